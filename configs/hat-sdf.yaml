@@ -1,0 +1,4 @@
+# HAT on budgeted SDF examples.
+base: fast
+model:
+  objective: sdf_at.training.Hat

@@ -1,0 +1,4 @@
+# MART with its own adversary, in l2.
+base: pgd-l2
+model:
+  objective: sdf_at.training.Mart

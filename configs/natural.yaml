@@ -1,0 +1,4 @@
+# The clean phase alone.
+base: paper
+model:
+  adversarial: {epochs: 0}

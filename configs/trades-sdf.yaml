@@ -1,0 +1,4 @@
+# TRADES on budgeted SDF examples.
+base: fast
+model:
+  objective: sdf_at.training.Trades

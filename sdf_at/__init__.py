@@ -1,0 +1,7 @@
+"""Adversarial training and robustness evaluation with SuperDeepFool."""
+
+from sdf_at._errors import InputError
+
+__all__ = ["InputError", "__version__"]
+
+__version__ = "0.1.0"

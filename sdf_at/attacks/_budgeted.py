@@ -1,0 +1,140 @@
+"""Budgeted SDF: one forward and one backward pass a step, fixed shapes, and no host sync.
+
+DeepFool's step and SDF's projection aim at the same linearised boundary, so one step does both:
+pull the point towards the image, then project it onto that boundary.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdf_at.attacks._boundary import nearest_step, rival_steps, step_to_plane
+from sdf_at.attacks._line_search import search_ray
+from sdf_at.attacks._norms import choose_rows, row_dot
+from sdf_at.attacks._problem import Probe, Problem
+
+# Tuned on training images. A share of 1 is SDF's projection, and 0 is DeepFool's step.
+_FIRST_SHARE, _SHARE_AFTER_RACE, _LAST_SHARE = 0.8, 0.55, 0.04
+_LEAST_BUDGET_TO_RACE = 15
+_NEWTON_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Budgeted:
+    """At most `budget` backward passes an image. Without `pulls` it is a budgeted DeepFool."""
+
+    budget: int
+    pulls: bool
+    overshoot: float
+    rivals: int | None
+
+    def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
+        """The perturbations after the line search, and which are adversarial."""
+        walk, last = self._walk(problem)
+        margin = problem.margin_at(last)
+        # Search the ray on which the secant from the image crosses first.
+        crossing = problem.distance(last) * clean_margin / (clean_margin - margin)
+        best_crossing = walk.least * clean_margin / (clean_margin - walk.best_margin)
+        use_best = walk.least.isfinite() & ~((crossing > 0) & (crossing < best_crossing))
+        perturbation, found = search_ray(
+            problem,
+            choose_rows(use_best, walk.best, last),
+            clean_margin,
+            walk.best_margin.where(use_best, margin),
+        )
+        keep_best = walk.least < problem.distance(perturbation).where(found, torch.inf)
+        return choose_rows(keep_best, walk.best, perturbation), found | keep_best
+
+    def estimate(self, problem: Problem) -> Tensor:
+        """For training: the last point, unless a nearer adversarial one was seen. No line search."""
+        walk, last = self._walk(problem)
+        return choose_rows(walk.least <= problem.distance(last), walk.best, last)
+
+    def _walk(self, problem: Problem) -> tuple["_Walk", Tensor]:
+        origin = torch.zeros_like(problem.origin)
+        probe = Probe(problem, origin)
+        walk = _Walk(self, problem, probe.logits)
+        # About a third of a small budget goes on comparing rivals, and a tenth of a large one.
+        wanted = self.rivals or max(min(self.budget // 3, 3), min(self.budget // 10, 9), 1)
+        rivals = 1 if problem.targeted else min(wanted, probe.logits.shape[1] - 1, self.budget)
+        steps, heat = self.budget - rivals, self.budget // 10 + (self.budget < 20)
+        racers = min(rivals, 3 if self.budget < 60 else 4, steps // 2 // max(heat, 1))
+        if racers < 2 or self.budget < _LEAST_BUDGET_TO_RACE:
+            start = problem.clip(nearest_step(problem, probe, origin, rivals, _NEWTON_STEPS))
+            return walk, walk.descend(start, steps, _FIRST_SHARE, _LAST_SHARE)[0]
+        start = self._race(walk, _nearest_few(problem, probe, origin, rivals, racers), heat)
+        return walk, walk.descend(start, steps - racers * heat, _SHARE_AFTER_RACE, _LAST_SHARE)[0]
+
+    def _race(self, walk: "_Walk", racers: list[tuple[Tensor, Tensor]], heat: int) -> Tensor:
+        """Follow each boundary for a few steps: the one that looks nearest at first often is not."""
+        ends = (
+            walk.descend(start, heat, _FIRST_SHARE, _FIRST_SHARE / heat, rival)
+            for rival, start in racers
+        )
+        winner, least = next(ends)
+        for end, estimate in ends:
+            winner, least = choose_rows(estimate < least, end, winner), estimate.fmin(least)
+        return winner
+
+
+def _nearest_few(
+    problem: Problem, probe: Probe, origin: Tensor, rivals: int, count: int
+) -> list[tuple[Tensor, Tensor]]:
+    """The `count` nearest of the rivals' boundaries: each one's class and the step to it."""
+    kept: list[tuple[Tensor, ...]] = []
+    for rival, step, reach in rival_steps(problem, probe, origin, rivals, _NEWTON_STEPS):
+        entry: tuple[Tensor, ...] = (reach, rival, problem.clip(step))
+        for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
+            nearer = entry[0] < held[0]
+            pairs = list(zip(entry, held, strict=True))
+            kept[place] = tuple(choose_rows(nearer, new, old) for new, old in pairs)
+            entry = tuple(choose_rows(nearer, old, new) for new, old in pairs)
+        kept = [*kept, entry][:count]
+    return [(rival, step) for _, rival, step in kept]
+
+
+class _Walk:
+    """Takes the steps, and remembers each image's nearest adversarial point."""
+
+    def __init__(self, options: Budgeted, problem: Problem, clean_logits: Tensor) -> None:
+        self._options, self._problem = options, problem
+        self.best, self.best_margin = torch.zeros_like(problem.origin), problem.margin(clean_logits)
+        self._depth = self.best_margin.abs()
+        at_goal = (clean_logits.argmax(1) == problem.classes) == problem.targeted
+        self.least = torch.zeros_like(self._depth).where(at_goal, torch.inf)
+
+    def descend(
+        self, start: Tensor, steps: int, first: float, last: float, rival: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Step with a share that falls on a cosine, after `rival` or else the leading class.
+
+        Returns the last point, and an estimate of the distance to the boundary that it followed.
+        """
+        perturbation, estimate = start, self.least
+        for step in range(1, steps + 1):
+            share = last + (first - last) * (1 + math.cos(math.pi * step / steps)) / 2
+            perturbation, estimate = self._step(perturbation, share, rival)
+        return perturbation, estimate
+
+    def _step(self, here: Tensor, share: float, rival: Tensor | None) -> tuple[Tensor, Tensor]:
+        problem, norm = self._problem, self._problem.norm
+        probe = Probe(problem, here)
+        leader = problem.rivals(probe.logits, 1)[:, 0]
+        margin, normal = probe.plane(leader if rival is None else rival)
+        length = norm.length(here)
+        self._remember(here, length, problem.margin_against(probe.logits, leader))
+        pulled = norm.limit(here, (1 - share) * length) if self._options.pulls else here
+        # Overshoot matters less and less once an image has been across.
+        beyond = self._options.overshoot * self._depth * torch.where(self.least.isinf(), 1, share)
+        height = row_dot(normal, here) - margin + beyond
+        after = problem.clip(pulled + step_to_plane(problem, pulled, normal, height, _NEWTON_STEPS))
+        # A dead gradient puts the boundary infinitely far away.
+        return after, length - margin / norm.dual_length(normal)
+
+    def _remember(self, perturbation: Tensor, length: Tensor, margin: Tensor) -> None:
+        better = (margin > 0) & (length < self.least)
+        self.best = choose_rows(better, perturbation, self.best)
+        self.best_margin = margin.where(better, self.best_margin)
+        self.least = length.where(better, self.least)

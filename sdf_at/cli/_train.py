@@ -1,0 +1,55 @@
+"""`sdf-at train`."""
+
+import logging
+import time
+import warnings
+from pathlib import Path
+
+from jsonargparse import Namespace
+from lightning.pytorch.cli import LightningArgumentParser
+
+from sdf_at.cli._config_files import parse_config, read_layers
+from sdf_at.cli._train_parser import build_parser, dump, explained, source_parser
+from sdf_at.training._assembly import assemble
+from sdf_at.training._run_folder import Resumed
+
+# Lightning's advice on things that a run does on purpose.
+_EXPECTED_WARNINGS = (
+    ".*is smaller than the logging interval",
+    ".*LeafSpec.*is deprecated",
+    ".*module.s. in eval mode at the start of training",
+)
+
+
+def run(arguments: list[str]) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    for pattern in _EXPECTED_WARNINGS:
+        warnings.filterwarnings("ignore", pattern)
+    sources, flags = source_parser().parse_known_args(arguments)
+    resumed = Resumed.find(Path(sources.resume).expanduser()) if sources.resume else None
+    parser = build_parser()
+    names = sources.config or ([] if resumed else ["paper"])
+    config = _resolve(parser, resumed, names, flags)
+    if sources.print_config:
+        print(dump(parser, config)[0], end="")
+        return
+    output, config.output = config.output, None  # The folder may be moved or copied later.
+    training = assemble(config, explained(parser, "In the settings")(parser.instantiate), resumed)
+    recipe = Path(names[0]).stem if names else "resumed"
+    default_output = Path("checkpoints", f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}")
+    training.execute(
+        Path(output).expanduser() if output else None, default_output, *dump(parser, config)
+    )
+
+
+def _resolve(
+    parser: LightningArgumentParser, resumed: Resumed | None, names: list[str], flags: list[str]
+) -> Namespace:
+    layers = [(resumed.folder, parse_config(resumed.config, "The run's config"))] if resumed else []
+    config = parser.get_defaults()
+    for path, settings in layers + [layer for name in names for layer in read_layers(name)]:
+        with explained(parser, str(path)):
+            config = parser.parse_object(settings, config, defaults=False)
+    with explained(parser, "On the command line"):
+        return parser.parse_args(flags, config, defaults=False)

@@ -1,0 +1,117 @@
+"""The settings of `sdf-at train`: LightningCLI's parser, over layered config files."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jsonargparse
+import yaml
+from jsonargparse import Namespace
+from lightning import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from sdf_at import InputError
+from sdf_at.cli._config_files import CONFIG_FORMAT, load_value, recipes
+from sdf_at.data._datamodule import ImageData
+from sdf_at.training import AdversarialTraining
+from sdf_at.training._wandb_log import WandbSettings
+from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
+
+_DEFAULTS = {
+    "model.network": {"class_path": "sdf_at.models.WideResNet", "init_args": {"dropout": 0.3}},
+    "model.adversary": {"class_path": "sdf_at.training.SuperDeepFool"},
+    "model.objective": {"class_path": "sdf_at.training.CrossEntropy"},
+    "trainer.num_sanity_val_steps": 0,
+    "trainer.enable_model_summary": False,
+    # These run on test images when training ends, so not on validation images as well.
+    "callbacks.autoattack_l2.at_end": False,
+    "callbacks.autoattack_linf.at_end": False,
+}
+# A run sets these itself, or promises something that they would undo.
+_FIXED_TRAINER_ARGUMENTS = {"logger", "default_root_dir", "enable_checkpointing", "barebones"}
+
+
+def source_parser() -> argparse.ArgumentParser:
+    """The flags that say where settings come from. They are read before the others."""
+    parser = argparse.ArgumentParser(prog="sdf-at train", add_help=False, allow_abbrev=False)
+    parser.add_argument("--config", action="append", default=[])
+    parser.add_argument("--resume")
+    parser.add_argument("--print_config", action="store_true")
+    return parser
+
+
+def build_parser() -> LightningArgumentParser:
+    jsonargparse.set_loader("sdf-at", load_value, (yaml.YAMLError, ValueError))
+    jsonargparse.set_dumper("sdf-at", yaml.safe_dump)
+    parser = LightningArgumentParser(
+        prog="sdf-at train",
+        usage="%(prog)s [--config NAME_OR_FILE]... [--resume RUN] [--print_config] [--KEY VALUE]...",
+        description="Train on clean images, then on adversarial ones. Later configs override "
+        "earlier ones, and flags override configs. --resume continues a run's folder or "
+        f"checkpoint with its own config. Recipes: {', '.join(recipes())}; paper is the default.",
+        parser_mode="sdf-at",
+        exit_on_error=False,
+        default_env=False,
+    )
+    for flag, kind, default, purpose in (
+        ("output", str | None, None, "The run's folder; by default a new one in checkpoints/."),
+        ("seed", int, 0, "Seeds the weights, the order of images and the augmentation."),
+        ("finetune", str | None, None, "Start the adversarial phase from this model's weights."),
+        ("finetune_mean", list[float] | None, None, "Channel means, if that model stores none."),
+        ("finetune_std", list[float] | None, None, "Standard deviations, likewise."),
+        ("mixed_precision", bool, False, "Use half precision where the device gains from it."),
+        ("ema", float | None, None, "Measure and save an average of the weights, with this decay."),
+    ):
+        parser.add_argument(f"--{flag}", type=kind, default=default, help=purpose)
+    parser.add_class_arguments(ImageData, "data")
+    parser.add_class_arguments(AdversarialTraining, "model", instantiate=False)
+    parser.add_class_arguments(MinimumNormCallback, "callbacks.minimum_norm")
+    for norm in ("l2", "linf"):
+        key = f"callbacks.autoattack_{norm}"
+        parser.add_class_arguments(AutoAttackCallback, key, skip={"norm"}, instantiate=False)
+    parser.add_class_arguments(CurvatureCallback, "callbacks.curvature")
+    parser.add_class_arguments(WandbSettings, "wandb")
+    parser.add_class_arguments(
+        Trainer,
+        "trainer",
+        skip=set(_FIXED_TRAINER_ARGUMENTS),
+        instantiate=False,
+        fail_untyped=False,
+    )
+    parser.set_defaults(_DEFAULTS)
+    return parser
+
+
+def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:
+    """The resolved config, as the text of a config file and as plain values."""
+    text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_none=False)
+    return text, yaml.safe_load(text)
+
+
+@contextmanager
+def explained(parser: LightningArgumentParser, source: str) -> Iterator[None]:
+    """Shorten the parser's errors, name where the setting came from, and suggest a key."""
+    try:
+        yield
+    except (argparse.ArgumentError, ValueError, TypeError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, InputError):
+            cause = cause.__cause__ or cause.__context__
+        message = str(cause) if cause else _shortened(str(error), parser)
+        raise InputError(f"{source}: {message}") from error
+
+
+def _shortened(message: str, parser: LightningArgumentParser) -> str:
+    lines = (line.strip(" -") for line in message.splitlines())
+    noise = re.compile(r"Does not validate against|Subtypes:|Errors:|Given value type|.*NoneType")
+    short = " ".join(dict.fromkeys(line for line in lines if line and not noise.match(line)))[:400]
+    unknown = re.search(r"(?:[Uu]nrecognized \w+: --|not accept \w+ '|[Oo]ption ')([\w.]+)", short)
+    if unknown:
+        group = re.search(r"Group '([\w.]+)'", short)
+        key = f"{group[1]}.{unknown[1]}" if group else unknown[1]
+        for guess in difflib.get_close_matches(key, list(parser.get_defaults().keys()), 1, 0.7):
+            return f"{short}. Did you mean {guess}?"
+    return f"{short.rstrip('.')}. See --help, or --print_config for the current values."

@@ -1,0 +1,49 @@
+"""What `sdf-at evaluate` is asked to do."""
+
+from dataclasses import dataclass
+
+from sdf_at._errors import InputError
+from sdf_at.attacks._checks import check_counts
+from sdf_at.attacks._norms import NormName
+from sdf_at.evaluation._baselines import find_attack, supports
+from sdf_at.evaluation._suites import PAPER_EPSILONS, Suite, check_suite
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The command's flags, which its `--help` explains. Only these can change a result."""
+
+    model: str
+    architecture: str | None
+    mean: list[float] | None
+    std: list[float] | None
+    model_dir: str
+    dataset: str | None
+    root: str | None
+    split: str
+    image_size: int | None
+    samples: int
+    measure: list[str]
+    norms: list[NormName]
+    attacks: list[str]
+    suites: list[Suite]
+    l2: list[float] | None
+    linf: list[float] | None
+    batch_size: int
+    seed: int
+    save_examples: bool
+
+    def __post_init__(self) -> None:
+        check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
+        check_counts(0, seed=self.seed)
+        for attack in self.attacks:
+            norms = [norm for norm in self.norms if supports(attack, norm)]
+            find_attack(attack, (norms or self.norms)[0])
+        for norm in self.norms:
+            for suite in self.suites:
+                check_suite(norm, self.epsilons(norm), suite)
+        if "geometry" in self.measure and "minimum_norm" not in self.measure:
+            raise InputError("geometry is measured on minimum_norm's examples: --measure both.")
+
+    def epsilons(self, norm: NormName) -> list[float]:
+        return sorted(set(getattr(self, norm) or PAPER_EPSILONS[norm]))

@@ -1,0 +1,1 @@
+"""Tables, figures, pages and the W&B workspace. Nothing here is public yet."""

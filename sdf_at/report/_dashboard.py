@@ -1,0 +1,80 @@
+"""The W&B workspace."""
+
+from typing import Any
+
+STEP = "trainer/global_step"
+
+
+def sections(norm: str) -> dict[str, dict[str, list[str]]]:
+    """Each section's line plots, with the logged keys that each draws."""
+    val = f"val/{norm}"
+    return {
+        "Training": {
+            "Loss": ["train/loss", "val/loss"],
+            "Accuracy": ["train/accuracy", "val/accuracy"],
+            "Learning rate": ["train/learning_rate"],
+            "Adversarial phase": ["train/adversarial_phase"],
+        },
+        "Adversary": {
+            "Fooling rate": ["adversary/fooling_rate"],
+            "Mean norm": ["adversary/mean_norm"],
+            "Share capped": ["adversary/share_capped"],
+            "Passes an image": ["adversary/forwards", "adversary/backwards"],
+        },
+        "Robustness": {
+            "Robust accuracy (SDF)": [f"{val}/robust_accuracy"],
+            "Distance to the boundary": [f"{val}/median_distance", f"{val}/mean_distance"],
+            "Attack failures": [f"{val}/failure_share"],
+        },
+        "Geometry": {
+            "Gradient norm": ["val/curvature/gradient_norm"],
+            "Hessian norm": ["val/curvature/hessian_norm"],
+            "Normalised curvature": ["val/curvature/normalized"],
+            "Cosine with the normal": [f"{val}/cosine"],
+        },
+    }
+
+
+def build_workspace(entity: str, project: str, norm: str) -> Any:
+    """A `wandb_workspaces` Workspace. Nothing is sent until its `save`."""
+    from wandb_workspaces import workspaces
+    from wandb_workspaces.reports import v2 as panels
+
+    built = []
+    for name, plots in sections(norm).items():
+        shown: list[Any] = [
+            panels.LinePlot(title=title, x=STEP, y=list(keys)) for title, keys in plots.items()
+        ]
+        if name == "Robustness":
+            shown += [
+                panels.LinePlot(title="Distances", x=STEP, y=[f"val/{norm}/distances"]),
+                panels.CustomChart.from_table(
+                    f"val/{norm}/curve_table",
+                    chart_fields={"x": "epsilon", "y": "accuracy"},
+                    chart_strings={"title": "Robust accuracy against epsilon"},
+                ),
+                panels.WeavePanelSummaryTable(table_name=f"val/{norm}/examples"),
+            ]
+            shown[-2].chart_name = "wandb/line/v0"
+        built.append(workspaces.Section(name=name, panels=shown, is_open=True))
+    return workspaces.Workspace(entity=entity, project=project, name="sdf-at", sections=built)
+
+
+def is_logged_in() -> bool:
+    """Whether W&B has credentials at hand. This never prompts, and sends nothing."""
+    import wandb
+    from requests.utils import get_netrc_auth
+
+    own = wandb.setup().settings
+    return bool(own.api_key or own.identity_token_file or get_netrc_auth(own.base_url))
+
+
+def save_workspace(entity: str | None, project: str, norm: str) -> str:
+    """Returns the saved workspace's address."""
+    import wandb
+
+    try:
+        owner = entity or wandb.Api().default_entity or ""
+        return str(build_workspace(owner, project, norm).save().url)
+    except Exception as error:  # The client raises many kinds.
+        raise OSError(f"W&B did not save the workspace: {error}") from error

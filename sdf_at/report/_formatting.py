@@ -1,0 +1,47 @@
+"""Numbers as people read them."""
+
+import math
+from collections.abc import Sequence
+
+CURVATURE_LABELS = {
+    "gradient_norm": "Gradient norm",
+    "hessian_norm": "Hessian norm",
+    "normalized": "Normalised curvature",
+}
+
+
+def format_epsilon(norm: str, epsilon: float) -> str:
+    """>>> format_epsilon("linf", 8 / 255), format_epsilon("l2", 0.5)
+    ('8/255', '0.5')
+    """
+    levels = epsilon * 255
+    whole = norm == "linf" and abs(levels - round(levels)) < 1e-6 and round(levels) % 51
+    return f"{round(levels)}/255" if whole else f"{epsilon:g}"
+
+
+def epsilon_key(norm: str, epsilon: float) -> str:
+    """For a metric's name, where a slash would start a new section."""
+    return f"{norm}_{format_epsilon(norm, epsilon).replace('/', '_')}"
+
+
+def format_number(value: float | None) -> str:
+    """Four significant digits. None is how JSON stores what is not finite."""
+    return "n/a" if value is None or math.isnan(value) else f"{value:.4g}"
+
+
+def format_share(share: float | None) -> str:
+    return "n/a" if share is None or math.isnan(share) else f"{100 * share:.1f}%"
+
+
+def format_interval(interval: Sequence[float]) -> str:
+    return f"{100 * interval[0]:.1f} to {100 * interval[1]:.1f}"
+
+
+def format_duration(seconds: float) -> str:
+    """>>> format_duration(200_000), format_duration(90)
+    ('2.3 days', '90 s')
+    """
+    for unit, size in (("days", 86_400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} s"
