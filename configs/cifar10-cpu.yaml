@@ -5,8 +5,6 @@ model:
     init_args: {depth: 10, width: 2, dropout: 0.0}
   clean: {epochs: 12, learning_rate: 0.1, schedule: cosine, milestones: [], warmup: 0.05}
   adversarial: {epochs: 2, learning_rate: 0.03, schedule: cosine, warmup: 0.05}
-  adversary:
-    init_args: {budget: 2, overshoot: 0.15}
 callbacks:
   minimum_norm: {samples: 500, every_n_epochs: 1}
   autoattack_l2: {samples: 500, epsilons: [0.5], suite: apgd}

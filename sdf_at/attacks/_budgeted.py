@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sdf_at.attacks._boundary import nearest_step, rival_steps, step_to_plane
-from sdf_at.attacks._line_search import search_ray
+from sdf_at.attacks._line_search import Nearest
 from sdf_at.attacks._norms import choose_rows, row_dot
 from sdf_at.attacks._problem import Probe, Problem
 
@@ -32,27 +32,19 @@ class Budgeted:
 
     def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
         """The perturbations after the line search, and which are adversarial."""
-        walk, last = self._walk(problem)
+        nearest, last = self._walk(problem)
         margin = problem.margin_at(last)
         # Search the ray on which the secant from the image crosses first.
         crossing = problem.distance(last) * clean_margin / (clean_margin - margin)
-        best_crossing = walk.least * clean_margin / (clean_margin - walk.best_margin)
-        use_best = walk.least.isfinite() & ~((crossing > 0) & (crossing < best_crossing))
-        perturbation, found = search_ray(
-            problem,
-            choose_rows(use_best, walk.best, last),
-            clean_margin,
-            walk.best_margin.where(use_best, margin),
-        )
-        keep_best = walk.least < problem.distance(perturbation).where(found, torch.inf)
-        return choose_rows(keep_best, walk.best, perturbation), found | keep_best
+        to_beat = nearest.least * clean_margin / (clean_margin - nearest.margin)
+        return nearest.finish(last, margin, (crossing > 0) & (crossing < to_beat))
 
     def estimate(self, problem: Problem) -> Tensor:
-        """For training: the last point, unless a nearer adversarial one was seen. No line search."""
-        walk, last = self._walk(problem)
-        return choose_rows(walk.least <= problem.distance(last), walk.best, last)
+        """For training: the last point, or a nearer adversarial one. There is no line search."""
+        nearest, last = self._walk(problem)
+        return choose_rows(nearest.least <= problem.distance(last), nearest.perturbation, last)
 
-    def _walk(self, problem: Problem) -> tuple["_Walk", Tensor]:
+    def _walk(self, problem: Problem) -> tuple[Nearest, Tensor]:
         origin = torch.zeros_like(problem.origin)
         probe = Probe(problem, origin)
         walk = _Walk(self, problem, probe.logits)
@@ -63,12 +55,14 @@ class Budgeted:
         racers = min(rivals, 3 if self.budget < 60 else 4, steps // 2 // max(heat, 1))
         if racers < 2 or self.budget < _LEAST_BUDGET_TO_RACE:
             start = problem.clip(nearest_step(problem, probe, origin, rivals, _NEWTON_STEPS))
-            return walk, walk.descend(start, steps, _FIRST_SHARE, _LAST_SHARE)[0]
+            return walk.nearest, walk.descend(start, steps, _FIRST_SHARE, _LAST_SHARE)[0]
         start = self._race(walk, _nearest_few(problem, probe, origin, rivals, racers), heat)
-        return walk, walk.descend(start, steps - racers * heat, _SHARE_AFTER_RACE, _LAST_SHARE)[0]
+        return walk.nearest, walk.descend(
+            start, steps - racers * heat, _SHARE_AFTER_RACE, _LAST_SHARE
+        )[0]
 
     def _race(self, walk: "_Walk", racers: list[tuple[Tensor, Tensor]], heat: int) -> Tensor:
-        """Follow each boundary for a few steps: the one that looks nearest at first often is not."""
+        """Follow each boundary a few steps: the one that looks nearest at first often is not."""
         ends = (
             walk.descend(start, heat, _FIRST_SHARE, _FIRST_SHARE / heat, rival)
             for rival, start in racers
@@ -96,14 +90,13 @@ def _nearest_few(
 
 
 class _Walk:
-    """Takes the steps, and remembers each image's nearest adversarial point."""
+    """Takes the steps, and keeps the nearest adversarial points that they pass."""
 
     def __init__(self, options: Budgeted, problem: Problem, clean_logits: Tensor) -> None:
         self._options, self._problem = options, problem
-        self.best, self.best_margin = torch.zeros_like(problem.origin), problem.margin(clean_logits)
-        self._depth = self.best_margin.abs()
-        at_goal = (clean_logits.argmax(1) == problem.classes) == problem.targeted
-        self.least = torch.zeros_like(self._depth).where(at_goal, torch.inf)
+        clean_margin = problem.margin(clean_logits)
+        self._depth, self.nearest = clean_margin.abs(), Nearest(problem, clean_margin)
+        self.nearest.least.masked_fill_(problem.at_goal(clean_logits), 0)
 
     def descend(
         self, start: Tensor, steps: int, first: float, last: float, rival: Tensor | None = None
@@ -112,7 +105,7 @@ class _Walk:
 
         Returns the last point, and an estimate of the distance to the boundary that it followed.
         """
-        perturbation, estimate = start, self.least
+        perturbation, estimate = start, self.nearest.least
         for step in range(1, steps + 1):
             share = last + (first - last) * (1 + math.cos(math.pi * step / steps)) / 2
             perturbation, estimate = self._step(perturbation, share, rival)
@@ -124,17 +117,15 @@ class _Walk:
         leader = problem.rivals(probe.logits, 1)[:, 0]
         margin, normal = probe.plane(leader if rival is None else rival)
         length = norm.length(here)
-        self._remember(here, length, problem.margin_against(probe.logits, leader))
+        self.nearest.offer(here, length, problem.margin_against(probe.logits, leader))
         pulled = norm.limit(here, (1 - share) * length) if self._options.pulls else here
         # Overshoot matters less and less once an image has been across.
-        beyond = self._options.overshoot * self._depth * torch.where(self.least.isinf(), 1, share)
+        beyond = (
+            self._options.overshoot
+            * self._depth
+            * torch.where(self.nearest.least.isinf(), 1, share)
+        )
         height = row_dot(normal, here) - margin + beyond
         after = problem.clip(pulled + step_to_plane(problem, pulled, normal, height, _NEWTON_STEPS))
         # A dead gradient puts the boundary infinitely far away.
         return after, length - margin / norm.dual_length(normal)
-
-    def _remember(self, perturbation: Tensor, length: Tensor, margin: Tensor) -> None:
-        better = (margin > 0) & (length < self.least)
-        self.best = choose_rows(better, perturbation, self.best)
-        self.best_margin = margin.where(better, self.best_margin)
-        self.least = length.where(better, self.least)

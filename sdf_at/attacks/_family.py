@@ -90,7 +90,8 @@ def deepfool(
     progress: bool = False,
 ) -> AttackResult:
     """DeepFool, ended by the same line search. The arguments are those of `superdeepfool`."""
-    solver = choose_solver(budget, iterations, 1, 0, overshoot, rivals)
+    check_counts(iterations=iterations)
+    solver = choose_solver(budget, 1, iterations, 0, overshoot, rivals)
     runner = Runner(norm, bounds, cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 

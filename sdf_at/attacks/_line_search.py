@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sdf_at.attacks._norms import scale_rows
+from sdf_at.attacks._norms import choose_rows, scale_rows
 from sdf_at.attacks._problem import Problem
 
 # The search ends once it expects to gain less than this share of the distance.
@@ -35,6 +35,32 @@ def search_ray(
         tried = problem.subset(rows).margin_at(scale_rows(perturbation[rows], scale[rows]))
         margin = margin.index_put((rows,), tried)
     return scale_rows(perturbation, bracket.outer.where(bracket.found, 1.0)), bracket.found
+
+
+class Nearest:
+    """Each image's nearest adversarial point so far. `least` is its distance."""
+
+    def __init__(self, problem: Problem, clean_margin: Tensor) -> None:
+        self._problem, self._clean_margin = problem, clean_margin
+        self.perturbation, self.margin = torch.zeros_like(problem.origin), clean_margin
+        self.least = torch.full_like(clean_margin, torch.inf)
+
+    def offer(self, perturbation: Tensor, distance: Tensor, margin: Tensor) -> None:
+        better = (margin > 0) & (distance < self.least)
+        self.perturbation = choose_rows(better, perturbation, self.perturbation)
+        self.margin = margin.where(better, self.margin)
+        self.least = distance.where(better, self.least)
+
+    def finish(self, last: Tensor, margin: Tensor, promising: Tensor) -> tuple[Tensor, Tensor]:
+        """Search the last point's ray where it is `promising`, and the nearest one's elsewhere."""
+        use_last = promising | self.least.isinf()
+        ray, margin = (
+            choose_rows(use_last, last, self.perturbation),
+            margin.where(use_last, self.margin),
+        )
+        perturbation, found = search_ray(self._problem, ray, self._clean_margin, margin)
+        keep = self.least < self._problem.distance(perturbation).where(found, torch.inf)
+        return choose_rows(keep, self.perturbation, perturbation), found | keep
 
 
 class _Bracket:

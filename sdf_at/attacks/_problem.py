@@ -93,6 +93,10 @@ class Problem:
         """
         return self.margin_against(logits, self.rivals(logits, 1)[:, 0])
 
+    def at_goal(self, logits: Tensor) -> Tensor:
+        """Whether each point is classified as the attack wants, by however little."""
+        return (logits.argmax(1) == self.classes) == self.targeted
+
     def margin_against(self, logits: Tensor, rival: Tensor) -> Tensor:
         """The margin at one rival's boundary, less a slack that outlasts rounding."""
         relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sdf_at.attacks._boundary import nearest_step
-from sdf_at.attacks._line_search import search_ray
+from sdf_at.attacks._line_search import Nearest
 from sdf_at.attacks._norms import project_onto_normal
 from sdf_at.attacks._problem import Probe, Problem
 
@@ -16,7 +16,7 @@ _NEWTON_STEPS = 5
 
 @dataclass(frozen=True)
 class Published:
-    """SDF(`deepfool_steps`, `projections`). DeepFool is SDF(1, 0)."""
+    """SDF(`deepfool_steps`, `projections`). DeepFool is one round of SDF(m, 0)."""
 
     iterations: int
     deepfool_steps: int | None
@@ -26,27 +26,33 @@ class Published:
 
     def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
         """The perturbations, and which are adversarial. The others are the last points reached."""
-        perturbation, margin = torch.zeros_like(problem.origin), clean_margin.clone()
-        rows = torch.arange(len(margin), device=margin.device)
+        perturbation, margin = torch.zeros_like(problem.origin), clean_margin
+        nearest = Nearest(problem, clean_margin)
+        active = torch.ones_like(margin, dtype=torch.bool)
         for _ in range(self.iterations):
-            part, before = problem.subset(rows), perturbation[rows]
-            after, reached = self._deepfool(part, before, margin[rows])
+            start = perturbation
+            perturbation, margin = self._deepfool(problem, start, margin, active)
+            nearest.offer(perturbation, problem.distance(perturbation), margin)
             if self.projections:
-                after = self._project(part, after)
-                reached = part.margin_at(after)
-            perturbation[rows], margin[rows] = after, reached
-            rows = rows[_unfinished(part, before, after, reached)]
-            if not len(rows):
+                # A projection lands just short of the boundary, so a loop of them would never
+                # end. It is added to the round's start, and the line search takes back the excess.
+                part = problem.subset(active)
+                perturbation[active] = start[active] + self._project(part, perturbation[active])
+                margin[active] = part.margin_at(perturbation[active])
+            active = active & _unfinished(problem, start, perturbation, margin)
+            if not active.any():
                 break
-        return search_ray(problem, perturbation, clean_margin, margin)
+        return nearest.finish(perturbation, margin, margin > 0)
 
-    def _deepfool(self, problem: Problem, start: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
-        perturbation, margin = start.clone(), margin.clone()
-        rows = torch.arange(len(margin), device=margin.device)
-        for _ in range(self.deepfool_steps or _DEEPFOOL_STEPS_TO_THE_END):
+    def _deepfool(
+        self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        perturbation, margin, rows = start.clone(), margin.clone(), active.nonzero().squeeze(1)
+        for taken in range(self.deepfool_steps or _DEEPFOOL_STEPS_TO_THE_END):
             part, before = problem.subset(rows), perturbation[rows]
             step = nearest_step(part, Probe(part, before), before, self.rivals, _NEWTON_STEPS)
-            after = before + (1 + self.overshoot) * step
+            # Between two classes that overtake a target in turn, a fixed overshoot never crosses.
+            after = before + (1 + self.overshoot * (1 + taken * problem.targeted)) * step
             perturbation[rows], margin[rows] = after, part.margin_at(after)
             rows = rows[_unfinished(part, before, after, margin[rows])]
             if not len(rows):
@@ -54,16 +60,11 @@ class Published:
         return perturbation, margin
 
     def _project(self, problem: Problem, perturbation: Tensor) -> Tensor:
-        """Turn the perturbation towards the normal of the boundary that it reached.
-
-        A projection lands just short of the boundary, so a loop of them would never end. The
-        last is therefore added to the perturbation, and the line search takes back the excess.
-        """
-        for remaining in reversed(range(self.projections)):
+        """Turn the perturbation towards the normal of the boundary that it reached."""
+        for _ in range(self.projections):
             probe = Probe(problem, perturbation)
             normal = probe.plane(problem.rivals(probe.logits, 1)[:, 0]).normal
-            projection = project_onto_normal(problem.clip(perturbation), normal, problem.norm)
-            perturbation = projection if remaining else perturbation + projection
+            perturbation = project_onto_normal(problem.clip(perturbation), normal, problem.norm)
         return perturbation
 
 

@@ -100,7 +100,7 @@ class Runner:
         self, solver: Solver, problem: Problem, logits: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         clean_margin = problem.margin(logits)
-        at_goal = (logits.argmax(1) == problem.classes) == problem.targeted
+        at_goal = problem.at_goal(logits)
         examples, success = problem.origin.clone(), at_goal & ~logits.isnan().any(1)
         rows = (~at_goal & clean_margin.isfinite()).nonzero().squeeze(1)
         if len(rows):

@@ -45,7 +45,7 @@ def as_pixels(source: str, images: NDArray[Any]) -> Tensor:
     """NHW, NHWC or NCHW, on a scale to 1, 255 or 65,535, as NCHW uint8 or floats in [0, 1]."""
     if images.ndim == 3:
         images = images[:, None]
-    elif (images.ndim == 4 and images.shape[1] not in _CHANNEL_COUNTS) or (images.ndim == 4 and images.shape[3] in _CHANNEL_COUNTS and images.shape[1] == 4):
+    elif images.ndim == 4 and images.shape[3] in _CHANNEL_COUNTS and images.shape[1] not in (1, 3):
         images = images.transpose(0, 3, 1, 2)
     if images.ndim != 4 or images.shape[1] not in _CHANNEL_COUNTS:
         raise InputError(f"{source}: images are NHW, NHWC or NCHW with 1, 3 or 4 channels.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -22,7 +22,7 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
     pixels: Tensor | Sequence[Encoded]
     labels: Tensor
     rows: Tensor
-    layout: Layout = Layout()
+    layout: Layout = field(default_factory=Layout)
 
     @classmethod
     def of(cls, pixels: Tensor | Sequence[Encoded], labels: Tensor) -> Self:

@@ -45,7 +45,7 @@ class SuperDeepFool(Adversary):
             return self._solver.estimate(problem)
         perturbation = torch.zeros_like(problem.origin)
         logits = problem.logits_at(problem.origin)
-        rows = (logits.argmax(1) == problem.classes).nonzero().squeeze(1)
+        rows = (~problem.at_goal(logits)).nonzero().squeeze(1)
         if len(rows):
             part = problem.subset(rows)
             perturbation[rows] = part.clip(self._solver.solve(part, part.margin(logits[rows]))[0])
