@@ -1,0 +1,91 @@
+"""What the budgeted attack costs beyond the model's own passes, in time or in memory."""
+
+import time
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from benchmarks import resources, subjects
+from sdf_at._allocator import keep_freed_memory
+from sdf_at.attacks import superdeepfool
+from sdf_at.models import WideResNet
+
+_BATCH = 128
+
+
+class Stopwatch(nn.Module):
+    """Adds up the time inside a model, from each pass's first operation to its last."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model, self.seconds = model, 0.0
+
+    def forward(self, images: Tensor) -> Tensor:
+        self._start()
+        logits: Tensor = self.model(images)
+        self._stop()
+        if logits.requires_grad:
+            logits.register_hook(self._start)
+            images.register_hook(self._stop)
+        return logits
+
+    def _start(self, gradient: Tensor | None = None) -> None:
+        self.seconds -= time.perf_counter()
+
+    def _stop(self, gradient: Tensor | None = None) -> None:
+        self.seconds += time.perf_counter()
+
+
+def one_pass(model: nn.Module, images: Tensor) -> None:
+    images = images.clone().requires_grad_()
+    torch.autograd.grad(model(images).sum(), images)
+
+
+def report_time(models: dict[str, nn.Module], images: Tensor) -> None:
+    for name, model in models.items():
+        one_pass(model, images[:_BATCH])
+        watch = Stopwatch(model)
+        total = resources.seconds_of(partial(superdeepfool, watch, images[:_BATCH], budget=10))
+        print(f"{name}: {watch.seconds / total:.1%} of {total:.1f} s is inside the model")
+    attack = partial(superdeepfool, models[subjects.SMALL_MODELS[0]], budget=10)
+    few, many = (resources.seconds_of(partial(attack, part)) for part in (images[:_BATCH], images))
+    print(f"Ten times the images take {many / few:.1f} times as long")
+
+
+def report_memory(model: nn.Module, images: Tensor) -> None:
+    wide = WideResNet(10, 2, classes=1000).eval().requires_grad_(False)
+    batch = images[:_BATCH]
+    superdeepfool(model, batch, budget=2)  # Kernels are set up once, and stay.
+    for label, subject, budgets in (("10", model, (10, 20, 100)), ("1,000", wide, (20,))):
+        subject.to(memory_format=torch.channels_last)
+        one_pass(subject, batch)
+        base = resources.peak_megabytes(partial(one_pass, subject, batch))
+        for budget in budgets:
+            peak = resources.peak_megabytes(partial(superdeepfool, subject, batch, budget=budget))
+            print(f"{label} classes, budget {budget}: {peak / base:.2f} times one pass ({base:.0f} MB)")
+    few, many = (
+        resources.peak_megabytes(partial(superdeepfool, model, part, budget=3))
+        for part in (batch, images)
+    )
+    results = (images.nbytes - batch.nbytes) / 2**20
+    print(f"Ten times the images add {many - few:.1f} MB; inputs and results add {results:.1f} MB each")
+
+
+def main() -> None:
+    parser = subjects.parser_for(__doc__)
+    parser.add_argument("what", choices=["time", "memory"])
+    options = parser.parse_args()
+    (keep_freed_memory if options.what == "time" else resources.return_freed_memory)()
+    images, _ = subjects.cifar(options.data, 10 * _BATCH)
+    names = [*subjects.SMALL_MODELS, subjects.RESNET]
+    models = {name: subjects.load(name, options.models) for name in names}
+    print(subjects.hardware())
+    if options.what == "time":
+        report_time(models, images)
+    else:
+        report_memory(models[names[0]], images)
+
+
+if __name__ == "__main__":
+    main()

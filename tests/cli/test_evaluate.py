@@ -1,0 +1,159 @@
+import csv
+import html
+import json
+import re
+
+import numpy as np
+import pytest
+from PIL import Image
+from safetensors.torch import load_file
+
+from sdf_at.cli import main
+from sdf_at.evaluation import _workers
+from sdf_at.models import load_model
+from tests.data.test_reading import make_folders
+from tests.helpers import Function, classify, linear, train
+
+SMALL = ["--samples", "23", "--batch_size", "10", "--attacks", "deepfool", "sdf-5"]
+HOSTILE = ["<img src=x onerror=1>", "=1+$\\frac"]
+
+
+def evaluate(model, folder, *flags):
+    assert main(["evaluate", str(model), "--output", str(folder), *map(str, flags)]) == 0
+    return json.loads((folder / "results.json").read_text())
+
+
+def samples(folder):
+    with (folder / "samples.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def report(tiny_run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    evaluate(tiny_run, folder, *SMALL, "--save_examples")
+    return folder
+
+
+def test_results_agree_with_rows_and_examples(tiny_run, report):
+    results, rows = json.loads((report / "results.json").read_text()), samples(report)
+    examples, model = load_file(report / "adversarial.safetensors"), load_model(tiny_run)
+    assert results["format"] == 1 and results["data"]["source"] == "digits" and len(rows) == 23
+    assert results["clean"]["correct"] == sum(row["label"] == row["predicted"] for row in rows)
+    assert len(results["robust_accuracy"]) == 7 and len(results["minimum_norm"]) == 6
+    for entry in results["robust_accuracy"]:
+        key = f"{entry['norm']}/sdf/{entry['epsilon']:.6g}"
+        fresh = classify(model, examples[key]) == examples["labels"]
+        assert fresh.tolist() == [row[f"{key}/robust"] == "1" for row in rows]
+        assert entry["accuracy"] == int(fresh.sum()) / 23
+    best = [min(float(row["l2/deepfool"]), float(row["l2/sdf-5"])) for row in rows]
+    assert best == [float(row["l2/best"]) for row in rows]
+    assert results["minimum_norm"][2]["median"] == pytest.approx(np.median([d for d in best if d]))
+    assert {path.name for path in report.iterdir()} == {"results.json", "samples.csv", "report.html", "adversarial.safetensors"}
+
+
+def test_page_is_self_contained_and_in_order(report):
+    page, results = (report / "report.html").read_text(), json.loads((report / "results.json").read_text())
+    titles = ["Robust accuracy against ε", "Attacks", "Geometry", "Curvature", "Gallery", "Record"]
+    assert re.findall("<h2>(.*)</h2>", page) == titles and results["model"]["sha256"] in page
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+
+
+def test_two_processes_give_the_same_rows(tiny_run, report, tmp_path):
+    evaluate(tiny_run, tmp_path, *SMALL, "--devices", 2, "--accelerator", "cpu")
+    assert samples(tmp_path) == samples(report)
+
+
+def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
+    performed, perform = [], _workers.perform
+
+    def stopping(task, *arguments):
+        performed.append(task)
+        if len(performed) == 9:
+            raise KeyboardInterrupt
+        return perform(task, *arguments)
+
+    monkeypatch.setattr(_workers, "perform", stopping)
+    assert main(["evaluate", str(tiny_run), "--output", str(tmp_path), *SMALL]) == 130
+    evaluate(tiny_run, tmp_path, *SMALL)
+    assert len(performed) == len(set(performed)) + 1 and samples(tmp_path) == samples(report)
+
+
+def test_other_results_are_not_overwritten(tiny_run, report, fails):
+    assert "another evaluation" in fails("evaluate", tiny_run, "--output", report, "--samples", 3)
+    assert "another evaluation or run" in fails("evaluate", tiny_run, "--output", tiny_run)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--attacks", "pgd"], "no attack 'pgd'"),
+        (["--suite", "aa"], "suite is one of"),
+        (["--linf", "8"], "8/255"),
+        (["--samples", "0"], "samples"),
+        (["--data.root", "nowhere"], "does not exist"),
+    ],
+)
+def test_bad_flags(tiny_run, tmp_path, fails, flags, words):
+    assert words in fails("evaluate", tiny_run, "--output", tmp_path / "out", *flags)
+    assert not (tmp_path / "out").exists()
+
+
+def two_classes():
+    return linear(3 * 6 * 8, 2)
+
+
+def masked():
+    inner = linear(64, 10)
+    return Function(lambda images: inner(images.round()))
+
+
+def test_users_text_stays_text(tmp_path):
+    make_folders(tmp_path / "data", HOSTILE, splits=[""])
+    evaluate(f"{__name__}:two_classes", tmp_path / "out", "--data.root", tmp_path / "data", "--norms", "l2")
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert HOSTILE[0] not in page and all(name in html.unescape(page) for name in HOSTILE)
+    assert {row["class"] for row in samples(tmp_path / "out")} == {HOSTILE[0], f"'{HOSTILE[1]}"}
+
+
+def test_masked_gradients_reach_the_page(tmp_path):
+    results = evaluate(f"{__name__}:masked", tmp_path, "--data.dataset", "digits", "--norms", "l2")
+    assert "gradient is zero at 200 of 200" in " ".join(results["warnings"])
+    assert results["minimum_norm"][0]["fooling_rate"] == 0
+    assert "masked gradients" in (tmp_path / "report.html").read_text()
+
+
+def test_near_chance_names_the_likely_cause(shared, cifar, tmp_path):
+    def warnings(name, shift, *flags):
+        np.savez(tmp_path / f"{name}.npz", images=cifar[0], labels=(cifar[1] + shift) % 10)
+        flags = ("--data.root", tmp_path / f"{name}.npz", "--samples", 64, *flags)
+        flags += ("--measure", "minimum_norm", "--attacks", "sdf-1", "--norms", "l2")
+        model = shared / "models" / "wrn-10-2-natural.safetensors"
+        return " ".join(evaluate(model, tmp_path / name, *flags)["warnings"])
+
+    assert "chance" not in warnings("right", 0)
+    assert "likely cause is class order" in warnings("shifted", 1)
+    assert "likely cause is normalisation" in warnings("scaled", 0, "--mean", 0, "--std", 255)
+
+
+def test_a_model_is_not_scored_on_the_pool_it_was_trained_on(tmp_path):
+    for index in range(60):
+        (folder := tmp_path / "pool" / "ab"[index % 2]).mkdir(parents=True, exist_ok=True)
+        Image.new("L", (8, 8), 4 * index).save(folder / f"{index}.png")
+    run = train(tmp_path / "run", "--data.root", tmp_path / "pool", "--data.validation=5")
+    results = evaluate(run, tmp_path / "out", "--data.root", tmp_path / "pool", "--measure", "curvature")
+    assert results["clean"]["samples"] == 5
+
+
+def test_compare(tiny_run, report, tmp_path, capsys, fails):
+    other = evaluate(tiny_run / "clean.ckpt", tmp_path / "b", "--samples", 9, "--measure", "curvature")
+    other["model"]["name"] = "a_b|c & 5%"
+    (tmp_path / "b" / "results.json").write_text(json.dumps(other), encoding="utf-16")
+    for form, name in {"terminal": "a_b|c & 5%", "markdown": r"a\_b\|c \& 5%", "latex": r"a\_b\textbar{}c \& 5\%"}.items():
+        capsys.readouterr()
+        assert main(["compare", str(report), str(tmp_path / "b"), "--format", form]) == 0
+        printed = capsys.readouterr()
+        assert name in printed.out and "Robust, linf 8/255 (sdf)" in printed.out
+        assert f"{100 * other['clean']['accuracy']:.1f}" in printed.out
+        assert "not all measured on the same images" in printed.err
+    assert "no readable result" in fails("compare", tmp_path)

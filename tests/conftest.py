@@ -1,0 +1,77 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from sdf_at.cli import main
+from tests.helpers import TINY_CONFIG
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs a GPU"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def sealed_environment(tmp_path_factory):
+    """No test sees the user's W&B account or writes to their caches. Each has one thread."""
+    home = tmp_path_factory.mktemp("home")
+    torch.set_num_threads(1)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
+            patch.delenv(name)
+        for name in ("NETRC", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
+            patch.setenv(name, str(home / name.lower()))
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "models").is_dir():
+        pytest.skip("needs the reference models and data in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def cifar(shared):
+    from benchmarks.subjects import cifar
+
+    return cifar(shared / "data" / "cifar10-jpeg", 64)
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The folder of a finished run of the tiny config. Tests only read it."""
+    folder = tmp_path_factory.mktemp("runs") / "tiny"
+    assert main(["train", "--config", TINY_CONFIG, "--output", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def fails(capsys):
+    """Run a command that must be refused, and return its message."""
+
+    def run(*arguments, status=2):
+        capsys.readouterr()
+        assert main([str(argument) for argument in arguments]) == status
+        message = capsys.readouterr().err
+        assert "Traceback" not in message
+        return message[message.index("error: ") :]
+
+    return run

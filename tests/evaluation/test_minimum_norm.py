@@ -1,0 +1,67 @@
+import importlib.util
+
+import pytest
+import torch
+
+from benchmarks.referee import Counted
+from sdf_at import InputError
+from sdf_at.evaluation import minimum_norm
+from sdf_at.evaluation._distances import summarize_distances
+from sdf_at.evaluation._geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
+from sdf_at.evaluation._statistics import median_interval
+from tests.helpers import classify, closed_form, linear
+
+IMAGES = 0.3 + 0.4 * torch.rand(5, 1, 4, 4, generator=torch.Generator().manual_seed(0))
+needs_adv_lib = pytest.mark.skipif(not importlib.util.find_spec("adv_lib"), reason="needs adv-lib")
+
+
+def gives_up(model, images, labels, norm):
+    return images
+
+
+@pytest.mark.parametrize(
+    ("attack", "norm"),
+    [
+        *((name, "l2") for name in ("sdf", "deepfool-5", "ddn", "fmn", "fab", "cw")),
+        *((name, "linf") for name in ("sdf-10", "fmn", "fab")),
+        pytest.param("alma", "l2", marks=needs_adv_lib),
+    ],
+)
+def test_every_attack_ends_on_the_boundary(attack, norm):
+    model = linear(16, 3)
+    counted, labels, exact = Counted(model), classify(model, IMAGES), closed_form(model, IMAGES, norm)
+    result = minimum_norm(counted, IMAGES, labels, attack=attack, norm=norm)
+    assert (classify(model, result.adversarial) != labels).all()
+    assert (classify(model, IMAGES.lerp(result.adversarial, 0.99)) == labels).all()
+    assert (result.distance >= exact).all() and (result.distance / exact).median() < 1.2
+    assert (result.forwards.sum(), result.backwards.sum()) == (counted.forwards, counted.backwards)
+
+
+def test_a_clean_image_from_another_library_is_a_failure():
+    result = minimum_norm(linear(16, 3), IMAGES, attack=f"{__name__}:gives_up")
+    assert not result.success.any() and result.distance.isinf().all()
+
+
+@pytest.mark.parametrize(("attack", "cause"), [("pgd", "no attack 'pgd'"), ("ddn", "no linf form")])
+def test_unknown_attacks(attack, cause):
+    with pytest.raises(InputError, match=cause):
+        minimum_norm(linear(16, 3), IMAGES, attack=attack, norm="linf")
+
+
+def test_summary():
+    distance = torch.tensor([0, 0, 1, 2, 6, torch.inf])
+    summary = summarize_distances(distance, torch.arange(6), torch.ones(6))
+    assert (summary.already_wrong, summary.failures, summary.fooling_rate) == (2, 1, 0.75)
+    assert (summary.mean, summary.median, summary.forwards) == (3, 4, 3.5)
+
+
+def test_median_interval_has_the_binomial_ranks():
+    assert median_interval(torch.arange(1.0, 101)) == (40, 61)
+
+
+def test_geometry_of_a_minimal_perturbation():
+    model = linear(16, 3)
+    inputs = model, IMAGES, classify(model, IMAGES)
+    examples = minimum_norm(*inputs).adversarial
+    assert (fooled_when_scaled(*inputs, examples) == (torch.tensor(GAMMAS) == 1)).all()
+    assert cosine_with_normal(*inputs, examples).min() > 0.999

@@ -1,0 +1,121 @@
+import pytest
+import torch
+from pyautoattack import AutoAttack, square
+
+from sdf_at import InputError
+from sdf_at.attacks._norms import distance_between
+from sdf_at.evaluation import robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation._suites import SUITES
+from tests.helpers import Function, classify, closed_form, linear, small_cnn
+
+IMAGES = torch.rand(10, 1, 8, 8, generator=torch.Generator().manual_seed(2))
+
+
+@pytest.fixture(autouse=True)
+def short_square(monkeypatch):
+    """The library's Square, with 50 of its 5,000 queries."""
+    perturb = square.SquareAttack.perturb
+
+    def shortened(self, images, labels):
+        self.n_queries = 50
+        return perturb(self, images, labels)
+
+    monkeypatch.setattr(square.SquareAttack, "perturb", shortened)
+
+
+@pytest.mark.parametrize(("norm", "library_norm", "epsilon"), [("l2", "L2", 0.3), ("linf", "Linf", 0.05)])
+def test_autoattack_is_the_library_s(norm, library_norm, epsilon):
+    model = small_cnn(10).eval()
+    labels = classify(model, IMAGES)
+    verdict = robust_accuracy(model, IMAGES, labels, norm=norm, epsilon=epsilon, seed=7)
+    library = AutoAttack(model, norm=library_norm, eps=epsilon, seed=7)
+    assert torch.equal(verdict.adversarial, library.run_standard_evaluation(IMAGES, labels)[0])
+    assert 0 < verdict.accuracy < 1 and verdict.suite == "autoattack"
+
+
+@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+def test_verdict_is_a_fresh_classification_inside_the_ball(suite, norm):
+    model = linear(64, 4)
+    labels, exact = classify(model, IMAGES), closed_form(model, IMAGES, norm)
+    labels[0], exact[0] = (labels[0] + 1) % 4, 0
+    epsilon = float(exact.sort().values[4:6].mean())
+    verdict = robust_accuracy(model, IMAGES, labels, norm=norm, epsilon=epsilon, suite=suite)
+    assert torch.equal(verdict.robust, exact > epsilon) and verdict.accuracy == 0.5
+    assert torch.equal(verdict.robust, classify(model, verdict.adversarial) == labels)
+    assert distance_between(verdict.adversarial, IMAGES, norm).max() <= epsilon + 1e-6
+    assert verdict.adversarial.min() >= 0 and verdict.adversarial.max() <= 1
+    assert verdict.broken_by[0] == "clean" and verdict.suite == suite and not verdict.warnings
+    assert verdict.interval == pytest.approx((0.2366, 0.7634), abs=1e-4)
+
+
+@pytest.mark.parametrize(("classes", "shape"), [(1, (1, 8, 8)), (2, (1, 8, 8)), (3, (1, 8, 8)), (4, (64,))])
+def test_suite_is_reduced_where_part_cannot_run(classes, shape):
+    model, images = linear(64, classes), IMAGES.view(10, *shape)
+    exact = closed_form(model, images, "l2")
+    epsilon = float(exact.sort().values[4:6].mean())
+    verdict = robust_accuracy(model, images, epsilon=epsilon)
+    assert verdict.suite == "autoattack (reduced)" and torch.equal(verdict.robust, exact > epsilon)
+
+
+@pytest.mark.parametrize("suite", ["apgd", "sdf"])
+def test_sweep_reuses_verdicts(suite):
+    model = linear(64, 4)
+    exact = closed_form(model, IMAGES, "l2")
+    epsilons = [float(exact.sort().values[i : i + 2].mean()) for i in (4, 1, 7)]
+    sweep = robust_accuracy_sweep(model, IMAGES, epsilons=epsilons, suite=suite)
+    assert [verdict.accuracy for verdict in sweep] == [0.5, 0.8, 0.2]
+    assert sweep[2].reused == 0 and sweep[0].reused >= 2 and sweep[1].reused >= 5
+    alone = robust_accuracy(model, IMAGES, epsilon=epsilons[1], suite=suite)
+    assert sweep[1].backwards < alone.backwards / 2
+    for verdict in sweep:
+        assert distance_between(verdict.adversarial, IMAGES, "l2").max() <= verdict.epsilon + 1e-6
+
+
+def test_masked_gradients_are_warned_of():
+    inner = linear(64, 4)
+    model = Function(lambda images: inner((images * 64).round() / 64))
+    verdict = robust_accuracy(model, IMAGES, norm="linf", epsilon=0.08, suite="sdf+autoattack")
+    text = " ".join(verdict.warnings)
+    assert "Square broke" in text and "zero gradient" in text and "failed on 10 of 10" in text
+
+
+def test_nan_logits_are_not_robust():
+    model = Function(lambda images: linear(64, 4)(images) * torch.nan)
+    verdict = robust_accuracy(model, IMAGES, torch.zeros(10).long(), suite="sdf")
+    assert verdict.accuracy == 0 and "NaN on 10 images" in verdict.warnings[0]
+
+
+def test_precision_and_random_state_are_set_aside_and_restored(monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    inner, seen = linear(64, 4), set()
+
+    def watching(images):
+        switches = torch.backends.cuda.matmul, torch.backends.cudnn.conv
+        seen.add((torch.is_autocast_enabled("cpu"), *(s.fp32_precision for s in switches)))
+        return inner(images)
+
+    state = torch.get_rng_state()
+    with torch.autocast("cpu"), torch.inference_mode():
+        verdict = robust_accuracy(watching, IMAGES.clone(), epsilon=5.0, suite="apgd")
+        assert torch.is_autocast_enabled("cpu")
+    assert seen == {(False, "ieee", "ieee")} and verdict.precision == "float32, TF32 and autocast off"
+    assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
+    assert torch.equal(torch.get_rng_state(), state) and verdict.accuracy == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"suite": "aa"}, "one of autoattack"), ({"epsilon": -1}, "epsilon"), ({"norm": "linf", "epsilon": 8}, "8/255")],
+)
+def test_bad_arguments(options, cause):
+    with pytest.raises(InputError, match=cause):
+        robust_accuracy(linear(64, 4), IMAGES, **options)
+
+
+@pytest.mark.cuda
+def test_on_a_gpu():
+    model = small_cnn(10)
+    expected = robust_accuracy(model, IMAGES, epsilon=0.3, suite="sdf+autoattack")
+    verdict = robust_accuracy(model.cuda(), IMAGES, epsilon=0.3, suite="sdf+autoattack")
+    assert torch.equal(verdict.robust, expected.robust)

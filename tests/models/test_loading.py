@@ -1,0 +1,227 @@
+import json
+import pathlib
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import save_file
+from torch import nn
+
+from sdf_at import InputError
+from sdf_at.cli import main
+from sdf_at.models import (
+    CifarCNN,
+    LeNet,
+    MobileNet,
+    PreActResNet18,
+    ResNet18,
+    SmallCNN,
+    Timm,
+    WideResNet,
+    import_robustbench,
+    load_model,
+)
+from sdf_at.models._card import Card
+from sdf_at.models._classifier import Classifier
+from sdf_at.models._weight_files import write_safetensors
+from tests.helpers import small_cnn
+
+IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="module")
+def zoo():
+    return import_robustbench().model_zoo.architectures
+
+
+def used(network):
+    """With batch-norm statistics that are not the defaults."""
+    with torch.no_grad():
+        network.train()(IMAGES)
+    return network.eval()
+
+
+def saved(content, folder):
+    torch.save(content, folder / "model.pt")
+    return folder / "model.pt"
+
+
+def assert_same_logits(model, origin, images=IMAGES):
+    assert not any(module.training for module in model.modules())
+    torch.testing.assert_close(model(images), origin(images))
+
+
+@pytest.mark.parametrize("prefix", ["", "module.", "model.", "_orig_mod.", "module.model._orig_mod."])
+@pytest.mark.parametrize("wrapper", [None, "state_dict", "net"])
+def test_wide_resnet_with_prefixes_and_unused_block(zoo, tmp_path, prefix, wrapper):
+    origin = used(zoo.wide_resnet.WideResNet(16, 7, widen_factor=1, sub_block1=True))
+    weights = {prefix + key: value for key, value in origin.state_dict().items()}
+    content = {wrapper: weights, "epoch": 3, "accuracy": np.float64(0.9)} if wrapper else weights
+    assert_same_logits(load_model(saved(content, tmp_path)), origin)
+
+
+@pytest.mark.parametrize(
+    ("mean_key", "std_key", "prefix"),
+    [("mean", "std", "model."), ("mu", "sigma", ""), ("module.0.mean", "module.0.std", "module.1.")],
+)
+def test_stored_mean_and_std_are_used(tmp_path, mean_key, std_key, prefix):
+    origin, (mean, std) = used(WideResNet(10, 1)), 0.2 + torch.rand(2, 1, 3, 1, 1)
+    weights = {prefix + key: value for key, value in origin.state_dict().items()}
+    model = load_model(saved({mean_key: mean, std_key: std, **weights}, tmp_path))
+    assert_same_logits(model, lambda images: origin((images - mean) / std))
+
+
+def test_usual_resnets(zoo, tmp_path):
+    origin = used(zoo.resnet.ResNet18())
+    assert_same_logits(load_model(saved(origin.state_dict(), tmp_path)), origin)
+    for final_norm in (True, False):
+        origin = zoo.resnet.PreActResNet(zoo.resnet.PreActBlock, [2] * 4, 10, final_norm, not final_norm)
+        with pytest.warns(UserWarning, match="shortcuts"):
+            assert_same_logits(load_model(saved(used(origin).state_dict(), tmp_path)), origin)
+
+
+def test_other_missing_and_extra_keys_are_listed(tmp_path):
+    weights = WideResNet(10, 1).state_dict()
+    weights["stray"] = weights.pop("bn1.bias")
+    with pytest.raises(InputError, match=r"model.pt.*Missing keys: bn1.bias.*Extra keys: stray"):
+        load_model(saved(weights, tmp_path))
+
+
+def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
+    with pytest.raises(InputError, match="uses_max"):
+        load_model(saved(ResNet18("max").state_dict(), tmp_path))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: WideResNet(16, 2, dropout=0.3, classes=7),
+        lambda: ResNet18("lp"),
+        lambda: PreActResNet18(activated_shortcut=True),
+        MobileNet,
+        lambda: MobileNet("max"),
+        lambda: LeNet(channels=3, image_size=32),
+        lambda: SmallCNN(channels=3, image_size=32),
+        CifarCNN,
+        lambda: Timm("resnet10t", classes=5),
+    ],
+)
+def test_export_describes_itself(tmp_path, make):
+    origin = used(Classifier(make(), Card(mean=[0.4, 0.5, 0.6], std=[0.2, 0.3, 0.4])))
+    write_safetensors(origin, tmp_path / "weights.bin")
+    assert_same_logits(load_model(tmp_path / "weights.bin"), origin)
+
+
+def test_default_network_is_wrn_28_10():
+    with torch.device("meta"):
+        assert sum(weight.numel() for weight in WideResNet().parameters()) == 36_479_194
+
+
+def test_export_command(tiny_run, tmp_path, fails):
+    arguments = ["export", str(tiny_run / "last.ckpt"), str(tmp_path / "new" / "a.safetensors")]
+    assert main(arguments) == 0
+    assert_same_logits(load_model(arguments[2]), load_model(tiny_run), torch.rand(2, 1, 8, 8))
+    assert "exists" in fails(*arguments)
+
+
+def test_factory_as_source_and_as_architecture(tmp_path):
+    images, origin = torch.rand(2, 1, 8, 8), small_cnn(seed=3).eval()
+    assert_same_logits(load_model("tests.helpers:small_cnn"), small_cnn().eval(), images)
+    file = saved(origin.state_dict(), tmp_path)
+    with pytest.raises(InputError, match="no known architecture"):
+        load_model(file)
+    assert_same_logits(load_model(file, architecture="tests.helpers:small_cnn"), origin, images)
+
+
+def test_torchvision_file_gets_its_preprocessing(tmp_path):
+    from torchvision import models, transforms
+
+    origin = used(models.resnet18())
+    model = load_model(saved(origin.state_dict(), tmp_path), architecture="torchvision:resnet18")
+    normalize = transforms.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
+    assert_same_logits(model, nn.Sequential(normalize, origin))
+    assert (model.card.image_size, model.card.crop_share) == (224, 0.875)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return pathlib.Path.touch, (self.path,)
+
+
+def test_pickled_code_is_never_run(tmp_path):
+    with pytest.raises(InputError, match="could run code"):
+        load_model(saved({"state_dict": Trap(tmp_path / "ran")}, tmp_path))
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("card", "cause"),
+    [
+        ({"format": 1, "architecture": {"class_path": "builtins.print"}}, "not a torch.nn.Module"),
+        ({"format": 99}, "format 99.*Upgrade"),
+    ],
+)
+def test_bad_cards(tmp_path, card, cause):
+    save_file({"a": torch.ones(1)}, tmp_path / "m.safetensors", {"sdf_at": json.dumps(card)})
+    with pytest.raises(InputError, match=cause):
+        load_model(tmp_path / "m.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (b"", "an empty file"),
+        (b"\x89PNG\r\n\x1a\n", "a PNG image"),
+        (b"<!DOCTYPE html><html>", "a web page"),
+        (b"version https://git-lfs.github.com/spec/v1", "a Git LFS pointer"),
+        (b"model:\n  depth: 28\n", "a text file"),
+        (b"PK\x03\x04 and no more", ".*cut short"),
+        (b"\x40\0\0\0\0\0\0\0{", "a damaged safetensors file"),
+    ],
+)
+def test_a_file_that_is_no_checkpoint_is_named(tmp_path, content, kind):
+    (tmp_path / "odd.pt").write_bytes(content)
+    with pytest.raises(InputError, match=f"odd.pt: it seems to be {kind}"):
+        load_model(tmp_path / "odd.pt")
+
+
+def test_other_wrong_sources(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("notes.txt", "")
+    for source, cause in {
+        tmp_path / "a.zip": "zip or npz",
+        tmp_path / "none.pt": "no such file",
+        tmp_path: "folder with no last.ckpt",
+        "timm:nothing": "timm cannot build",
+        "robustbench:Nothing": "no model named",
+        "robustbench:Standard": "more than once.*cifar10/L2/Standard",
+        "no_such_package:make": "cannot be imported",
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            load_model(source)
+
+
+def test_robustbench_from_a_local_folder(zoo, tmp_path):
+    entry = import_robustbench().model_zoo.cifar10.linf["Wong2020Fast"]
+    origin = used(entry["model"]())
+    (tmp_path / "cifar10" / "Linf").mkdir(parents=True)
+    torch.save(origin.state_dict(), tmp_path / "cifar10" / "Linf" / "Wong2020Fast.pt")
+    model = load_model("robustbench:Wong2020Fast", model_dir=tmp_path)
+    assert_same_logits(model, origin)
+    write_safetensors(model, tmp_path / "a.safetensors")
+    assert_same_logits(load_model(tmp_path / "a.safetensors"), origin)
+
+
+def test_our_models_run_under_robustbench(shared, cifar, monkeypatch):
+    robustbench, (images, labels) = import_robustbench(), cifar
+    model = load_model(shared / "models" / "wrn-10-2-natural.safetensors")
+    accuracy = float((model(images).argmax(1) == labels).float().mean())
+    assert robustbench.utils.clean_accuracy(model, images, labels) == accuracy > 0.7
+    # Only the download is replaced.
+    monkeypatch.setattr(robustbench.eval, "load_clean_dataset", lambda *_: (images[:4], labels[:4]))
+    clean, robust = robustbench.benchmark(model, n_examples=4, eps=8 / 255)
+    assert clean > robust == 0
