@@ -49,10 +49,14 @@ def _cells(score: Score, timed: bool) -> list[str]:
 def _targets_table(scores: Scores) -> Table:
     cells: dict[tuple[str, str], dict[str, str]] = {}
     for model, measured in scores.items():
-        for name, value, relation, goal in _targets({key: pair[1] for key, pair in measured.items()}):
+        for name, value, relation, goal in _targets(
+            {key: pair[1] for key, pair in measured.items()}
+        ):
             met = value <= goal if relation == "≤" else value >= goal
             text = f"{value:.3f}" if relation == "≤" else f"{value:.1f}"
-            cells.setdefault((name, f"{relation} {goal:g}"), {})[model] = text + ("" if met else " MISSED")
+            cells.setdefault((name, f"{relation} {goal:g}"), {})[model] = text + (
+                "" if met else " MISSED"
+            )
     rows = [[*key, *(values.get(model, "") for model in scores)] for key, values in cells.items()]
     return Table("Targets", ["Ours against the peers", "Target", *scores], rows, labels=2)
 
@@ -95,7 +99,9 @@ def draw(scores: Scores, path: Path) -> None:
     if not shown:
         return
     figure = Figure(figsize=(4 * len(shown), 4.2), layout="constrained")
-    for axes, (model, rows) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True):
+    for axes, (model, rows) in zip(
+        figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
+    ):
         count, lines = len(rows["ours-100"][1].distances), dict[str, list[tuple[float, float]]]()
         for row, score in rows.values():
             if row.group in ("l2", "long"):
@@ -106,5 +112,7 @@ def draw(scores: Scores, path: Path) -> None:
             peer = name.startswith(("adv-lib", "Foolbox"))
             axes.plot(*zip(*sorted(points), strict=True), "o:" if peer else "s-", label=name)
         axes.set(title=model, xscale="log", xlabel="Passes an image", ylabel="Median l2 distance")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     figure.savefig(path, dpi=90)

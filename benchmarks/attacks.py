@@ -67,7 +67,9 @@ def rows_for(model: str) -> Iterator[Row]:
     for name in attack_report.ITERATIVE:
         label, attack = f"adv-lib {name.upper()}", getattr(peers, name)
         yield Row(f"{name}-100", f"{label}, 100 steps", attack(100), count)
-        yield Row(f"{name}-1000", f"{label}, 1,000 steps", attack(1000), _REFERENCE_IMAGES, "long", False)
+        yield Row(
+            f"{name}-1000", f"{label}, 1,000 steps", attack(1000), _REFERENCE_IMAGES, "long", False
+        )
     yield Row("fab-100", "adv-lib FAB, 100 steps", peers.fab, _REFERENCE_IMAGES, "long", False)
     yield Row("ours-100", "SDF, budget 100", ours(budget=100), _REFERENCE_IMAGES, "long", False)
     yield Row("linf-fmn", "adv-lib FMN, 100 steps", peers.fmn(100, "linf"), count, "linf")
@@ -83,7 +85,10 @@ def rows_for(model: str) -> Iterator[Row]:
 def measure(row: Row, model: nn.Module, images: Tensor, labels: Tensor) -> Score:
     images, classes, targeted = images[: row.images], labels[: row.images], row.group == "targeted"
     if targeted:
-        images, classes = images.repeat(9, 1, 1, 1), torch.cat([(classes + k) % 10 for k in range(1, 10)])
+        images, classes = (
+            images.repeat(9, 1, 1, 1),
+            torch.cat([(classes + k) % 10 for k in range(1, 10)]),
+        )
 
     def once() -> Score:
         torch.manual_seed(0)
@@ -107,7 +112,9 @@ def main() -> None:
     for name in options.only:
         model, scores[name] = subjects.load(name, options.models), {}
         wanted = 2 * max(row.images for row in rows_for(name))
-        pool = subjects.photos() if name == subjects.IMAGENET else subjects.cifar(options.data, wanted)
+        pool = (
+            subjects.photos() if name == subjects.IMAGENET else subjects.cifar(options.data, wanted)
+        )
         images, labels = subjects.correct_only(model, *pool)
         (options.output / name).mkdir(parents=True, exist_ok=True)
         for row in rows_for(name):

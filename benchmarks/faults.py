@@ -51,7 +51,9 @@ def kills(root: Path) -> None:
     reached = finished_epochs(folder)
     subprocess.run(resume, check=True, stdout=subprocess.DEVNULL)
     subprocess.run([*start, "--output", str(root / "whole")], check=True, stdout=subprocess.DEVNULL)
-    killed, whole = ((root / name / "model.safetensors").read_bytes() for name in ("killed", "whole"))
+    killed, whole = (
+        (root / name / "model.safetensors").read_bytes() for name in ("killed", "whole")
+    )
     print(
         f"{_KILLS} kills up to epoch {reached} of 120, {mid_save} of them in mid-save: {lost} lost a "
         f"finished epoch. Final weights equal an unbroken run's, bit for bit: {killed == whole}",

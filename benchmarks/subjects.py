@@ -18,7 +18,9 @@ RESNET, IMAGENET = "resnet-18", "imagenet-resnet-18"
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--data", type=Path, required=True, help="CIFAR-10, as --data.root takes it")
+    parser.add_argument(
+        "--data", type=Path, required=True, help="CIFAR-10, as --data.root takes it"
+    )
     parser.add_argument(
         "--models", type=Path, required=True, help=f"folder with {' and '.join(SMALL_MODELS)}"
     )
@@ -36,7 +38,9 @@ def load(name: str, folder: Path) -> nn.Module:
 
 
 def cifar(root: Path, count: int, split: str = "test") -> tuple[Tensor, Tensor]:
-    images, labels = getattr(read_splits("cifar10", root, Layout()), split).batch(torch.arange(count))
+    images, labels = getattr(read_splits("cifar10", root, Layout()), split).batch(
+        torch.arange(count)
+    )
     return images.contiguous(), labels
 
 

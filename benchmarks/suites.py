@@ -39,7 +39,9 @@ class Bench:
             inputs = self._model, *subjects.cifar(self._data, count)
             verdicts = robust_accuracy_sweep(*inputs, norm=norm, epsilons=epsilons, suite=suite)
             keys = ("epsilon", "accuracy", "seconds", "forwards", "backwards")
-            return [{k: getattr(v, k) for k in keys} | {"robust": v.robust.tolist()} for v in verdicts]
+            return [
+                {k: getattr(v, k) for k in keys} | {"robust": v.robust.tolist()} for v in verdicts
+            ]
 
         radii = "_".join(f"{epsilon:.4g}" for epsilon in epsilons)
         rows = self._kept(f"{suite}-{norm}-{radii}-{count}", measure)
@@ -90,7 +92,9 @@ def sweep(bench: Bench) -> None:
     together = bench.sweep("autoattack", "l2", epsilons, 100)
     apart = [bench.one("autoattack", "l2", epsilon, 100) for epsilon in epsilons]
     share = sum(row["seconds"] for row in together) / sum(row["seconds"] for row in apart)
-    differing = [differences(a["robust"], b["robust"]) for a, b in zip(together, apart, strict=True)]
+    differing = [
+        differences(a["robust"], b["robust"]) for a, b in zip(together, apart, strict=True)
+    ]
     print(f"The sweep takes {share:.2f} of the time; verdicts that differ at each ε: {differing}")
 
 

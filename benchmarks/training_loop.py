@@ -46,10 +46,15 @@ def train_command(config: str, *flags: str) -> list[str]:
 def epoch_marks(config: str, threads: int, *flags: str) -> list[list[float]]:
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "epochs.json")
-        callback = {"class_path": "benchmarks.training_loop.EpochLog", "init_args": {"path": str(log)}}
+        callback = {
+            "class_path": "benchmarks.training_loop.EpochLog",
+            "init_args": {"path": str(log)},
+        }
         own = [f"--output={folder}/run", f"--trainer.callbacks+={json.dumps(callback)}"]
         subprocess.run(
-            train_command(config, *own, "--wandb.mode=offline", "--trainer.limit_test_batches=0", *flags),
+            train_command(
+                config, *own, "--wandb.mode=offline", "--trainer.limit_test_batches=0", *flags
+            ),
             env=os.environ | {"OMP_NUM_THREADS": str(threads)},
             check=True,
             stdout=subprocess.DEVNULL,
@@ -92,7 +97,9 @@ def main() -> None:
     bare, ours = bare_epoch(data), our_epoch(data, torch.get_num_threads(), "clean", _IMAGES)
     print(f"Clean epoch: {ours:.2f} s, bare loop {bare:.2f} s: {ours / bare:.2f} times", flush=True)
     one, two = (our_epoch(data, 1, "adversarial", _IMAGES // 4, devices) for devices in (1, 2))
-    print(f"Adversarial epoch: {one:.2f} s on one process, {two:.2f} s on two: {one / two:.2f} times")
+    print(
+        f"Adversarial epoch: {one:.2f} s on one process, {two:.2f} s on two: {one / two:.2f} times"
+    )
 
 
 if __name__ == "__main__":

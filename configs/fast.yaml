@@ -4,4 +4,4 @@ mixed_precision: true
 model:
   channels_last: true
   adversary:
-    init_args: {budget: 3, overshoot: 0.1}
+    init_args: {budget: 3}

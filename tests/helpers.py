@@ -123,7 +123,9 @@ def serving(answer):
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def respond(self):
-            status, content = answer(self.path, self.rfile.read(int(self.headers["Content-Length"] or 0)))
+            status, content = answer(
+                self.path, self.rfile.read(int(self.headers["Content-Length"] or 0))
+            )
             self.send_response(status)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()

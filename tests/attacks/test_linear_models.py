@@ -18,13 +18,22 @@ def assert_minimal(result, expected):
     torch.testing.assert_close(result.distance, expected, rtol=3e-3, atol=2e-4)
 
 
-@given(st.integers(0, 10**6), st.integers(8, 60), st.integers(1, 4), norms, families,
-       st.sampled_from([None, 10, 20]), st.booleans())
+@given(
+    st.integers(0, 10**6),
+    st.integers(8, 60),
+    st.integers(1, 4),
+    norms,
+    families,
+    st.sampled_from([None, 10, 20]),
+    st.booleans(),
+)
 def test_closed_form(seed, inputs, classes, norm, attack, budget, on_the_bounds):
     images = torch.rand(6, inputs, generator=torch.Generator().manual_seed(seed))
     images = (2 * images - 0.5).clamp(0, 1) if on_the_bounds else images
     model = linear(inputs, classes, seed)
-    assert_minimal(attack(model, images, norm=norm, budget=budget), closed_form(model, images, norm))
+    assert_minimal(
+        attack(model, images, norm=norm, budget=budget), closed_form(model, images, norm)
+    )
 
 
 @pytest.mark.parametrize("norm", ["l2", "linf"])
@@ -73,4 +82,6 @@ def test_binary_target_is_the_other_side(budget):
 
 def test_double_precision():
     model, images = linear(20, 3).double(), torch.rand(4, 20).double()
-    assert_minimal(superdeepfool(model, images, budget=10), closed_form(model, images, "l2").double())
+    assert_minimal(
+        superdeepfool(model, images, budget=10), closed_form(model, images, "l2").double()
+    )

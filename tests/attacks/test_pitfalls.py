@@ -71,7 +71,9 @@ def test_model_and_tensors_are_left_as_found(attack, images):
     given = images.clone().requires_grad_()
     result = attack(model, given, labels)
     assert [m.training for m in model.modules()] == [m.training for m in twin.modules()]
-    assert [p.requires_grad for p in model.parameters()] == [p.requires_grad for p in twin.parameters()]
+    assert [p.requires_grad for p in model.parameters()] == [
+        p.requires_grad for p in twin.parameters()
+    ]
     assert same_weights(model.state_dict(), twin.state_dict())
     assert (model[0].weight.grad == 1).all() and model[-1].weight.grad is None
     assert torch.equal(given, images) and given.grad is None
@@ -96,7 +98,9 @@ def test_misclassified_images_cost_one_pass(attack, images):
     assert result.success.all() and torch.equal(result.adversarial[:5], images[:5])
     assert (result.distance[:5] == 0).all() and (result.distance[5:] > 0).all()
     assert (result.forwards[:5] == 1).all() and (result.backwards[:5] == 0).all()
-    assert summarize_distances(result.distance, result.forwards, result.backwards).already_wrong == 5
+    assert (
+        summarize_distances(result.distance, result.forwards, result.backwards).already_wrong == 5
+    )
 
 
 @pytest.mark.parametrize(
@@ -193,7 +197,9 @@ def test_cap_is_never_exceeded(attack, images, norm):
 def test_other_outputs_work(attack, images, wrap):
     model = small_cnn().eval()
     result = attack(lambda x: wrap(model(x)), images)
-    torch.testing.assert_close(result.distance, attack(model, images).distance, rtol=5e-3, atol=1e-4)
+    torch.testing.assert_close(
+        result.distance, attack(model, images).distance, rtol=5e-3, atol=1e-4
+    )
 
 
 def test_tuple_output_is_explained(attack, images):

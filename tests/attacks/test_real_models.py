@@ -8,7 +8,9 @@ from sdf_at.models import load_model
 
 @pytest.mark.parametrize("name", ["wrn-10-2-natural", "wrn-10-2-pgd-l2"])
 def test_sdf_is_nearer_and_squarer_than_deepfool(shared, cifar, name):
-    model = load_model(shared / "models" / f"{name}.safetensors").to(memory_format=torch.channels_last)
+    model = load_model(shared / "models" / f"{name}.safetensors").to(
+        memory_format=torch.channels_last
+    )
     images, labels = (part[:16] for part in cifar)
     results = [
         deepfool(model, images, labels),

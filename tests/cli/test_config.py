@@ -22,7 +22,10 @@ def resolved(capsys, *arguments):
 @pytest.mark.parametrize(
     "content",
     [
-        *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *(
+            TEXT.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        ),
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
         TEXT.replace("0.001", "1e-3").replace("0.03137254901960784", "8/255").encode(),
@@ -66,14 +69,28 @@ def test_bare_command_is_the_paper_s_recipe(capsys):
     assert config["data"]["dataset"] == "cifar10" and config["data"]["batch_size"] == 128
     assert (model["clean"]["epochs"], model["adversarial"]["epochs"]) == (200, 60)
     assert {"depth": 28, "width": 10}.items() <= model["network"]["init_args"].items()
-    assert {"budget": None, "iterations": 6, "cap": 2.6}.items() <= model["adversary"]["init_args"].items()
+    assert {"budget": None, "iterations": 6, "cap": 2.6}.items() <= model["adversary"][
+        "init_args"
+    ].items()
 
 
 def test_flags_override_configs_and_take_fractions(capsys):
-    config = resolved(capsys, "--model.adversary.epsilon", "4/255", "--config", "pgd-linf", "--output", "12/21",
-                      "--callbacks.autoattack_linf.epsilons=[1/255, 1e-2]")
+    config = resolved(
+        capsys,
+        "--model.adversary.epsilon",
+        "4/255",
+        "--config",
+        "pgd-linf",
+        "--output",
+        "12/21",
+        "--callbacks.autoattack_linf.epsilons=[1/255, 1e-2]",
+    )
     adversary = config["model"]["adversary"]["init_args"]
-    assert (adversary["epsilon"], adversary["step_size"], adversary["steps"]) == (4 / 255, 2 / 255, 10)
+    assert (adversary["epsilon"], adversary["step_size"], adversary["steps"]) == (
+        4 / 255,
+        2 / 255,
+        10,
+    )
     assert config["callbacks"]["autoattack_linf"]["epsilons"] == [1 / 255, 0.01]
     assert config["output"] == "12/21"
 
@@ -120,7 +137,11 @@ def test_time_on_a_cpu_is_announced_before_the_download(monkeypatch, capsys):
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["evaluate", "--help"]])
 def test_help_needs_no_torch(arguments):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "sdf_at", *arguments],
-                          capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "sdf_at", *arguments],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert " torch" not in done.stderr
     assert (__version__ if arguments == ["--version"] else "usage: sdf-at") in done.stdout

@@ -49,11 +49,19 @@ def test_results_agree_with_rows_and_examples(tiny_run, report):
     best = [min(float(row["l2/deepfool"]), float(row["l2/sdf-5"])) for row in rows]
     assert best == [float(row["l2/best"]) for row in rows]
     assert results["minimum_norm"][2]["median"] == pytest.approx(np.median([d for d in best if d]))
-    assert {path.name for path in report.iterdir()} == {"results.json", "samples.csv", "report.html", "adversarial.safetensors"}
+    assert {path.name for path in report.iterdir()} == {
+        "results.json",
+        "samples.csv",
+        "report.html",
+        "adversarial.safetensors",
+    }
 
 
 def test_page_is_self_contained_and_in_order(report):
-    page, results = (report / "report.html").read_text(), json.loads((report / "results.json").read_text())
+    page, results = (
+        (report / "report.html").read_text(),
+        json.loads((report / "results.json").read_text()),
+    )
     titles = ["Robust accuracy against ε", "Attacks", "Geometry", "Curvature", "Gallery", "Record"]
     assert re.findall("<h2>(.*)</h2>", page) == titles and results["model"]["sha256"] in page
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
@@ -110,7 +118,14 @@ def masked():
 
 def test_users_text_stays_text(tmp_path):
     make_folders(tmp_path / "data", HOSTILE, splits=[""])
-    evaluate(f"{__name__}:two_classes", tmp_path / "out", "--data.root", tmp_path / "data", "--norms", "l2")
+    evaluate(
+        f"{__name__}:two_classes",
+        tmp_path / "out",
+        "--data.root",
+        tmp_path / "data",
+        "--norms",
+        "l2",
+    )
     page = (tmp_path / "out" / "report.html").read_text()
     assert HOSTILE[0] not in page and all(name in html.unescape(page) for name in HOSTILE)
     assert {row["class"] for row in samples(tmp_path / "out")} == {HOSTILE[0], f"'{HOSTILE[1]}"}
@@ -141,15 +156,23 @@ def test_a_model_is_not_scored_on_the_pool_it_was_trained_on(tmp_path):
         (folder := tmp_path / "pool" / "ab"[index % 2]).mkdir(parents=True, exist_ok=True)
         Image.new("L", (8, 8), 4 * index).save(folder / f"{index}.png")
     run = train(tmp_path / "run", "--data.root", tmp_path / "pool", "--data.validation=5")
-    results = evaluate(run, tmp_path / "out", "--data.root", tmp_path / "pool", "--measure", "curvature")
+    results = evaluate(
+        run, tmp_path / "out", "--data.root", tmp_path / "pool", "--measure", "curvature"
+    )
     assert results["clean"]["samples"] == 5
 
 
 def test_compare(tiny_run, report, tmp_path, capsys, fails):
-    other = evaluate(tiny_run / "clean.ckpt", tmp_path / "b", "--samples", 9, "--measure", "curvature")
+    other = evaluate(
+        tiny_run / "clean.ckpt", tmp_path / "b", "--samples", 9, "--measure", "curvature"
+    )
     other["model"]["name"] = "a_b|c & 5%"
     (tmp_path / "b" / "results.json").write_text(json.dumps(other), encoding="utf-16")
-    for form, name in {"terminal": "a_b|c & 5%", "markdown": r"a\_b\|c \& 5%", "latex": r"a\_b\textbar{}c \& 5\%"}.items():
+    for form, name in {
+        "terminal": "a_b|c & 5%",
+        "markdown": r"a\_b\|c \& 5%",
+        "latex": r"a\_b\textbar{}c \& 5\%",
+    }.items():
         capsys.readouterr()
         assert main(["compare", str(report), str(tmp_path / "b"), "--format", form]) == 0
         printed = capsys.readouterr()

@@ -25,7 +25,10 @@ def test_crop_and_flip():
 
 
 def epoch(processes, accumulation, seed=0):
-    loaders = [TrainingBatches(IMAGES, 8, accumulation, s, 2, True, lambda: seed) for s in shares(processes)]
+    loaders = [
+        TrainingBatches(IMAGES, 8, accumulation, s, 2, True, lambda: seed)
+        for s in shares(processes)
+    ]
     return torch.cat([images for step in zip(*loaders, strict=True) for images, _ in step])
 
 
@@ -38,7 +41,9 @@ def test_a_batch_is_the_same_however_it_is_shared(processes, accumulation):
 def test_evaluation_counts_each_image_once():
     loaders = [EvaluationBatches(IMAGES, 4, share) for share in shares(3)]
     assert {len(loader) for loader in loaders} == {6}
-    assert sorted(torch.cat([y for loader in loaders for _, y in loader]).tolist()) == list(range(21))
+    assert sorted(torch.cat([y for loader in loaders for _, y in loader]).tolist()) == list(
+        range(21)
+    )
 
 
 def test_validation_is_the_end_of_the_training_set(shared):

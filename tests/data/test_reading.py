@@ -66,8 +66,14 @@ def test_image_variants_give_the_same_pixels(tmp_path, save):
 
 def test_clutter_is_ignored_and_sizes_are_evened_out(tmp_path):
     make_folders(tmp_path)
-    for clutter in (".DS_Store", "train/.DS_Store", "train/cat/._0.png", "train/cat/Thumbs.db",
-                    "train/.ipynb_checkpoints/0.png", "train/cat/.ipynb_checkpoints/0.png"):
+    for clutter in (
+        ".DS_Store",
+        "train/.DS_Store",
+        "train/cat/._0.png",
+        "train/cat/Thumbs.db",
+        "train/.ipynb_checkpoints/0.png",
+        "train/cat/.ipynb_checkpoints/0.png",
+    ):
         (tmp_path / clutter).parent.mkdir(exist_ok=True)
         (tmp_path / clutter).write_text("not an image")
     Image.new("RGB", (50, 20), "white").save(tmp_path / "train" / "dog" / "large.JPG")
@@ -83,7 +89,10 @@ def test_numbered_folders_are_those_classes(tmp_path):
 
 
 def test_a_class_named_train_is_not_a_split(tmp_path):
-    assert read(make_folders(tmp_path, ("bus", "train"), splits=[""])).class_names == ["bus", "train"]
+    assert read(make_folders(tmp_path, ("bus", "train"), splits=[""])).class_names == [
+        "bus",
+        "train",
+    ]
 
 
 def test_sorted_data_is_mixed_before_it_is_cut(tmp_path):
@@ -101,7 +110,10 @@ def test_faults_in_folders_name_the_file(tmp_path, monkeypatch):
         with pytest.raises(InputError, match=r"dog/1.png is not a readable image"):
             ImageData(root=str(tmp_path)).setup("fit")
     file.write_bytes(whole)
-    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"0.png has over 40 pixels"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(InputError, match=r"0.png has over 40 pixels"),
+    ):
         patch.setattr(_decoding, "MAX_PIXELS", 40)
         read(tmp_path)
     make_folders(tmp_path, ["bird"], ["test"])
@@ -122,7 +134,9 @@ def test_faults_in_folders_name_the_file(tmp_path, monkeypatch):
 )
 @pytest.mark.parametrize("labels", [LABELS, LABELS[:, None], np.eye(3)[LABELS], LABELS * 1.0])
 def test_array_variants(tmp_path, convert, labels):
-    np.savez(tmp_path / "a.npz", X_train=convert(PIXELS), y_train=labels, x_test=PIXELS, y_test=LABELS)
+    np.savez(
+        tmp_path / "a.npz", X_train=convert(PIXELS), y_train=labels, x_test=PIXELS, y_test=LABELS
+    )
     images, found = everything(read(tmp_path / "a.npz").train)
     torch.testing.assert_close(images, torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255)
     assert found.tolist() == LABELS.tolist()
@@ -152,7 +166,9 @@ def write_parquet(path, labels, names):
         cells.append({"bytes": content.getvalue(), "path": None})
     info = json.dumps({"info": {"features": {"label": {"names": names}}}})
     path.parent.mkdir(exist_ok=True)
-    parquet.write_table(pyarrow.table({"image": cells, "label": labels}, metadata={"huggingface": info}), path)
+    parquet.write_table(
+        pyarrow.table({"image": cells, "label": labels}, metadata={"huggingface": info}), path
+    )
 
 
 def test_parquet_shards(tmp_path):
@@ -160,7 +176,9 @@ def test_parquet_shards(tmp_path):
         write_parquet(tmp_path / "data" / f"{name}.parquet", LABELS, ["a", "b", "c"])
     splits = read(tmp_path)
     assert (len(splits.train), splits.class_names) == (12, ["a", "b", "c"])
-    assert torch.equal(everything(splits.test)[0], torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255)
+    assert torch.equal(
+        everything(splits.test)[0], torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255
+    )
     write_parquet(tmp_path / "data" / "train-1.parquet", LABELS * 2, ["a", "b", "c"])
     with pytest.raises(InputError, match=r"train-1.parquet, row 2: the label is 4"):
         read(tmp_path)
@@ -181,8 +199,17 @@ def test_failed_download(tmp_path, monkeypatch, fails, answer):
     with serving(lambda path, body: answer) as address:
         monkeypatch.setattr(CIFAR10, "url", f"{address}/cifar.tar.gz")
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-        message = fails("train", "--config", TINY_CONFIG, "--data.dataset", "cifar10",
-                        "--model.clean.epochs", 1, "--output", tmp_path / "run")
+        message = fails(
+            "train",
+            "--config",
+            TINY_CONFIG,
+            "--data.dataset",
+            "cifar10",
+            "--model.clean.epochs",
+            1,
+            "--output",
+            tmp_path / "run",
+        )
     assert "Could not download cifar10" in message and "--data.root" in message
     assert not (tmp_path / "run").exists()
 
@@ -197,7 +224,11 @@ def test_cifar_through_torchvision(tmp_path, monkeypatch):
 
     rows = np.random.default_rng(0).integers(0, 256, (6, 3072), dtype=np.uint8)
     batch = pickle.dumps({"data": rows, "labels": LABELS.tolist()})
-    files = {"data_batch_1": batch, "test_batch": batch, "batches.meta": pickle.dumps({"label_names": list("abc")})}
+    files = {
+        "data_batch_1": batch,
+        "test_batch": batch,
+        "batches.meta": pickle.dumps({"label_names": list("abc")}),
+    }
     with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w:gz") as tar:
         for name, content in files.items():
             entry = tarfile.TarInfo(f"cifar-10-batches-py/{name}")

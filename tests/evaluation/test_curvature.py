@@ -21,24 +21,33 @@ def exact(model, images, labels):
             return (logits - logits[label])[torch.arange(len(logits)) != label].exp().sum().log1p()
 
         gradients.append(torch.autograd.functional.jacobian(loss, image).norm())
-        hessians.append(torch.linalg.eigvalsh(torch.autograd.functional.hessian(loss, image)).abs().max())
+        hessians.append(
+            torch.linalg.eigvalsh(torch.autograd.functional.hessian(loss, image)).abs().max()
+        )
     return torch.stack(gradients), torch.stack(hessians)
 
 
 @pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
 @pytest.mark.parametrize("confidence", [1, 300])
 def test_equals_the_exact_hessian(activation, confidence):
-    model, images = nn.Sequential(nn.Linear(12, 20), activation(), nn.Linear(20, 4)), torch.rand(8, 12)
+    model, images = (
+        nn.Sequential(nn.Linear(12, 20), activation(), nn.Linear(20, 4)),
+        torch.rand(8, 12),
+    )
     with torch.no_grad():
         model[2].weight *= confidence
     labels = classify(model, images)
-    assert (functional.cross_entropy(model(images), labels, reduction="none") == 0).any() == (confidence > 1)
+    assert (functional.cross_entropy(model(images), labels, reduction="none") == 0).any() == (
+        confidence > 1
+    )
     with torch.inference_mode():
         bend = curvature(model, images, labels, batch_size=3)
     gradient_norm, hessian_norm = exact(model, images, labels)
     torch.testing.assert_close(bend.gradient_norm, gradient_norm, rtol=1e-3, atol=0)
     torch.testing.assert_close(bend.hessian_norm, hessian_norm, rtol=2e-3, atol=0)
-    torch.testing.assert_close(bend.normalized, hessian_norm / (gradient_norm + 1e-6), rtol=3e-3, atol=0)
+    torch.testing.assert_close(
+        bend.normalized, hessian_norm / (gradient_norm + 1e-6), rtol=3e-3, atol=0
+    )
 
 
 def test_attention_has_a_second_derivative():
@@ -49,7 +58,9 @@ def test_attention_has_a_second_derivative():
 
 def test_constant_model_is_flat():
     bend = curvature(Function(lambda x: torch.ones(len(x), 3)), torch.rand(2, 5))
-    assert not bend.gradient_norm.any() and not bend.hessian_norm.any() and not bend.normalized.any()
+    assert (
+        not bend.gradient_norm.any() and not bend.hessian_norm.any() and not bend.normalized.any()
+    )
 
 
 def test_no_graph_outlives_its_batch():
@@ -58,7 +69,9 @@ def test_no_graph_outlives_its_batch():
     def watching(images):
         if len(alive) % 45 == 5:
             gc.collect()
-            alive.append(sum(type(o) is torch.Tensor and o.grad_fn is not None for o in gc.get_objects()))
+            alive.append(
+                sum(type(o) is torch.Tensor and o.grad_fn is not None for o in gc.get_objects())
+            )
         else:
             alive.append(None)
         return model(images)
@@ -70,4 +83,6 @@ def test_no_graph_outlives_its_batch():
 @pytest.mark.parametrize("name", ["wrn-10-2-natural", "wrn-10-2-pgd-l2"])
 def test_real_models(shared, cifar, name):
     inputs = load_model(shared / "models" / f"{name}.safetensors"), cifar[0][:8], cifar[1][:8]
-    torch.testing.assert_close(curvature(*inputs).hessian_norm, exact_relu_hessian_norm(*inputs[:2]), rtol=0.01, atol=0)
+    torch.testing.assert_close(
+        curvature(*inputs).hessian_norm, exact_relu_hessian_norm(*inputs[:2]), rtol=0.01, atol=0
+    )

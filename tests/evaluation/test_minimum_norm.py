@@ -29,7 +29,11 @@ def gives_up(model, images, labels, norm):
 )
 def test_every_attack_ends_on_the_boundary(attack, norm):
     model = linear(16, 3)
-    counted, labels, exact = Counted(model), classify(model, IMAGES), closed_form(model, IMAGES, norm)
+    counted, labels, exact = (
+        Counted(model),
+        classify(model, IMAGES),
+        closed_form(model, IMAGES, norm),
+    )
     result = minimum_norm(counted, IMAGES, labels, attack=attack, norm=norm)
     assert (classify(model, result.adversarial) != labels).all()
     assert (classify(model, IMAGES.lerp(result.adversarial, 0.99)) == labels).all()

@@ -23,7 +23,9 @@ def short_square(monkeypatch):
     monkeypatch.setattr(square.SquareAttack, "perturb", shortened)
 
 
-@pytest.mark.parametrize(("norm", "library_norm", "epsilon"), [("l2", "L2", 0.3), ("linf", "Linf", 0.05)])
+@pytest.mark.parametrize(
+    ("norm", "library_norm", "epsilon"), [("l2", "L2", 0.3), ("linf", "Linf", 0.05)]
+)
 def test_autoattack_is_the_library_s(norm, library_norm, epsilon):
     model = small_cnn(10).eval()
     labels = classify(model, IMAGES)
@@ -49,7 +51,9 @@ def test_verdict_is_a_fresh_classification_inside_the_ball(suite, norm):
     assert verdict.interval == pytest.approx((0.2366, 0.7634), abs=1e-4)
 
 
-@pytest.mark.parametrize(("classes", "shape"), [(1, (1, 8, 8)), (2, (1, 8, 8)), (3, (1, 8, 8)), (4, (64,))])
+@pytest.mark.parametrize(
+    ("classes", "shape"), [(1, (1, 8, 8)), (2, (1, 8, 8)), (3, (1, 8, 8)), (4, (64,))]
+)
 def test_suite_is_reduced_where_part_cannot_run(classes, shape):
     model, images = linear(64, classes), IMAGES.view(10, *shape)
     exact = closed_form(model, images, "l2")
@@ -99,14 +103,20 @@ def test_precision_and_random_state_are_set_aside_and_restored(monkeypatch):
     with torch.autocast("cpu"), torch.inference_mode():
         verdict = robust_accuracy(watching, IMAGES.clone(), epsilon=5.0, suite="apgd")
         assert torch.is_autocast_enabled("cpu")
-    assert seen == {(False, "ieee", "ieee")} and verdict.precision == "float32, TF32 and autocast off"
+    assert (
+        seen == {(False, "ieee", "ieee")} and verdict.precision == "float32, TF32 and autocast off"
+    )
     assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
     assert torch.equal(torch.get_rng_state(), state) and verdict.accuracy == 0
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"suite": "aa"}, "one of autoattack"), ({"epsilon": -1}, "epsilon"), ({"norm": "linf", "epsilon": 8}, "8/255")],
+    [
+        ({"suite": "aa"}, "one of autoattack"),
+        ({"epsilon": -1}, "epsilon"),
+        ({"norm": "linf", "epsilon": 8}, "8/255"),
+    ],
 )
 def test_bad_arguments(options, cause):
     with pytest.raises(InputError, match=cause):

@@ -52,7 +52,9 @@ def assert_same_logits(model, origin, images=IMAGES):
     torch.testing.assert_close(model(images), origin(images))
 
 
-@pytest.mark.parametrize("prefix", ["", "module.", "model.", "_orig_mod.", "module.model._orig_mod."])
+@pytest.mark.parametrize(
+    "prefix", ["", "module.", "model.", "_orig_mod.", "module.model._orig_mod."]
+)
 @pytest.mark.parametrize("wrapper", [None, "state_dict", "net"])
 def test_wide_resnet_with_prefixes_and_unused_block(zoo, tmp_path, prefix, wrapper):
     origin = used(zoo.wide_resnet.WideResNet(16, 7, widen_factor=1, sub_block1=True))
@@ -63,7 +65,11 @@ def test_wide_resnet_with_prefixes_and_unused_block(zoo, tmp_path, prefix, wrapp
 
 @pytest.mark.parametrize(
     ("mean_key", "std_key", "prefix"),
-    [("mean", "std", "model."), ("mu", "sigma", ""), ("module.0.mean", "module.0.std", "module.1.")],
+    [
+        ("mean", "std", "model."),
+        ("mu", "sigma", ""),
+        ("module.0.mean", "module.0.std", "module.1."),
+    ],
 )
 def test_stored_mean_and_std_are_used(tmp_path, mean_key, std_key, prefix):
     origin, (mean, std) = used(WideResNet(10, 1)), 0.2 + torch.rand(2, 1, 3, 1, 1)
@@ -76,7 +82,9 @@ def test_usual_resnets(zoo, tmp_path):
     origin = used(zoo.resnet.ResNet18())
     assert_same_logits(load_model(saved(origin.state_dict(), tmp_path)), origin)
     for final_norm in (True, False):
-        origin = zoo.resnet.PreActResNet(zoo.resnet.PreActBlock, [2] * 4, 10, final_norm, not final_norm)
+        origin = zoo.resnet.PreActResNet(
+            zoo.resnet.PreActBlock, [2] * 4, 10, final_norm, not final_norm
+        )
         with pytest.warns(UserWarning, match="shortcuts"):
             assert_same_logits(load_model(saved(used(origin).state_dict(), tmp_path)), origin)
 

@@ -46,14 +46,29 @@ def counts(samples):
         CurvatureCallback(samples),
     ]
     nodes = int(os.environ.get("WORLD_SIZE", 1))
-    trainer = Trainer(accelerator="cpu", num_nodes=nodes, strategy="ddp" if nodes > 1 else "auto",
-                      logger=False, callbacks=callbacks)
+    trainer = Trainer(
+        accelerator="cpu",
+        num_nodes=nodes,
+        strategy="ddp" if nodes > 1 else "auto",
+        logger=False,
+        callbacks=callbacks,
+    )
     return trainer.validate(UsersModule(), loader(), verbose=False)[0]
 
 
 def run(root):
     def train(name, *flags):
-        return main(["train", "--config", TINY_CONFIG, "--trainer.num_nodes=2", "--output", str(root / name), *flags])
+        return main(
+            [
+                "train",
+                "--config",
+                TINY_CONFIG,
+                "--trainer.num_nodes=2",
+                "--output",
+                str(root / name),
+                *flags,
+            ]
+        )
 
     notes = {"counts": {samples: counts(samples) for samples in (7, 1)}, "whole": train("whole")}
     for step in (6, 10, 14):
@@ -64,9 +79,21 @@ def run(root):
         del os.environ["SABOTAGE"]
         main(["train", "--resume", str(root / f"crash-{step}")])
     for sync in ("true", "false"):
-        saving = {"class_path": f"{__spec__.name}.SaveEachRank", "init_args": {"prefix": f"{root}/sync-{sync}"}}
-        flags = [f"--model.adversary={__spec__.name}.Uneven", f"--trainer.callbacks+={json.dumps(saving)}"]
-        train(f"uneven-{sync}", *flags, "--model.objective=Trades", "--model.awp=0.01", f"--trainer.sync_batchnorm={sync}")
+        saving = {
+            "class_path": f"{__spec__.name}.SaveEachRank",
+            "init_args": {"prefix": f"{root}/sync-{sync}"},
+        }
+        flags = [
+            f"--model.adversary={__spec__.name}.Uneven",
+            f"--trainer.callbacks+={json.dumps(saving)}",
+        ]
+        train(
+            f"uneven-{sync}",
+            *flags,
+            "--model.objective=Trades",
+            "--model.awp=0.01",
+            f"--trainer.sync_batchnorm={sync}",
+        )
     train("exact", *EXACT, "--trainer.sync_batchnorm=true")
     os.environ["SABOTAGE"] = "nan 5"
     notes["nan"] = train("nan", SABOTAGE)

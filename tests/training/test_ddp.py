@@ -25,7 +25,9 @@ def root(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
         nodes = [
-            subprocess.Popen([*launcher, f"--node-rank={node}", "-m", ddp_scenarios.__name__, folder], cwd=folder)
+            subprocess.Popen(
+                [*launcher, f"--node-rank={node}", "-m", ddp_scenarios.__name__, folder], cwd=folder
+            )
             for node in range(2)
         ]
     try:
@@ -64,7 +66,9 @@ def test_two_processes_train_as_one(root, tmp_path):
     alone = train(tmp_path, *ddp_scenarios.EXACT)
     torch.testing.assert_close(weights_of(root / "exact"), weights_of(alone), atol=1e-4, rtol=1e-3)
     for key in ("val/accuracy", "val/loss"):  # 33 images: one process's last batch is empty.
-        assert dict(series(root / "exact", key)) == pytest.approx(dict(series(alone, key)), rel=1e-3)
+        assert dict(series(root / "exact", key)) == pytest.approx(
+            dict(series(alone, key)), rel=1e-3
+        )
 
 
 def test_non_finite_loss_on_one_process_stops_both(root):

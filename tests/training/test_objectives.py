@@ -37,7 +37,9 @@ def test_objective(kind):
     loss, logits = objective(model, IMAGES, EXAMPLES, LABELS)
     expected, weight = formulas(model, natural)[kind].mean(), model[1].weight
     torch.testing.assert_close(loss, expected)
-    torch.testing.assert_close(torch.autograd.grad(loss, weight), torch.autograd.grad(expected, weight))
+    torch.testing.assert_close(
+        torch.autograd.grad(loss, weight), torch.autograd.grad(expected, weight)
+    )
     assert torch.equal(logits.argmax(1), classify(model, EXAMPLES))
 
 
@@ -88,7 +90,9 @@ def test_overshoot_comes_before_the_cap(budget, norm):
     model = linear(20, 2)
     wanted = 1.5 * closed_form(model, IMAGES, norm)
     cap = float(wanted.sort().values[3:5].mean())
-    examples = SuperDeepFool(budget, norm=norm, cap=cap, overshoot=0.5)(model, IMAGES, classify(model, IMAGES))
+    examples = SuperDeepFool(budget, norm=norm, cap=cap, overshoot=0.5)(
+        model, IMAGES, classify(model, IMAGES)
+    )
     torch.testing.assert_close(examples.norm, wanted.clamp(max=cap), rtol=0.03, atol=0)
     assert torch.equal(examples.capped, wanted > cap) and examples.norm.max() <= cap + 1e-6
 
@@ -112,7 +116,9 @@ def test_every_parameter_gets_a_gradient_after_an_attack_under_autocast(dtype, a
         examples = adversary(model, images, labels)
         loss, _ = CrossEntropy()(model, images, examples.images, labels)
     loss.backward()
-    assert all(weight.grad is not None and weight.grad.isfinite().all() for weight in model.parameters())
+    assert all(
+        weight.grad is not None and weight.grad.isfinite().all() for weight in model.parameters()
+    )
     assert examples.images.dtype == torch.float32 and examples.norm.median() > 0
 
 
@@ -131,6 +137,10 @@ def test_float16_input_gradients_do_not_underflow(scale):
 
 def test_schedules():
     paper = Phase(200, 0.1, milestones=(60, 120, 160))
-    assert [paper.rate_at(e) for e in (59.9, 60, 120, 199)] == pytest.approx([0.1, 0.02, 0.004, 8e-4])
+    assert [paper.rate_at(e) for e in (59.9, 60, 120, 199)] == pytest.approx(
+        [0.1, 0.02, 0.004, 8e-4]
+    )
     cosine = Phase(10, 1.0, "cosine", warmup=0.2)
-    assert [cosine.rate_at(e) for e in (0, 1, 5, 10)] == pytest.approx([0, 0.48776, 0.5, 0], abs=1e-5)
+    assert [cosine.rate_at(e) for e in (0, 1, 5, 10)] == pytest.approx(
+        [0, 0.48776, 0.5, 0], abs=1e-5
+    )

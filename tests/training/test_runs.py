@@ -16,7 +16,11 @@ from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train
 
 
 def series(folder, key):
-    return [(int(row["step"]), float(row[key])) for row in read_metrics(folder / "metrics.csv") if row[key]]
+    return [
+        (int(row["step"]), float(row[key]))
+        for row in read_metrics(folder / "metrics.csv")
+        if row[key]
+    ]
 
 
 def checkpoint(folder, name="last"):
@@ -52,7 +56,9 @@ def test_same_command_twice_and_its_resolved_config(tiny_run, tmp_path):
     assert same_weights(weights_of(tmp_path / "run-2"), weights_of(first))
 
 
-@pytest.mark.parametrize("step", [2, 6, 10, 14], ids=["first epoch", "clean", "switch", "adversarial"])
+@pytest.mark.parametrize(
+    "step", [2, 6, 10, 14], ids=["first epoch", "clean", "switch", "adversarial"]
+)
 def test_resume_is_bit_identical(tiny_run, tmp_path, monkeypatch, step):
     resume(folder := crash(tmp_path / "run", monkeypatch, step))
     assert same_weights(weights_of(folder), weights_of(tiny_run))
@@ -119,7 +125,9 @@ def test_finetuning_takes_weights_only(tiny_run, tmp_path, monkeypatch):
     folder = crash(tmp_path / "run", monkeypatch, 6, *flags)
     (tmp_path / "last.ckpt").unlink()
     resume(folder)
-    assert same_weights(load_model(folder / "clean.ckpt").state_dict(), load_model(tiny_run).state_dict())
+    assert same_weights(
+        load_model(folder / "clean.ckpt").state_dict(), load_model(tiny_run).state_dict()
+    )
     assert series(folder, "train/learning_rate")[0] == (0, pytest.approx(1e-3))
     assert [phase for _, phase in series(folder, "train/adversarial_phase")] == [1, 1]
     model = yaml.safe_load((folder / "config.yaml").read_text())["model"]
@@ -141,15 +149,31 @@ def test_finetuning_a_factory_s_model(tmp_path, monkeypatch):
 @pytest.mark.parametrize("recipe", sorted(set(recipes()) - {"quickstart"}))
 def test_every_recipe_trains(recipe, tmp_path):
     small = ["--data.dataset=digits", "--data.train_samples=8", "--data.validation=2"]
-    small += ["--model.network.depth=10", "--model.network.width=1", "--model.mean=[0.3]", "--model.std=[0.4]"]
+    small += [
+        "--model.network.depth=10",
+        "--model.network.width=1",
+        "--model.mean=[0.3]",
+        "--model.std=[0.4]",
+    ]
     small += ["--model.clean.epochs=1", "--trainer.max_epochs=2", "--trainer.limit_test_batches=0"]
-    small += ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0", "--wandb.mode=disabled"]
-    assert main(["train", "--config", recipe, "--output", str(tmp_path), "--trainer.devices=1", *small]) == 0
+    small += [
+        "--callbacks.minimum_norm.samples=0",
+        "--callbacks.curvature.samples=0",
+        "--wandb.mode=disabled",
+    ]
+    assert (
+        main(
+            ["train", "--config", recipe, "--output", str(tmp_path), "--trainer.devices=1", *small]
+        )
+        == 0
+    )
     phases = [phase for _, phase in series(tmp_path, "train/adversarial_phase")]
     assert phases == [0, recipe != "natural"]
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", pytest.param("16-mixed", marks=pytest.mark.cuda)])
+@pytest.mark.parametrize(
+    "precision", ["bf16-mixed", pytest.param("16-mixed", marks=pytest.mark.cuda)]
+)
 def test_mixed_precision(tmp_path, precision):
     flags = [f"--trainer.precision={precision}", "--trainer.accelerator=auto", "--model.awp=0.01"]
     losses = [loss for _, loss in series(train(tmp_path, *flags), "train/loss")]
@@ -160,17 +184,39 @@ def test_compile(tmp_path, monkeypatch):
     """Through Dynamo and AOTAutograd; generating C++ as well would take minutes."""
     compile_, frames = torch.compile, torch._dynamo.utils.counters["stats"]
     monkeypatch.setattr(torch, "compile", lambda call: compile_(call, backend="aot_eager"))
-    flags = ["--model.adversary.budget=6", "--model.network.dropout=0", "--callbacks.curvature.samples=2"]
+    flags = [
+        "--model.adversary.budget=6",
+        "--model.network.dropout=0",
+        "--callbacks.curvature.samples=2",
+    ]
     compiled = weights_of(train(tmp_path / "compiled", "--model.compile=true", *flags))
     assert frames["unique_graphs"] >= 2
-    torch.testing.assert_close(compiled, weights_of(train(tmp_path / "eager", *flags)), atol=0.02, rtol=0.05)
+    torch.testing.assert_close(
+        compiled, weights_of(train(tmp_path / "eager", *flags)), atol=0.02, rtol=0.05
+    )
 
 
 def test_paper_recipe_takes_real_steps(shared, tmp_path):
-    flags = [f"--data.root={shared}/data/cifar10-jpeg", "--data.train_samples=2", "--data.validation=1"]
-    flags += ["--model.clean.epochs=1", "--model.adversarial.epochs=1", "--model.clean.learning_rate=1e-3"]
-    flags += ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0", "--trainer.devices=1"]
-    flags += ["--trainer.limit_test_batches=0", "--trainer.limit_val_batches=0", "--wandb.mode=disabled"]
+    flags = [
+        f"--data.root={shared}/data/cifar10-jpeg",
+        "--data.train_samples=2",
+        "--data.validation=1",
+    ]
+    flags += [
+        "--model.clean.epochs=1",
+        "--model.adversarial.epochs=1",
+        "--model.clean.learning_rate=1e-3",
+    ]
+    flags += [
+        "--callbacks.minimum_norm.samples=0",
+        "--callbacks.curvature.samples=0",
+        "--trainer.devices=1",
+    ]
+    flags += [
+        "--trainer.limit_test_batches=0",
+        "--trainer.limit_val_batches=0",
+        "--wandb.mode=disabled",
+    ]
     assert main(["train", "--output", str(tmp_path), *flags]) == 0
     assert sum(weight.numel() for weight in load_model(tmp_path).parameters()) == 36_479_194
     assert series(tmp_path, "adversary/backwards")[0][1] > 0

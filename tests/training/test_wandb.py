@@ -33,7 +33,10 @@ def records(folder):
 
 def history(folder):
     return [
-        {item.key or item.nested_key[0]: json.loads(item.value_json) for item in record.history.item}
+        {
+            item.key or item.nested_key[0]: json.loads(item.value_json)
+            for item in record.history.item
+        }
         for record in records(folder)
         if record.HasField("history")
     ]
@@ -58,8 +61,15 @@ def run(tmp_path_factory):
 def test_offline_run_holds_every_figure(run):
     rows = history(run)
     keys = ["train/loss", "train/accuracy", "val/accuracy", "test/accuracy", "before/accuracy"]
-    keys += [f"adversary/{name}" for name in ("fooling_rate", "mean_norm", "share_capped", "forwards", "backwards")]
-    keys += [f"{stage}/l2/{name}" for stage in ("val", "test") for name in ("median_distance", "robust_accuracy")]
+    keys += [
+        f"adversary/{name}"
+        for name in ("fooling_rate", "mean_norm", "share_capped", "forwards", "backwards")
+    ]
+    keys += [
+        f"{stage}/l2/{name}"
+        for stage in ("val", "test")
+        for name in ("median_distance", "robust_accuracy")
+    ]
     keys += [f"test/curvature/{name}" for name in ("gradient_norm", "hessian_norm", "normalized")]
     for key in [*keys, "test/autoattack/l2_3", "test/autoattack/linf_0.5"]:
         logged = [(row["trainer/global_step"], row[key]) for row in rows if key in row]
@@ -75,7 +85,12 @@ def test_offline_run_holds_the_config_and_the_model(run):
 
 def test_each_panel_s_keys_are_logged(run):
     workspace, logged = build_workspace("lab", "project", "l2"), set().union(*history(run))
-    assert [s.name for s in workspace.sections] == ["Training", "Adversary", "Robustness", "Geometry"]
+    assert [s.name for s in workspace.sections] == [
+        "Training",
+        "Adversary",
+        "Robustness",
+        "Geometry",
+    ]
     for panel in (panel for section in workspace.sections for panel in section.panels):
         if hasattr(panel, "y"):
             keys = [panel.x, *panel.y]
@@ -87,7 +102,10 @@ def test_each_panel_s_keys_are_logged(run):
 
 def test_sweep_config_names_real_keys(run, tmp_path):
     sweep = yaml.safe_load((ROOT / "docs" / "examples" / "sweep.yaml").read_text())
-    flags = [f"--{key}={options.get('min') or options['values'][0]}" for key, options in sweep["parameters"].items()]
+    flags = [
+        f"--{key}={options.get('min') or options['values'][0]}"
+        for key, options in sweep["parameters"].items()
+    ]
     assert series(train(tmp_path, *flags), sweep["metric"]["name"])
 
 
@@ -120,10 +138,21 @@ def test_online_run_resumes_under_its_id_and_outlives_an_outage(tmp_path, monkey
         if "upsertBucket" in query:
             started.append(variables["name"])
             project = {"id": "p", "name": "sdf-at", "entity": {"id": "e", "name": "lab"}}
-            bucket = {"id": "b", "name": variables["name"], "displayName": "run", "project": project}
+            bucket = {
+                "id": "b",
+                "name": variables["name"],
+                "displayName": "run",
+                "project": project,
+            }
             return 200, json.dumps({"data": {"upsertBucket": {"bucket": bucket}}}).encode()
         if query.lstrip().startswith("query"):
-            viewer = {"id": "u", "entity": "lab", "username": "lab", "flags": "{}", "teams": {"edges": []}}
+            viewer = {
+                "id": "u",
+                "entity": "lab",
+                "username": "lab",
+                "flags": "{}",
+                "teams": {"edges": []},
+            }
             return 200, json.dumps({"data": {"viewer": viewer}}).encode()
         return 503, b""
 
