@@ -63,17 +63,13 @@ def report_memory(model: nn.Module, images: Tensor) -> None:
         base = resources.peak_megabytes(partial(one_pass, subject, batch))
         for budget in budgets:
             peak = resources.peak_megabytes(partial(superdeepfool, subject, batch, budget=budget))
-            print(
-                f"{label} classes, budget {budget}: {peak / base:.2f} times one pass ({base:.0f} MB)"
-            )
+            print(f"{label} classes, budget {budget}: {peak / base:.2f} x one pass, {base:.0f} MB")
     few, many = (
         resources.peak_megabytes(partial(superdeepfool, model, part, budget=3))
         for part in (batch, images)
     )
     results = (images.nbytes - batch.nbytes) / 2**20
-    print(
-        f"Ten times the images add {many - few:.1f} MB; inputs and results add {results:.1f} MB each"
-    )
+    print(f"Ten times the images add {many - few:.1f} MB; their results take {results:.1f} MB")
 
 
 def main() -> None:

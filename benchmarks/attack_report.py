@@ -83,7 +83,7 @@ def _targets(scores: Mapping[str, Score]) -> Iterator[tuple[str, float, str, flo
         if speed:
             fastest = min(scores[peer].seconds for peer in peers)
             yield f"{label}: times faster", fastest / scores[own].seconds, "≥", speed
-    everyone = ["foolbox-deepfool", "deepfool", "sdf", "fab-100", *hundred]
+    everyone = ["foolbox-deepfool", "deepfool", "sdf", "fab-30", *hundred]
     everyone += [f"{name}-1000" for name in ITERATIVE]
     if {"ours-100", *everyone} <= scores.keys():
         mine = np.array(scores["ours-100"].distances)

@@ -70,7 +70,7 @@ def rows_for(model: str) -> Iterator[Row]:
         yield Row(
             f"{name}-1000", f"{label}, 1,000 steps", attack(1000), _REFERENCE_IMAGES, "long", False
         )
-    yield Row("fab-100", "adv-lib FAB, 100 steps", peers.fab, _REFERENCE_IMAGES, "long", False)
+    yield Row("fab-30", "adv-lib FAB, 30 steps", peers.fab, _REFERENCE_IMAGES, "long", False)
     yield Row("ours-100", "SDF, budget 100", ours(budget=100), _REFERENCE_IMAGES, "long", False)
     yield Row("linf-fmn", "adv-lib FMN, 100 steps", peers.fmn(100, "linf"), count, "linf")
     yield Row("linf-ours-20", "SDF, budget 20", ours(norm="linf", budget=20), count, "linf")

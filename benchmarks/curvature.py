@@ -28,9 +28,7 @@ def main() -> None:
         model = subjects.load(name, options.models)
         exact = torch.cat([exact_relu_hessian_norm(model, batch) for batch in images.split(50)])
         error = (curvature(model, images, labels).hessian_norm / exact - 1).abs()
-        print(
-            f"{name}: {(error < 0.01).double().mean():.1%} within 1%; the worst is {error.max():.1e} off"
-        )
+        print(f"{name}: {(error < 0.01).double().mean():.1%} within 1%; worst {error.max():.1e}")
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def finished_epochs(folder: Path) -> int:
 
 
 def run_and_kill(command: list[str], delay: float) -> tuple[int, int]:
-    """Kill `delay` seconds after its first epoch's line. Returns that epoch and the last printed."""
+    """Kill `delay` seconds after its first epoch's line. Returns that epoch and the last."""
     process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True)
     epochs = (
         int(line.split()[2].partition("/")[0]) + 60 * line.startswith("Adversarial")
@@ -55,8 +55,8 @@ def kills(root: Path) -> None:
         (root / name / "model.safetensors").read_bytes() for name in ("killed", "whole")
     )
     print(
-        f"{_KILLS} kills up to epoch {reached} of 120, {mid_save} of them in mid-save: {lost} lost a "
-        f"finished epoch. Final weights equal an unbroken run's, bit for bit: {killed == whole}",
+        f"{_KILLS} kills up to epoch {reached} of 120, {mid_save} of them in mid-save: {lost} lost "
+        f"a finished epoch. Weights equal an unbroken run's, bit for bit: {killed == whole}",
         flush=True,
     )
 

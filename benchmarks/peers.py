@@ -11,7 +11,7 @@ from benchmarks.referee import Attack
 
 deepfool: Attack = attacks.df
 sdf: Attack = attacks.sdf
-fab: Attack = partial(attacks.fab, norm=2, n_iter=100)
+fab: Attack = partial(attacks.fab, norm=2, n_iter=30)
 
 
 def ddn(steps: int, *, targeted: bool = False) -> Attack:

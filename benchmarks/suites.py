@@ -47,8 +47,8 @@ class Bench:
         rows = self._kept(f"{suite}-{norm}-{radii}-{count}", measure)
         for row in rows:
             print(
-                f"| {count} | {norm} {row['epsilon']:.4g} | {suite}{' (sweep)' * (len(rows) > 1)} | "
-                f"{row['accuracy']:.1%} | {row['forwards']:.0f}/{row['backwards']:.0f} | "
+                f"| {count} | {norm} {row['epsilon']:.4g} | {suite}{' (sweep)' * (len(rows) > 1)} "
+                f"| {row['accuracy']:.1%} | {row['forwards']:.0f}/{row['backwards']:.0f} | "
                 f"{row['seconds']:.1f} |",
                 flush=True,
             )

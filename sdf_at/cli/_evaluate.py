@@ -33,8 +33,8 @@ def run(arguments: list[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sdf-at evaluate",
-        description="Measure a model's robustness; write results.json, samples.csv and report.html.",
-        epilog="For the full AutoAttack, add --suite autoattack. After a kill, run the same command.",
+        description="Measure robustness, and write results.json, samples.csv and report.html.",
+        epilog="For the full AutoAttack, add --suite autoattack. After a kill, run it again.",
     )
     add_model_arguments(parser)
 

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="sdf-at",
         usage="sdf-at [--help] [--version] COMMAND ...",
-        description=f"Adversarial training and evaluation with SuperDeepFool.\n\ncommands:\n{listing}",
+        description=f"Adversarial training with SuperDeepFool.\n\ncommands:\n{listing}",
         epilog="Start with: sdf-at train --config quickstart\nEach command has its own --help.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

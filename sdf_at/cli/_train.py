@@ -1,15 +1,18 @@
 """`sdf-at train`."""
 
 import logging
+import signal
+import sys
 import time
 import warnings
 from pathlib import Path
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from sdf_at.cli._config_files import parse_config, read_layers
-from sdf_at.cli._train_parser import build_parser, dump, explained, source_parser
+from sdf_at.cli._train_parser import build_parser, dump, explained, source_parser, with_decimals
 from sdf_at.training._assembly import assemble
 from sdf_at.training._run_folder import Resumed
 
@@ -38,9 +41,12 @@ def run(arguments: list[str]) -> None:
     training = assemble(config, explained(parser, "In the settings")(parser.instantiate), resumed)
     recipe = Path(names[0]).stem if names else "resumed"
     default_output = Path("checkpoints", f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}")
-    training.execute(
-        Path(output).expanduser() if output else None, default_output, *dump(parser, config)
-    )
+    folder = Path(output).expanduser() if output else None
+    try:
+        training.execute(folder, default_output, *dump(parser, config))
+    except SIGTERMException:  # Its own exit status is 0, which a scheduler takes for success.
+        print("Stopped by SIGTERM. Continue with --resume.", file=sys.stderr)
+        sys.exit(128 + signal.SIGTERM)
 
 
 def _resolve(
@@ -52,4 +58,4 @@ def _resolve(
         with explained(parser, str(path)):
             config = parser.parse_object(settings, config, defaults=False)
     with explained(parser, "On the command line"):
-        return parser.parse_args(flags, config, defaults=False)
+        return parser.parse_args(with_decimals(flags), config)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jsonargparse
 import yaml
 from jsonargparse import Namespace
 from lightning import Trainer
@@ -30,6 +29,7 @@ _DEFAULTS = {
     "callbacks.autoattack_l2.at_end": False,
     "callbacks.autoattack_linf.at_end": False,
 }
+_TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path")
 # A run sets these itself, or promises something that they would undo.
 _FIXED_TRAINER_ARGUMENTS = {"logger", "default_root_dir", "enable_checkpointing", "barebones"}
 
@@ -44,15 +44,12 @@ def source_parser() -> argparse.ArgumentParser:
 
 
 def build_parser() -> LightningArgumentParser:
-    jsonargparse.set_loader("sdf-at", load_value, (yaml.YAMLError, ValueError))
-    jsonargparse.set_dumper("sdf-at", yaml.safe_dump)
     parser = LightningArgumentParser(
         prog="sdf-at train",
-        usage="%(prog)s [--config NAME_OR_FILE]... [--resume RUN] [--print_config] [--KEY VALUE]...",
+        usage="%(prog)s [--config RECIPE]... [--resume RUN] [--print_config] [--KEY VALUE]...",
         description="Train on clean images, then on adversarial ones. Later configs override "
         "earlier ones, and flags override configs. --resume continues a run's folder or "
         f"checkpoint with its own config. Recipes: {', '.join(recipes())}; paper is the default.",
-        parser_mode="sdf-at",
         exit_on_error=False,
         default_env=False,
     )
@@ -83,6 +80,22 @@ def build_parser() -> LightningArgumentParser:
     )
     parser.set_defaults(_DEFAULTS)
     return parser
+
+
+def with_decimals(flags: list[str]) -> list[str]:
+    """Write fractions as the decimals that the parser knows, except in names and paths.
+
+    >>> with_decimals(["--ema=1/2", "--model.mean", "[1/4, 1]", "--output", "12/21"])
+    ['--ema=0.5', '--model.mean', '[0.25, 1]', '--output', '12/21']
+    """
+    written, key = [], ""
+    for flag in flags:
+        key, _, value = flag.partition("=") if flag.startswith("--") else (key, "", flag)
+        if re.fullmatch(r"[\d.,/ \[\]eE+-]+", value) and not key.endswith(_TEXT_KEYS):
+            decimals = re.sub(r"[\d.]+ */ *[\d.]+", lambda part: str(load_value(part[0])), value)
+            flag = flag.removesuffix(value) + decimals
+        written.append(flag)
+    return written
 
 
 def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:

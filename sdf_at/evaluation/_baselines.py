@@ -126,10 +126,9 @@ def _fmn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
     attacks = _foolbox().attacks
     if norm == "l2":
         return _from_foolbox(attacks.L2FMNAttack(steps=_STEPS), model, images, labels)
-    # Its steps have an l2 length, which must be longer to cross an l-infinity ball.
-    return _from_foolbox(
-        attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=10), model, images, labels
-    )
+    # Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10.
+    attack = attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * images[0].numel() ** 0.5)
+    return _from_foolbox(attack, model, images, labels)
 
 
 def _cw(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:

@@ -50,7 +50,7 @@ class _Block(nn.Module):
         self, inputs: int, outputs: int, stride: int = 1, activated_shortcut: bool = False
     ) -> None:
         super().__init__()
-        self.activated_shortcut = activated_shortcut
+        self.activated_shortcut = activated_shortcut and inputs != outputs
         self.bn1 = nn.BatchNorm2d(inputs)
         self.conv1 = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
         self.bn2 = nn.BatchNorm2d(outputs)

@@ -47,8 +47,8 @@ def plot(
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(4.8, 3.2), layout="constrained")
-        axes = figure.subplots()
+        figure = Figure(figsize=(4.8, 3.2))
+        axes = figure.add_axes((0.16, 0.15, 0.81, 0.81))  # Automatic layout draws thrice.
         draw(axes)
         axes.set(xlabel=x_label, ylabel=y_label)
         if axes.get_legend_handles_labels()[0]:

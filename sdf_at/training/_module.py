@@ -31,6 +31,8 @@ _BATCHES_PER_FOOLING_RATE = 8
 class AdversarialTraining(LightningModule):
     """Trains a classifier by SGD on batches of [0, 1] pixels and labels.
 
+    Training ends with the second phase, or at the Trainer's own limit if that comes first.
+
     Args:
         network: The classifier; WRN-28-10 by default.
         adversary: Makes the examples of the adversarial phase; published SDF by default.
@@ -99,8 +101,9 @@ class AdversarialTraining(LightningModule):
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        if self.trainer.max_epochs is None and self.trainer.max_steps == -1:
-            self.trainer.fit_loop.max_epochs = self.clean.epochs + self.adversarial.epochs
+        epochs, limit = self.clean.epochs + self.adversarial.epochs, self.trainer.max_epochs
+        if limit is None or not 0 <= limit <= epochs:
+            self.trainer.fit_loop.max_epochs = epochs
         if self._wants_channels_last:  # Before DDP lays out its gradient buckets.
             self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         if self._wants_compile:

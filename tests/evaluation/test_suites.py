@@ -4,7 +4,7 @@ from pyautoattack import AutoAttack, square
 
 from sdf_at import InputError
 from sdf_at.attacks._norms import distance_between
-from sdf_at.evaluation import robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation import minimum_norm, robust_accuracy, robust_accuracy_sweep
 from sdf_at.evaluation._suites import SUITES
 from tests.helpers import Function, classify, closed_form, linear, small_cnn
 
@@ -23,12 +23,11 @@ def short_square(monkeypatch):
     monkeypatch.setattr(square.SquareAttack, "perturb", shortened)
 
 
-@pytest.mark.parametrize(
-    ("norm", "library_norm", "epsilon"), [("l2", "L2", 0.3), ("linf", "Linf", 0.05)]
-)
-def test_autoattack_is_the_library_s(norm, library_norm, epsilon):
+@pytest.mark.parametrize(("norm", "library_norm"), [("l2", "L2"), ("linf", "Linf")])
+def test_autoattack_is_the_library_s(norm, library_norm):
     model = small_cnn(10).eval()
     labels = classify(model, IMAGES)
+    epsilon = float(minimum_norm(model, IMAGES, norm=norm).distance.mean())
     verdict = robust_accuracy(model, IMAGES, labels, norm=norm, epsilon=epsilon, seed=7)
     library = AutoAttack(model, norm=library_norm, eps=epsilon, seed=7)
     assert torch.equal(verdict.adversarial, library.run_standard_evaluation(IMAGES, labels)[0])
@@ -90,8 +89,9 @@ def test_nan_logits_are_not_robust():
     assert verdict.accuracy == 0 and "NaN on 10 images" in verdict.warnings[0]
 
 
-def test_precision_and_random_state_are_set_aside_and_restored(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+def test_precision_and_random_state_are_set_aside_and_restored(request):
+    torch.backends.cuda.matmul.allow_tf32 = True
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", False))
     inner, seen = linear(64, 4), set()
 
     def watching(images):

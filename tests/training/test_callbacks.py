@@ -49,7 +49,7 @@ def test_default_trainer(method, stage):
     ]
     (figures,) = getattr(Trainer(callbacks=callbacks), method)(UsersModule(), loader())
     assert figures[f"{stage}/l2/samples"] == 7
-    assert figures[f"{stage}/l2/median_distance"] == pytest.approx(exact.median(), rel=2e-3)
+    assert figures[f"{stage}/l2/median_distance"] == pytest.approx(float(exact.median()), rel=2e-3)
     assert figures[f"{stage}/l2/robust_accuracy"] == pytest.approx(4 / 7)
     assert figures[f"{stage}/apgd/l2_{epsilon}"] == pytest.approx(4 / 7)
     assert {f"{stage}/sdf/linf_{n}_255" for n in (6, 8, 10)} <= figures.keys()
