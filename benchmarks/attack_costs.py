@@ -44,7 +44,7 @@ def one_pass(model: nn.Module, images: Tensor) -> None:
 
 def report_time(models: dict[str, nn.Module], images: Tensor) -> None:
     for name, model in models.items():
-        one_pass(model, images[:_BATCH])
+        superdeepfool(model, images[:_BATCH], budget=2)  # Kernels are set up on first use.
         watch = Stopwatch(model)
         total = resources.seconds_of(partial(superdeepfool, watch, images[:_BATCH], budget=10))
         print(f"{name}: {watch.seconds / total:.1%} of {total:.1f} s is inside the model")

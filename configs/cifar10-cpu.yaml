@@ -7,7 +7,7 @@ model:
   adversarial: {epochs: 2, learning_rate: 0.03, schedule: cosine, warmup: 0.05}
   adversary:
     # A network this small cannot keep its clean accuracy at the paper's cap of 2.6.
-    init_args: {cap: 0.75, overshoot: 0.05}
+    init_args: {cap: 1.0, overshoot: 0.2}
 callbacks:
   minimum_norm: {samples: 500, every_n_epochs: 1}
   autoattack_l2: {samples: 500, epsilons: [0.5], suite: apgd}

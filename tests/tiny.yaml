@@ -7,9 +7,9 @@ model:
   mean: [0.3]
   std: [0.4]
   clean: {epochs: 2}
-  adversarial: {epochs: 2}
+  adversarial: {epochs: 2, schedule: steps}
   adversary:
-    init_args: {budget: 2}
+    init_args: {budget: 2, cap: 0.2}
 callbacks:
   minimum_norm: {samples: 7, every_n_epochs: 1, budget: 3}
   autoattack_l2: {samples: 0}

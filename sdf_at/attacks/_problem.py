@@ -100,7 +100,7 @@ class Problem:
     def margin_against(self, logits: Tensor, rival: Tensor) -> Tensor:
         """The margin at one rival's boundary, less a slack that outlasts rounding."""
         relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
-        if logits.is_cuda and torch.backends.cudnn.allow_tf32:
+        if logits.is_cuda and torch.backends.cudnn.conv.fp32_precision == "tf32":
             relative = max(relative, _TF32_SLACK)
         pair = logits.detach().gather(1, torch.stack([rival, self.classes], 1)).to(self.origin)
         slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)

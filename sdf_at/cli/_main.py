@@ -34,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
     keep_freed_memory()
+    if "" not in sys.path:
+        sys.path.append("")  # An installed command would not find the user's own modules.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -100,7 +100,7 @@ def with_decimals(flags: list[str]) -> list[str]:
 
 def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:
     """The resolved config, as the text of a config file and as plain values."""
-    text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_none=False)
+    text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_unset=False)
     return text, yaml.safe_load(text)
 
 

@@ -73,7 +73,7 @@ class ImageData(LightningDataModule):
     def _adopt_preprocessing(self, size: int | None, crop_share: float, method: str) -> None:
         """Resize as a pretrained model expects, unless `image_size` was given."""
         if size is not None and self._layout.size is None:
-            self._layout = Layout((size, size), 3, crop_share, method)
+            self._layout = Layout((size, size), None, crop_share, method)
             for cached in ("_splits", "_sets"):
                 vars(self).pop(cached, None)
 

@@ -1,7 +1,8 @@
 """The conditions under which every measurement is made."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,19 +17,23 @@ PRECISION = "TF32 and autocast off"
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Turn TF32 and autocast off: a verdict that hangs on their rounding does not reproduce."""
-    backends = torch.backends
-    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul)  # type: ignore[attr-defined]
-    before = [switch.fp32_precision for switch in switches]
+    backends: Any = torch.backends
     with ExitStack() as stack:
         for device_type in {"cpu", getattr(torch.accelerator.current_accelerator(), "type", "cpu")}:
             stack.enter_context(torch.autocast(device_type, enabled=False))
-        try:
-            for switch in switches:
-                switch.fp32_precision = "ieee"
-            yield
-        finally:
-            for switch, setting in zip(switches, before, strict=True):
-                switch.fp32_precision = setting
+        switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul)
+        for switch in switches:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # torch's older switches raise when they disagree with the newer, so they follow suit.
+        with suppress(RuntimeError):
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        yield
 
 
 @contextmanager

@@ -17,7 +17,7 @@ _TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Curvature:
-    """One float64 for each image: ‖∇‖₂, the Hessian's spectral norm, and ‖∇²‖₂ / (‖∇‖₂ + 1e-6)."""
+    """‖∇‖₂, the Hessian's spectral norm, and ‖∇²‖₂ / (‖∇‖₂ + 1e-6): float64s on the CPU."""
 
     gradient_norm: Tensor
     hessian_norm: Tensor
@@ -45,18 +45,18 @@ def curvature(
                 images.split(batch_size), labels.split(batch_size), strict=True
             )
         ]
-    gradient_norm, hessian_norm = torch.cat(parts, 1).to(images.device)
+    gradient_norm, hessian_norm = torch.cat(parts, 1)
     return Curvature(gradient_norm, hessian_norm, hessian_norm / (gradient_norm + 1e-6))
 
 
 @torch.enable_grad()
 def _norms(model: Model, images: Tensor, labels: Tensor) -> Tensor:
-    """The gradient's and the Hessian's norms, as (2, B)."""
+    """The gradient's and the Hessian's norms, as (2, B) on the CPU, which always has float64."""
     point = images.flatten(1).clone().requires_grad_()
-    logits = logits_of(model, point.view(images.shape)).double()
+    logits = logits_of(model, point.view(images.shape)).cpu().double()
     # The loss is softplus(m), m being the log odds against the label. Its Hessian is
     # σ(m) [∇²m + σ(−m) ∇m ∇mᵀ]. Keeping σ(m) apart keeps the digits where the loss is nearly 0.
-    own = labels.unsqueeze(1)
+    own = labels.cpu().unsqueeze(1)
     odds = logits.scatter(1, own, -torch.inf).logsumexp(1) - logits.gather(1, own).squeeze(1)
     slope = _derivative(odds, point, torch.ones_like(odds), differentiable=True)
     flat_slope, odds = slope.detach(), odds.detach()
@@ -69,7 +69,7 @@ def _norms(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     noise = torch.randn(1, point.shape[1], generator=torch.Generator().manual_seed(0)).to(point)
     start = L2().steepest(flat_slope) + 0.5 * L2().steepest(noise)
     spectral = _spectral_norm(product, L2().steepest(start))
-    return odds.sigmoid() * torch.stack([L2().length(flat_slope).double(), spectral])
+    return odds.sigmoid() * torch.stack([L2().length(flat_slope).cpu().double(), spectral])
 
 
 def _derivative(
@@ -87,9 +87,9 @@ def _spectral_norm(product: Callable[[Tensor], Tensor], vector: Tensor) -> Tenso
 
     It takes the same products as power iteration, but close eigenvalues do not stall it.
     """
-    tridiagonal = vector.new_zeros(len(vector), _MAX_PRODUCTS + 1, _MAX_PRODUCTS + 1).double()
+    tridiagonal = torch.zeros(len(vector), _MAX_PRODUCTS + 1, _MAX_PRODUCTS + 1).double()
     previous, coupling = torch.zeros_like(vector), vector.new_zeros(len(vector))
-    estimate, calm_steps = coupling.double(), 0
+    estimate, calm_steps = coupling.cpu().double(), 0
     for step in range(_MAX_PRODUCTS):
         moved = product(vector)
         diagonal = row_dot(moved, vector)
@@ -102,4 +102,4 @@ def _spectral_norm(product: Callable[[Tensor], Tensor], vector: Tensor) -> Tenso
         if calm_steps == 2:
             break
         previous, vector = vector, L2().steepest(rest)
-    return estimate.where(diagonal.isfinite(), torch.nan)
+    return estimate.where(diagonal.isfinite().cpu(), torch.nan)

@@ -3,7 +3,6 @@
 import os
 import pkgutil
 import re
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -96,8 +95,6 @@ def _from_name(name: str, *, pretrained: bool) -> Classifier:
             "there is no such file, nor is it timm:NAME, torchvision:NAME, robustbench:NAME or "
             "package.module:factory."
         )
-    if "" not in sys.path:
-        sys.path.append("")  # An installed command does not look in the working folder.
     try:
         network = pkgutil.resolve_name(name)()
     except (ImportError, AttributeError) as error:

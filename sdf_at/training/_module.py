@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn import functional
+from torchmetrics import MeanMetric
 
 from sdf_at._errors import check_format
 from sdf_at.attacks._checks import check_images, check_sizes
@@ -77,6 +78,8 @@ class AdversarialTraining(LightningModule):
         self.clean, self.adversarial = clean, adversarial
         self.momentum, self.weight_decay, self.awp = momentum, weight_decay, awp
         self._wants_channels_last, self._wants_compile = channels_last, compile
+        means = {name: MeanMetric(nan_strategy="disable") for name in ("accuracy", "loss")}
+        self._means = nn.ModuleDict(means)
         self._undo_awp: Callable[[], None] | None = None
         self._test_prefix = "test"
 
@@ -178,14 +181,17 @@ class AdversarialTraining(LightningModule):
 
     def _score(self, batch: Sequence[Tensor], prefix: str) -> None:
         images, labels = batch[0], batch[1].long()
-        correct = loss = images.new_zeros(1)
+        correct = loss = images.new_zeros(0)
         if len(labels):  # A process's share of the last batch can be empty.
             with full_precision():
                 logits = self(images)
             correct = (logits.argmax(1) == labels).float()
-            loss = functional.cross_entropy(logits, labels)
-        figures = {f"{prefix}/accuracy": correct.mean(), f"{prefix}/loss": loss.mean()}
-        self._log_epoch_means(figures, len(labels))
+            loss = functional.cross_entropy(logits, labels, reduction="none")
+        # Lightning's own means round the count when processes hold unequal numbers of images.
+        for name, values in (("accuracy", correct), ("loss", loss)):
+            metric = cast(MeanMetric, self._means[name])
+            metric.update(values.sum() / max(len(labels), 1), len(labels))
+            self.log(f"{prefix}/{name}", metric, batch_size=len(labels))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})

@@ -97,6 +97,7 @@ def test_precision_and_random_state_are_set_aside_and_restored(request):
     def watching(images):
         switches = torch.backends.cuda.matmul, torch.backends.cudnn.conv
         seen.add((torch.is_autocast_enabled("cpu"), *(s.fp32_precision for s in switches)))
+        assert not torch.backends.cudnn.allow_tf32 and not torch.backends.cuda.matmul.allow_tf32
         return inner(images)
 
     state = torch.get_rng_state()

@@ -91,7 +91,7 @@ class MeasuringCallback(Callback, ABC):
                     with full_precision():
                         columns = self._measure(module, images, labels)
                     for metric, column in zip(gathered.values(), columns, strict=True):
-                        metric.update(column.float())
+                        metric.update(column.float().to(module.device))
                 # So no process waits longer than another needs for one batch.
                 trainer.strategy.barrier()
             everything = {
