@@ -16,7 +16,9 @@ from sdf_at.attacks._norms import choose_rows, row_dot
 from sdf_at.attacks._problem import Probe, Problem
 
 # Tuned on training images. A share of 1 is SDF's projection, and 0 is DeepFool's step.
-_FIRST_SHARE, _SHARE_AFTER_RACE, _LAST_SHARE = 0.8, 0.55, 0.04
+_FIRST_SHARE, _FIRST_TARGETED_SHARE, _LAST_SHARE = 0.8, 0.55, 0.04
+# A targeted step's softmax temperature, as a share of the clean margin.
+_BLEND = 0.2
 _LEAST_BUDGET_TO_RACE = 15
 _NEWTON_STEPS = 3
 
@@ -55,11 +57,11 @@ class Budgeted:
         racers = min(rivals, 3 if self.budget < 60 else 4, steps // 2 // max(heat, 1))
         if racers < 2 or self.budget < _LEAST_BUDGET_TO_RACE:
             start = problem.clip(nearest_step(problem, probe, origin, rivals, _NEWTON_STEPS))
-            return walk.nearest, walk.descend(start, steps, _FIRST_SHARE, _LAST_SHARE)[0]
-        start = self._race(walk, _nearest_few(problem, probe, origin, rivals, racers), heat)
-        return walk.nearest, walk.descend(
-            start, steps - racers * heat, _SHARE_AFTER_RACE, _LAST_SHARE
-        )[0]
+        else:
+            start = self._race(walk, _nearest_few(problem, probe, origin, rivals, racers), heat)
+            steps -= racers * heat
+        first = _FIRST_TARGETED_SHARE if problem.targeted else _FIRST_SHARE
+        return walk.nearest, walk.descend(start, steps, first, _LAST_SHARE)[0]
 
     def _race(self, walk: "_Walk", racers: list[tuple[Tensor, Tensor]], heat: int) -> Tensor:
         """Follow each boundary a few steps: the one that looks nearest at first often is not."""
@@ -115,7 +117,10 @@ class _Walk:
         problem, norm = self._problem, self._problem.norm
         probe = Probe(problem, here)
         leader = problem.rivals(probe.logits, 1)[:, 0]
-        margin, normal = probe.plane(leader if rival is None else rival)
+        if problem.targeted:  # Against the leader alone it would zigzag between close classes.
+            margin, normal = probe.blended_plane(_BLEND * share * self._depth)
+        else:
+            margin, normal = probe.plane(leader if rival is None else rival)
         length = norm.length(here)
         self.nearest.offer(here, length, problem.margin_against(probe.logits, leader))
         pulled = norm.limit(here, (1 - share) * length) if self._options.pulls else here

@@ -68,8 +68,9 @@ class LInfinity:
         return normal.sign()
 
     def limit(self, rows: Tensor, radius: Tensor | float) -> Tensor:
-        edge = radius.unsqueeze(1) if isinstance(radius, Tensor) else radius
-        return rows.clamp(-edge, edge)
+        if isinstance(radius, Tensor):
+            return rows.clamp(-radius.unsqueeze(1), radius.unsqueeze(1))
+        return rows.clamp(-radius, radius)
 
 
 NORMS: dict[str, Norm] = {"l2": L2(), "linf": LInfinity()}

@@ -100,7 +100,8 @@ class Problem:
     def margin_against(self, logits: Tensor, rival: Tensor) -> Tensor:
         """The margin at one rival's boundary, less a slack that outlasts rounding."""
         relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
-        if logits.is_cuda and torch.backends.cudnn.conv.fp32_precision == "tf32":
+        convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+        if logits.is_cuda and convolutions.fp32_precision == "tf32":
             relative = max(relative, _TF32_SLACK)
         pair = logits.detach().gather(1, torch.stack([rival, self.classes], 1)).to(self.origin)
         slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)
@@ -125,11 +126,19 @@ class Probe:
 
     def plane(self, rival: Tensor, *, keep: bool = False) -> Plane:
         """The boundary between each row's class and its rival. `keep` allows another call."""
-        problem = self._problem
         weights = self._point.new_zeros(self.logits.shape).scatter_(1, rival.unsqueeze(1), 1.0)
-        weights.scatter_(1, problem.classes.unsqueeze(1), -1.0)
-        normal = self.gradient(-weights if problem.targeted else weights, keep=keep)
-        return Plane(problem.margin_against(self.logits, rival), normal)
+        return Plane(self._problem.margin_against(self.logits, rival), self._normal(weights, keep))
+
+    def blended_plane(self, temperature: Tensor) -> Plane:
+        """The leader's margin, with the rivals' normals mixed by a softmax of that temperature."""
+        problem = self._problem
+        others = self.logits.to(temperature).scatter(1, problem.classes.unsqueeze(1), -torch.inf)
+        weights = (others / temperature.unsqueeze(1)).softmax(1)
+        return Plane(problem.margin(self.logits), self._normal(weights, keep=False))
+
+    def _normal(self, rival_weights: Tensor, keep: bool) -> Tensor:
+        weights = rival_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
+        return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
 
     def gradient(self, weights: Tensor, *, keep: bool = False) -> Tensor:
         """One backward pass, of weights·logits."""

@@ -5,7 +5,9 @@ from fractions import Fraction
 
 
 def number(text: str) -> float:
-    """>>> number("8/255") == 8 / 255
+    """A decimal or a fraction.
+
+    >>> number("8/255") == 8 / 255
     True
     """
     try:

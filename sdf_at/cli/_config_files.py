@@ -50,7 +50,9 @@ _Loader.add_constructor("!fraction", _fraction)
 
 
 def load_value(text: str) -> Any:
-    """>>> load_value("[1e-3, 8/255]") == [0.001, 8 / 255]
+    """YAML, with numbers as people write them.
+
+    >>> load_value("[1e-3, 8/255]") == [0.001, 8 / 255]
     True
     """
     return yaml.load(text, _Loader)

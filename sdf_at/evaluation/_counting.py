@@ -22,7 +22,7 @@ class CountedModel(nn.Module):
         if not torch.is_grad_enabled():
             return logits
         # A model that cuts the graph gets a zero gradient, not a crash inside the library.
-        logits = logits + 0 * images.flatten(1)[:, :1]
+        logits = logits + 0 * images.flatten(1)[:, :1].to(logits.dtype)
         if logits.requires_grad:
             logits.register_hook(self._count_backward)
         return logits

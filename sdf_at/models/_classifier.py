@@ -57,8 +57,8 @@ def replace_head(network: nn.Module, classes: int) -> None:
 def prefer_channels_last(model: nn.Module, images: Tensor) -> None:
     """Switch to the faster memory format, unless the model's own code cannot take it."""
     try:
-        model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        model.to(memory_format=torch.channels_last)
         with torch.no_grad():
             model(images)
     except RuntimeError:
-        model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+        model.to(memory_format=torch.contiguous_format)

@@ -1,5 +1,7 @@
 """The wide residual network of Zagoruyko and Komodakis (2016)."""
 
+from typing import Any
+
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -30,7 +32,7 @@ class WideResNet(nn.Module):
             raise InputError(f"A WideResNet's depth is 6n + 4 (10, 16, 22, 28...), not {depth}.")
         if width < 1:
             raise InputError(f"A WideResNet's width is 1 or more, not {width}.")
-        self.init_args = dict(
+        self.init_args: dict[str, Any] = dict(
             depth=depth, width=width, dropout=dropout, classes=classes, channels=channels
         )
         blocks = (depth - 4) // 6

@@ -38,7 +38,7 @@ def sections(norm: str) -> dict[str, dict[str, list[str]]]:
 def build_workspace(entity: str, project: str, norm: str) -> Any:
     """A `wandb_workspaces` Workspace. Nothing is sent until its `save`."""
     from wandb_workspaces import workspaces
-    from wandb_workspaces.reports import v2 as panels
+    from wandb_workspaces.reports.v2 import interface as panels
 
     built = []
     for name, plots in sections(norm).items():

@@ -11,7 +11,9 @@ CURVATURE_LABELS = {
 
 
 def format_epsilon(norm: str, epsilon: float) -> str:
-    """>>> format_epsilon("linf", 8 / 255), format_epsilon("l2", 0.5)
+    """In 255ths where the field writes it so.
+
+    >>> format_epsilon("linf", 8 / 255), format_epsilon("l2", 0.5)
     ('8/255', '0.5')
     """
     levels = epsilon * 255
@@ -38,7 +40,9 @@ def format_interval(interval: Sequence[float]) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    """>>> format_duration(200_000), format_duration(90)
+    """In the largest unit that suits it.
+
+    >>> format_duration(200_000), format_duration(90)
     ('2.3 days', '90 s')
     """
     for unit, size in (("days", 86_400), ("hours", 3600), ("min", 60)):

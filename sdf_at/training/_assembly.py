@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from typing import Any
 
 from jsonargparse import Namespace
 from lightning import Callback, seed_everything
@@ -39,7 +40,7 @@ def assemble(
         config.model.clean.epochs = 0
     parts = instantiate(config)
     model = _starting_model(config, parts.model.network, data, resumed)
-    options = {**vars(parts.model), "network": model, "mean": None, "std": None}
+    options: dict[str, Any] = {**vars(parts.model), "network": model, "mean": None, "std": None}
     module = AdversarialTraining(**options)
 
     nearest = parts.callbacks.minimum_norm

@@ -21,7 +21,7 @@ def perturb_weights(
     gradients = torch.autograd.grad(_LOSS_SCALE * loss(), weights, materialize_grads=True)
     with torch.no_grad():
         for weight, gradient in zip(weights, gradients, strict=True):
-            weight += size * weight.norm() * ratio(gradient, gradient.norm())
+            weight.add_(size * weight.norm() * ratio(gradient, gradient.norm()))
         for buffer, before in zip(model.buffers(), statistics, strict=True):
             buffer.copy_(before)  # Batch norm should see each batch once.
     torch.clear_autocast_cache()  # It holds casts of the unperturbed weights.

@@ -68,7 +68,8 @@ class AdversarialTraining(LightningModule):
         check_sizes(momentum=momentum, weight_decay=weight_decay, awp=awp)
         network, card = WideResNet(dropout=0.3) if network is None else network, Card()
         if isinstance(network, Classifier):
-            network, card = network.network, network.card
+            card = network.card
+            network = network.network
         if mean is not None or std is not None:
             card = replace(card, mean=mean, std=std)
         self.model = Classifier(network, card).train()
@@ -108,7 +109,7 @@ class AdversarialTraining(LightningModule):
         if limit is None or not 0 <= limit <= epochs:
             self.trainer.fit_loop.max_epochs = epochs
         if self._wants_channels_last:  # Before DDP lays out its gradient buckets.
-            self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self.model.to(memory_format=torch.channels_last)
         if self._wants_compile:
             # An attack takes several gradients of one forward pass, which donation forbids.
             torch._functorch.config.donated_buffer = False
@@ -158,7 +159,7 @@ class AdversarialTraining(LightningModule):
             self._undo_awp = None
 
     def _log_adversary(self, examples: Examples, labels: Tensor, batch_idx: int) -> None:
-        figures = {
+        figures: dict[str, Tensor | float] = {
             "adversary/mean_norm": examples.norm.mean(),
             "adversary/share_capped": examples.capped.float().mean(),
             "adversary/forwards": examples.forwards,
@@ -190,7 +191,7 @@ class AdversarialTraining(LightningModule):
         # Lightning's own means round the count when processes hold unequal numbers of images.
         for name, values in (("accuracy", correct), ("loss", loss)):
             metric = cast(MeanMetric, self._means[name])
-            metric.update(values.sum() / max(len(labels), 1), len(labels))
+            metric.update(values)
             self.log(f"{prefix}/{name}", metric, batch_size=len(labels))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -36,6 +36,15 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def test_a_short_last_batch_counts_by_its_images():
+    labels = classify(linear(16, 4), IMAGES)
+    labels[:6] = (labels[:6] + 1) % 4
+    batches = DataLoader(TensorDataset(IMAGES, labels), batch_size=8)
+    (figures,) = Trainer(logger=False).validate(AdversarialTraining(linear(16, 4)), batches)
+    loss = torch.nn.functional.cross_entropy(linear(16, 4)(IMAGES), labels).item()
+    assert figures == pytest.approx({"val/accuracy": 3 / 9, "val/loss": loss})
+
+
 @pytest.mark.parametrize(("method", "stage"), [("validate", "val"), ("test", "test")])
 def test_default_trainer(method, stage):
     exact = closed_form(linear(16, 4), IMAGES[:7], "l2")

@@ -168,7 +168,7 @@ def test_every_recipe_trains(recipe, tmp_path):
         == 0
     )
     phases = [phase for _, phase in series(tmp_path, "train/adversarial_phase")]
-    assert phases == [0, recipe != "natural"]
+    assert phases == ([0] if recipe == "natural" else [0, 1])
 
 
 @pytest.mark.parametrize(
