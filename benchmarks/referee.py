@@ -17,12 +17,12 @@ class Counted(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
-        self.forwards = 0
-        self.backwards = 0
+        self.forwards = self.backwards = self.calls = 0
         self.eval()
 
     def forward(self, images: Tensor) -> Tensor:
         self.forwards += len(images)
+        self.calls += 1
         # Every attack gets the same memory format, whatever it hands in.
         logits: Tensor = self.model(images.contiguous(memory_format=torch.channels_last))
         if logits.requires_grad:
@@ -31,6 +31,7 @@ class Counted(nn.Module):
 
     def _count_backward(self, gradient: Tensor) -> None:
         self.backwards += len(gradient)
+        self.calls += 1
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def run(arguments: list[str]) -> None:
     resumed = Resumed.find(Path(sources.resume).expanduser()) if sources.resume else None
     parser = build_parser()
     names = sources.config or ([] if resumed else ["paper"])
-    config = _resolve(parser, resumed, names, flags)
+    config = resolve_config(parser, resumed, names, flags)
     if sources.print_config:
         print(dump(parser, config)[0], end="")
         return
@@ -49,7 +49,7 @@ def run(arguments: list[str]) -> None:
         sys.exit(128 + signal.SIGTERM)
 
 
-def _resolve(
+def resolve_config(
     parser: LightningArgumentParser, resumed: Resumed | None, names: list[str], flags: list[str]
 ) -> Namespace:
     layers = [(resumed.folder, parse_config(resumed.config, "The run's config"))] if resumed else []

@@ -1,0 +1,86 @@
+"""Count the passes of the `paper` and `fast` recipes, and estimate their hours on GPUs.
+
+An attack's passes depend on the weights, so they are counted on a trained, robust WRN-10-2.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
+
+from benchmarks import subjects
+from benchmarks.referee import Counted
+from sdf_at.cli._train import resolve_config
+from sdf_at.cli._train_parser import build_parser
+from sdf_at.models import WideResNet
+
+_TRAINING_IMAGES, _BATCH = 45_000, 128
+_STEP_PASSES = 3  # Forward, input gradient and weight gradient.
+
+# Assumed, not measured: an A100 at about a third of its peak, in TF32 and in bf16.
+_FLOPS = {"paper": 50e12, "fast": 100e12}
+_LEAST_SECONDS_A_PASS = 3e-3  # Launching a pass's kernels, however small its batch.
+_BYTES_A_SECOND = {1: float("inf"), 8: 100e9, 64: 12.5e9}  # NVLink, then 100 Gbit/s between nodes.
+
+
+class Cost(NamedTuple):
+    passes: float  # for each image
+    calls: int  # for the batch, one after another
+
+
+def cost_of(call: Callable[..., object], model: nn.Module, images: Tensor, labels: Tensor) -> Cost:
+    counted = Counted(model)
+    call(counted, images, labels)
+    return Cost((counted.forwards + counted.backwards) / len(images), counted.calls)
+
+
+def hours(recipe: str, phases: list[tuple[int, Cost]], gpus: int, batch: int) -> float:
+    """Each step takes its arithmetic or its launches, whichever is longer, and one all-reduce."""
+    network = WideResNet().to("meta")
+    with FlopCounterMode(display=False) as counter:
+        network(torch.empty(1, 3, 32, 32, device="meta"))
+    gradient_bytes = sum(weight.nbytes for weight in network.parameters())
+    exchange = 2 * (gpus - 1) / gpus * gradient_bytes / _BYTES_A_SECOND[gpus]
+    seconds = 0.0
+    for epochs, attack in phases:
+        flops = (attack.passes + _STEP_PASSES) * batch / gpus * counter.get_total_flops()
+        step = max(flops / _FLOPS[recipe], (attack.calls + 2) * _LEAST_SECONDS_A_PASS)
+        seconds += epochs * _TRAINING_IMAGES / batch * (step + exchange)
+    return seconds / 3600
+
+
+def main() -> None:
+    options = subjects.parser_for(__doc__).parse_args()
+    inputs = (
+        subjects.load(subjects.SMALL_MODELS[1], options.models),
+        *subjects.cifar(options.data, _BATCH, "train"),
+    )
+    parser = build_parser()
+    for recipe in _FLOPS:
+        parts = parser.instantiate(resolve_config(parser, None, [recipe], []))
+        clean, adversarial = parts.model.clean.epochs, parts.model.adversarial.epochs
+        attack = cost_of(parts.model.adversary, *inputs)
+        training = _TRAINING_IMAGES * (2 * clean + (2 + attack.passes) * adversarial)
+        measuring = 0.0
+        # A Hessian product is counted as one backward pass, but is two passes' work.
+        for callback, weight in ((parts.callbacks.minimum_norm, 1), (parts.callbacks.curvature, 2)):
+            images = (clean + adversarial) // callback.every_n_epochs * callback.samples
+            measuring += weight * images * cost_of(callback._measure, *inputs).passes
+        print(
+            f"{recipe}: the adversary makes {attack.passes:.1f} passes an image, in {attack.calls} "
+            f"calls; training makes {training / 1e6:.1f} million, and the callbacks add "
+            f"{measuring / training:.1%}"
+        )
+        phases = [(clean, Cost(0, 0)), (adversarial, attack)]
+        for label, grows in (("in all", False), ("on each GPU", True)):
+            estimates = (
+                f"{hours(recipe, phases, gpus, _BATCH * (gpus if grows else 1)):.2g} h on {gpus}"
+                for gpus in _BYTES_A_SECOND
+            )
+            print(f"  estimate, {_BATCH} images a step {label}: {', '.join(estimates)}")
+
+
+if __name__ == "__main__":
+    main()
