@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import yaml
-from jsonargparse import Namespace
+from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
@@ -34,6 +34,13 @@ _TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path")
 _FIXED_TRAINER_ARGUMENTS = {"logger", "default_root_dir", "enable_checkpointing", "barebones"}
 
 
+class _ShortHelp(DefaultHelpFormatter):
+    """Leaves out the lists of known subclasses: a network's names every layer in torch."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return super()._split_lines(re.sub(r", known subclasses: [^)]*", "", text), width)
+
+
 def source_parser() -> argparse.ArgumentParser:
     """The flags that say where settings come from. They are read before the others."""
     parser = argparse.ArgumentParser(prog="sdf-at train", add_help=False, allow_abbrev=False)
@@ -50,6 +57,7 @@ def build_parser() -> LightningArgumentParser:
         description="Train on clean images, then on adversarial ones. Later configs override "
         "earlier ones, and flags override configs. --resume continues a run's folder or "
         f"checkpoint with its own config. Recipes: {', '.join(recipes())}; paper is the default.",
+        formatter_class=_ShortHelp,
         exit_on_error=False,
         default_env=False,
     )

@@ -35,9 +35,9 @@ class AdversarialTraining(LightningModule):
     Training ends with the second phase, or at the Trainer's own limit if that comes first.
 
     Args:
-        network: The classifier; WRN-28-10 by default.
-        adversary: Makes the examples of the adversarial phase; published SDF by default.
-        objective: The loss of the adversarial phase; cross-entropy on the examples by default.
+        network: The classifier: any module, such as those in `sdf_at.models`. WRN-28-10 by default.
+        adversary: Makes the examples: `SuperDeepFool` (the default), `PGD`, `DDN` or your own.
+        objective: Their loss: `CrossEntropy` (the default), `Trades`, `Mart`, `Hat` or your own.
         clean: The first phase, on clean images.
         adversarial: The second phase.
         mean: Channel means, subtracted inside the model.

@@ -145,3 +145,10 @@ def test_help_needs_no_torch(arguments):
     )
     assert " torch" not in done.stderr
     assert (__version__ if arguments == ["--version"] else "usage: sdf-at") in done.stdout
+
+
+def test_training_help_lists_keys_and_not_torch_s_layers(capsys):
+    with pytest.raises(SystemExit):
+        main(["train", "--help"])
+    text = capsys.readouterr().out
+    assert "--model.adversarial.epochs" in text and "torch.nn.ReLU" not in text
