@@ -16,10 +16,9 @@ from sdf_at._allocator import keep_freed_memory
 from sdf_at._files import write_text
 from sdf_at.evaluation import robust_accuracy_sweep
 from sdf_at.evaluation._autoattack import LIBRARY_NORMS
-from sdf_at.evaluation._suites import PAPER_EPSILONS
+from sdf_at.evaluation._epsilons import PAPER_EPSILONS, USUAL_EPSILON
 
 _SUITES = ("sdf", "autoattack", "autoattack++", "sdf+autoattack")
-_USUAL = {"l2": 0.5, "linf": 8 / 255}
 
 
 class Bench:
@@ -72,7 +71,7 @@ def differences(one: list[bool], other: list[bool]) -> int:
 
 
 def agreement(bench: Bench) -> None:
-    for norm, epsilon in _USUAL.items():
+    for norm, epsilon in USUAL_EPSILON.items():
         rows = {suite: bench.one(suite, norm, epsilon, 100) for suite in _SUITES}
         differing = differences(rows["autoattack"]["robust"], bench.direct(norm, epsilon))
         print(f"{norm}: {differing} verdicts differ from the library called directly")

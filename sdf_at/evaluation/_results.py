@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sdf_at.evaluation._distances import accuracy_curve, summarize_distances
+from sdf_at.evaluation._epsilons import format_radius
 from sdf_at.evaluation._geometry import GAMMAS
 from sdf_at.evaluation._statistics import median, wilson_interval
 from sdf_at.evaluation._subject import Subject
@@ -67,10 +68,16 @@ def assemble(
             evaluation.gallery = _gallery(subject, norm, attacks)
         if keep_examples:
             evaluation.examples |= {f"{norm}/{k}": v["adversarial"] for k, v in attacks.items()}
-        for group, outcomes in groups.items():
-            if group[:2] == ("robust_accuracy", norm):
-                for batches in zip(*(outcome["verdicts"] for outcome in outcomes), strict=True):
-                    _add_verdict(evaluation, batches, least)
+        verdicts = [
+            batches
+            for group, outcomes in groups.items()
+            if group[:2] == ("robust_accuracy", norm)
+            for batches in zip(*(outcome["verdicts"] for outcome in outcomes), strict=True)
+        ]
+        for batches in verdicts:  # An upper bound on each image's distance, from every attack.
+            least = least.where(_robust(batches), least.clamp(max=batches[0]["epsilon"]))
+        for batches in verdicts:
+            _add_verdict(evaluation, batches, least)
     for name, values in _joined(groups.get(("curvature", "l2", ""), [{}])).items():
         evaluation.samples[name] = values.tolist()
         spread = {"std": float(values.std(correction=0)), "median": median(values)}
@@ -97,12 +104,10 @@ def _accuracy(correct: Tensor) -> dict[str, Any]:
     return {"accuracy": count / total, "interval": interval, "correct": count, "samples": total}
 
 
-def _add_attacks(
-    evaluation: Evaluation, norm: str, attacks: Mapping[str, Outcome]
-) -> Tensor | None:
+def _add_attacks(evaluation: Evaluation, norm: str, attacks: Mapping[str, Outcome]) -> Tensor:
     """Add each attack's row, and one for the best of them. Returns the best distances."""
     if not attacks:
-        return None
+        return torch.full((len(evaluation.samples["index"]),), torch.inf)
     least = torch.stack([outcome["distance"] for outcome in attacks.values()]).amin(0)
     costs = {
         key: sum(o[key] for o in attacks.values()) for key in ("forwards", "backwards", "seconds")
@@ -128,14 +133,19 @@ def _add_attacks(
     return least
 
 
-def _add_verdict(evaluation: Evaluation, batches: Sequence[Outcome], least: Tensor | None) -> None:
-    robust = torch.cat([batch["robust"] for batch in batches])
+def _robust(batches: Sequence[Outcome]) -> Tensor:
+    return torch.cat([batch["robust"] for batch in batches])
+
+
+def _add_verdict(evaluation: Evaluation, batches: Sequence[Outcome], least: Tensor) -> None:
+    robust = _robust(batches)
     broken_by = [name for batch in batches for name in batch["broken_by"]]
     row = {key: batches[0][key] for key in ("suite", "norm", "epsilon")} | _accuracy(robust)
     row |= {key: sum(batch[key] for batch in batches) for key in ("reused", "seconds")}
     for key in ("forwards", "backwards"):
         row[key] = sum(batch[key] * len(batch["robust"]) for batch in batches) / len(robust)
     row["broken_by"] = dict(Counter(filter(None, broken_by)))
+    row["worst_case"] = worst = _accuracy(least > row["epsilon"])
     evaluation.results["robust_accuracy"].append(row)
 
     key = f"{row['norm']}/{row['suite']}/{row['epsilon']:.6g}"
@@ -145,11 +155,12 @@ def _add_verdict(evaluation: Evaluation, batches: Sequence[Outcome], least: Tens
     place = f"{row['suite']} in {row['norm']}"
     warnings = [f"{place}, in one batch: {text}" for batch in batches for text in batch["warnings"]]
     warnings = [text for text in warnings if "Square broke" not in text]
-    warnings += [f"{place} at {row['epsilon']:.4g}: {text}" for text in square_warnings(broken_by)]
-    if least is not None and (missed := int((robust & (least <= row["epsilon"])).sum())):
+    place = f"{row['suite']} at {format_radius(row['norm'], row['epsilon'])}"
+    warnings += [f"{place}: {text}" for text in square_warnings(broken_by)]
+    if missed := row["correct"] - worst["correct"]:
         warnings.append(
-            f"{place} at {row['epsilon']:.4g}: a minimum-norm attack broke {missed} of the images "
-            f"that survived, so accuracy is at most {(row['correct'] - missed) / len(robust):.1%}."
+            f"{place}: other attacks broke {missed} of the images that survived, so accuracy is "
+            f"at most {worst['accuracy']:.1%}."
         )
     evaluation.results["warnings"] += warnings
 

@@ -6,7 +6,8 @@ from sdf_at._errors import InputError
 from sdf_at.attacks._checks import check_counts
 from sdf_at.attacks._norms import NormName
 from sdf_at.evaluation._baselines import find_attack, supports
-from sdf_at.evaluation._suites import PAPER_EPSILONS, Suite, check_suite
+from sdf_at.evaluation._epsilons import PAPER_EPSILONS
+from sdf_at.evaluation._suites import Suite, check_suite
 
 
 @dataclass(frozen=True)

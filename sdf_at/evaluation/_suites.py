@@ -35,7 +35,6 @@ SUITES = {
     "sdf": ("sdf",),
     "apgd": ("apgd-ce", "apgd-t"),
 }
-PAPER_EPSILONS = {"l2": (0.3, 0.4, 0.5, 0.6), "linf": (6 / 255, 8 / 255, 10 / 255)}
 _SDF_BUDGET = 20
 _ROUNDING = 1e-6
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sdf_at.evaluation._epsilons import USUAL_EPSILON
 from sdf_at.evaluation._results import BEST, GalleryItem
 from sdf_at.report._formatting import format_interval, format_number, format_share
 from sdf_at.report._html import data_url, plot, write_page
@@ -23,8 +24,6 @@ from sdf_at.report._tables import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_HEADLINE_EPSILONS = {"l2": 0.5, "linf": 8 / 255}
 
 
 def write_evaluation_page(path: Path, results: Results, gallery: Sequence[GalleryItem]) -> None:
@@ -50,7 +49,7 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
 
 
 def _verdict(results: Results, norms: list[str]) -> list[tuple[str, str, str]]:
-    """Label, figure and small print. Of several suites, the lowest figure is shown."""
+    """Label, figure and small print. Each figure is the lowest that the attacks have proved."""
 
     def card(label: str, row: Results, method: str) -> tuple[str, str, str]:
         note = f"{method}{row['samples']} images, 95% interval {format_interval(row['interval'])}"
@@ -59,9 +58,11 @@ def _verdict(results: Results, norms: list[str]) -> list[tuple[str, str, str]]:
     cards = [card("Clean accuracy", results["clean"], "")]
     for norm in norms:
         if rows := _of_norm(results["robust_accuracy"], norm):
-            usual = _HEADLINE_EPSILONS[norm]
-            row = min(rows, key=lambda r: (abs(r["epsilon"] - usual), r["accuracy"]))
-            cards.append(card(f"Robust at {radius_of(row)}", row, f"Suite {row['suite']}, "))
+            row = min(rows, key=lambda r: (abs(r["epsilon"] - USUAL_EPSILON[norm]), r["accuracy"]))
+            label, method = f"Robust at {radius_of(row)}", f"Suite {row['suite']}"
+            if row["worst_case"]["accuracy"] < row["accuracy"]:
+                row, method = row["worst_case"], f"{method} and this page's other attacks"
+            cards.append(card(label, row, f"{method}, "))
     if rows := results["minimum_norm"]:
         row = _of_norm(rows, rows[0]["norm"])[-1]
         note = f"Attack {row['attack']}, {results['clean']['correct']} correct images"
@@ -102,6 +103,7 @@ def _geometry(results: Results) -> list[dict[str, str]]:
             counts = row["geometry"]["cosine_histogram"]
             label = f"{row['attack']} (mean {format_number(row['geometry']['mean_cosine'])})"
             axes.stairs(counts, np.linspace(-1, 1, len(counts) + 1), label=label, linewidth=1.5)
+        axes.set_xticks([-1, -0.5, 0, 0.5, 1])
 
     def costs(rows: list[Results], axes: "Axes") -> None:
         for row in rows:

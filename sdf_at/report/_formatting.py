@@ -10,22 +10,6 @@ CURVATURE_LABELS = {
 }
 
 
-def format_epsilon(norm: str, epsilon: float) -> str:
-    """In 255ths where the field writes it so.
-
-    >>> format_epsilon("linf", 8 / 255), format_epsilon("l2", 0.5)
-    ('8/255', '0.5')
-    """
-    levels = epsilon * 255
-    whole = norm == "linf" and abs(levels - round(levels)) < 1e-6 and round(levels) % 51
-    return f"{round(levels)}/255" if whole else f"{epsilon:g}"
-
-
-def epsilon_key(norm: str, epsilon: float) -> str:
-    """For a metric's name, where a slash would start a new section."""
-    return f"{norm}_{format_epsilon(norm, epsilon).replace('/', '_')}"
-
-
 def format_number(value: float | None) -> str:
     """Four significant digits. None is how JSON stores what is not finite."""
     return "n/a" if value is None or math.isnan(value) else f"{value:.4g}"

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sdf_at.evaluation._epsilons import format_radius
 from sdf_at.report._formatting import (
     CURVATURE_LABELS,
-    format_epsilon,
     format_interval,
     format_number,
     format_share,
@@ -16,7 +16,7 @@ Results = Mapping[str, Any]
 
 
 def radius_of(row: Results) -> str:
-    return f"{row['norm']} {format_epsilon(row['norm'], row['epsilon'])}"
+    return format_radius(row["norm"], row["epsilon"])
 
 
 def format_median(row: Results) -> str:

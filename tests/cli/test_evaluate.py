@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from safetensors.torch import load_file
 
@@ -180,3 +181,28 @@ def test_compare(tiny_run, report, tmp_path, capsys, fails):
         assert f"{100 * other['clean']['accuracy']:.1f}" in printed.out
         assert "not all measured on the same images" in printed.err
     assert "no readable result" in fails("compare", tmp_path)
+
+
+def trapdoor():
+    """Gradients lead to a far boundary, but a first pixel above 0.9 changes the class too."""
+    inner = linear(64, 10)
+    return Function(lambda x: torch.where(x[:, 0, 0, :1] > 0.9, inner(x).roll(1, 1), inner(x)))
+
+
+def open_trapdoor(model, images, labels, norm):
+    images = images.clone()
+    images[:, 0, 0, 0] = 0.95
+    return images
+
+
+def test_the_verdict_counts_what_any_attack_broke(tmp_path):
+    images = (torch.rand(20, 1, 8, 8) * 255).round() / 255
+    images[:, 0, 0, 0] = 229 / 255
+    np.savez(tmp_path / "data.npz", images=images, labels=classify(trapdoor(), images))
+    flags = ["--data.root", tmp_path / "data.npz", "--norms", "l2", "--l2", 0.01]
+    flags += ["--attacks", f"{__name__}:open_trapdoor"]
+    results = evaluate(f"{__name__}:trapdoor", tmp_path / "out", *flags)
+    (row,) = results["robust_accuracy"]
+    assert row["accuracy"] > 0.3 and row["worst_case"]["accuracy"] == 0
+    assert "accuracy is at most 0.0%" in " ".join(results["warnings"])
+    assert "Robust at l2 0.01<strong>0.0%" in (tmp_path / "out" / "report.html").read_text()

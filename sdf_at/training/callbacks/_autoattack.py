@@ -10,8 +10,8 @@ from torch import Tensor
 from sdf_at._errors import InputError
 from sdf_at.attacks._norms import NormName
 from sdf_at.evaluation import robust_accuracy_sweep
-from sdf_at.evaluation._suites import PAPER_EPSILONS, Suite, check_suite
-from sdf_at.report._formatting import epsilon_key, format_epsilon
+from sdf_at.evaluation._epsilons import PAPER_EPSILONS, format_radius, radius_key
+from sdf_at.evaluation._suites import Suite, check_suite
 from sdf_at.training.callbacks._measuring import Figure, MeasuringCallback
 
 
@@ -69,9 +69,8 @@ class AutoAttackCallback(MeasuringCallback):
         count = len(columns["reduced"])
         return [Figure(f"{suite}/{self.norm}_samples", "", count)] + [
             Figure(
-                f"{suite}/{epsilon_key(self.norm, epsilon)}",
-                f"Robust accuracy, {self.norm} {format_epsilon(self.norm, epsilon)} "
-                f"({suite}, {count} images)",
+                f"{suite}/{radius_key(self.norm, epsilon)}",
+                f"Robust accuracy, {format_radius(self.norm, epsilon)} ({suite}, {count} images)",
                 float(columns[str(epsilon)].mean()),
             )
             for epsilon in self.epsilons

@@ -8,13 +8,13 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
 
-from sdf_at.attacks._checks import check_counts
+from sdf_at.attacks._checks import check_counts, check_norm
 from sdf_at.attacks._norms import NormName
 from sdf_at.evaluation import minimum_norm
 from sdf_at.evaluation._distances import accuracy_beyond, summarize_distances
+from sdf_at.evaluation._epsilons import USUAL_EPSILON, format_radius
 from sdf_at.evaluation._geometry import cosine_with_normal
 from sdf_at.evaluation._suites import check_suite
-from sdf_at.report._formatting import format_epsilon
 from sdf_at.report._wandb_media import EXAMPLES_IN_TABLE, distance_media
 from sdf_at.training.callbacks._measuring import Figure, MeasuringCallback
 
@@ -43,8 +43,8 @@ class MinimumNormCallback(MeasuringCallback):
         batch_size: int = 128,
     ) -> None:
         super().__init__(samples, every_n_epochs, at_end, batch_size)
-        self.norm = norm
-        self.epsilon = (0.5 if norm == "l2" else 8 / 255) if epsilon is None else epsilon
+        check_norm(norm)
+        self.norm, self.epsilon = norm, USUAL_EPSILON[norm] if epsilon is None else epsilon
         check_suite(norm, [self.epsilon], "sdf")
         check_counts(budget=budget)
         self._attack = "sdf" if budget is None else f"sdf-{budget}"
@@ -80,7 +80,7 @@ class MinimumNormCallback(MeasuringCallback):
                 if isinstance(logger, WandbLogger):
                     media = distance_media(f"{stage}/{norm}", distance, *examples)
                     logger.log_metrics(media, trainer.global_step)
-        radius = f"{norm} {format_epsilon(norm, self.epsilon)}"
+        radius = format_radius(norm, self.epsilon)
         return [
             Figure(f"{norm}/median_distance", f"Median {norm} distance", summary.median),
             Figure(f"{norm}/mean_distance", f"Mean {norm} distance", summary.mean),
