@@ -74,22 +74,26 @@ def read_layers(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path,
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, the limit for a config.")
     settings = parse_config(_decode(content, path), str(path))
-    base = settings.pop("base", None)
-    layers = [] if base is None else read_layers(str(base), (*including, path.resolve()))
-    return [*layers, (path, settings)]
+    if "base" not in settings:
+        return [(path, settings)]
+    if not (base := settings.pop("base")):
+        raise InputError(f"{path}: base is empty. Name a recipe or a file, or remove the key.")
+    return [*read_layers(str(base), (*including, path.resolve())), (path, settings)]
 
 
 def parse_config(text: str, source: str) -> dict[str, Any]:
     try:
         _check_nesting(text)
         settings = load_value(text)
-        if not isinstance(settings, dict | None):
+        if settings is None:  # The defaults would start a run of days.
+            raise InputError("it holds no settings.")
+        if not isinstance(settings, dict):
             raise InputError("a config is a mapping of keys to values.")
-        settings = settings or {}
         check_format("config", settings.pop("format", CONFIG_FORMAT), CONFIG_FORMAT)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line}: {error.problem}.") from error
+        cure = " Indent with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: {error.problem}.{cure}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source}: {str(error).splitlines()[0]}") from error
     return settings

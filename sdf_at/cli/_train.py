@@ -12,7 +12,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from sdf_at.cli._config_files import parse_config, read_layers
-from sdf_at.cli._train_parser import build_parser, dump, explained, source_parser, with_decimals
+from sdf_at.cli._setting_errors import check_sections, checking_nulls, explained
+from sdf_at.cli._train_parser import build_parser, dump, source_parser, with_decimals
 from sdf_at.training._assembly import assemble
 from sdf_at.training._run_folder import Resumed
 
@@ -55,7 +56,8 @@ def resolve_config(
     layers = [(resumed.folder, parse_config(resumed.config, "The run's config"))] if resumed else []
     config = parser.get_defaults()
     for path, settings in layers + [layer for name in names for layer in read_layers(name)]:
-        with explained(parser, str(path)):
+        with explained(parser, str(path)), checking_nulls():
+            check_sections(settings, parser.get_defaults())
             config = parser.parse_object(settings, config, defaults=False)
-    with explained(parser, "On the command line"):
+    with explained(parser, "On the command line"), checking_nulls():
         return parser.parse_args(with_decimals(flags), config)

@@ -1,10 +1,7 @@
 """The settings of `sdf-at train`: LightningCLI's parser, over layered config files."""
 
 import argparse
-import difflib
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import yaml
@@ -12,7 +9,6 @@ from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from sdf_at import InputError
 from sdf_at.cli._config_files import CONFIG_FORMAT, load_value, recipes
 from sdf_at.data._datamodule import ImageData
 from sdf_at.training import AdversarialTraining
@@ -110,29 +106,3 @@ def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[
     """The resolved config, as the text of a config file and as plain values."""
     text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_unset=False)
     return text, yaml.safe_load(text)
-
-
-@contextmanager
-def explained(parser: LightningArgumentParser, source: str) -> Iterator[None]:
-    """Shorten the parser's errors, name where the setting came from, and suggest a key."""
-    try:
-        yield
-    except (argparse.ArgumentError, ValueError, TypeError) as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, InputError):
-            cause = cause.__cause__ or cause.__context__
-        message = str(cause) if cause else _shortened(str(error), parser)
-        raise InputError(f"{source}: {message}") from error
-
-
-def _shortened(message: str, parser: LightningArgumentParser) -> str:
-    lines = (line.strip(" -") for line in message.splitlines())
-    noise = re.compile(r"Does not validate against|Subtypes:|Errors:|Given value type|.*NoneType")
-    short = " ".join(dict.fromkeys(line for line in lines if line and not noise.match(line)))[:400]
-    unknown = re.search(r"(?:[Uu]nrecognized \w+: --|not accept \w+ '|[Oo]ption ')([\w.]+)", short)
-    if unknown:
-        group = re.search(r"Group '([\w.]+)'", short)
-        key = f"{group[1]}.{unknown[1]}" if group else unknown[1]
-        for guess in difflib.get_close_matches(key, list(parser.get_defaults().keys()), 1, 0.7):
-            return f"{short}. Did you mean {guess}?"
-    return f"{short.rstrip('.')}. See --help, or --print_config for the current values."

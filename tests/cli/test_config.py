@@ -1,5 +1,6 @@
 """Configs as people save them, and the errors for those that are wrong."""
 
+import re
 import subprocess
 import sys
 
@@ -43,10 +44,12 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"seed: 1\n\tema: 2", "a.yaml, line 2"),
+        (b"seed: 1\n\tema: 2", "a.yaml, line 2.*spaces, not tabs"),
         (b"seed: 1\nseed: 2", "line 2: the key 'seed' is given twice"),
         ("output: café".encode("cp1252"), "line 1: this is not UTF-8"),
         (b"- a list", "mapping"),
+        (b"# nothing", "no settings"),
+        (b"base:\nseed: 1", "base is empty"),
         (b"format: 2", "format 2.*Upgrade"),
         (b"base: a.yaml", "its own base"),
         (b"base: papr", "no config file papr.*paper"),
@@ -100,6 +103,7 @@ def test_flags_override_configs_and_take_fractions(capsys):
     [
         ("--data.batchsize=3", "data.batch_size"),
         ("--data.batch_size=many", "data.batch_size"),
+        ("--data.batch_size=null", "data.batch_size"),
         ("--data.batch_size=0", "data.batch_size is 1 or more"),
         ("--trainer.devices=3", "3 equal parts"),
         ("--trainer.accelerator=abacus", "abacus"),
@@ -124,6 +128,27 @@ def test_unknown_key_in_a_file(tmp_path, fails):
     (tmp_path / "mine.yaml").write_text("model:\n  wieght_decay: 0.1\n")
     message = fails("train", "--config", tmp_path / "mine.yaml")
     assert "mine.yaml" in message and "Did you mean model.weight_decay?" in message
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("seed:", '"seed"'),
+        ("data: {flip: }", '"data.flip"'),
+        ("model: {network: {init_args: {depth: }}}", '"depth"'),
+        ("data:", "data is a section"),
+        ("callbacks: {curvature: false}", "callbacks.curvature is a section.*samples"),
+    ],
+)
+def test_a_value_left_empty_is_named(tmp_path, fails, text, words):
+    (tmp_path / "mine.yaml").write_text(text)
+    assert re.search(f"mine.yaml.*{words}", fails("train", "--config", tmp_path / "mine.yaml"))
+
+
+def test_a_printed_config_reads_back_the_same(tmp_path, capsys):
+    (tmp_path / "printed.yaml").write_text(yaml.safe_dump(printed := resolved(capsys)))
+    assert resolved(capsys, "--config", tmp_path / "printed.yaml") == printed
+    assert printed["trainer"]["max_time"] is None
 
 
 def test_time_on_a_cpu_is_announced_before_the_download(monkeypatch, capsys):
