@@ -23,6 +23,11 @@ def check_counts(minimum: int = 1, **counts: int | None) -> None:
             raise InputError(f"{name} is a whole number, {minimum} or more, not {count!r}.")
 
 
+def check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**32:
+        raise InputError(f"seed is from 0 to 2**32 - 1, not {seed}.")
+
+
 def check_sizes(**sizes: float | None) -> None:
     """Each size is None or a finite number of at least 0."""
     for name, size in sizes.items():

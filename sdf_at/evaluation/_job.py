@@ -16,7 +16,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from sdf_at import __version__
 from sdf_at._errors import InputError
-from sdf_at._files import numbered
+from sdf_at._files import make_output_folder, numbered
 from sdf_at.evaluation._conditions import PRECISION, measuring, predict
 from sdf_at.evaluation._distances import margin_normals
 from sdf_at.evaluation._results import Evaluation, Group, assemble
@@ -112,7 +112,8 @@ class Job:
 
     def run(self, folder: Path) -> Evaluation:
         parts = self._parts(folder)
-        parts.mkdir(parents=True, exist_ok=True)
+        make_output_folder(folder)
+        parts.mkdir(exist_ok=True)
         tasks = plan(self._settings, len(self._subject.images))
         files = {task: parts / f"{number}.pt" for number, task in enumerate(tasks)}
         self._perform({task: file for task, file in files.items() if not file.exists()}, len(tasks))

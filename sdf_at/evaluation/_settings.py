@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sdf_at._errors import InputError
-from sdf_at.attacks._checks import check_counts
+from sdf_at.attacks._checks import check_counts, check_seed
 from sdf_at.attacks._norms import NormName
 from sdf_at.evaluation._baselines import find_attack, supports
 from sdf_at.evaluation._epsilons import PAPER_EPSILONS
@@ -36,7 +36,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
-        check_counts(0, seed=self.seed)
+        check_seed(self.seed)
+        for unused in {"l2", "linf"} - set(self.norms):
+            if getattr(self, unused):
+                raise InputError(f"--{unused} gives radii, but --norms leaves {unused} out.")
         for attack in self.attacks:
             norms = [norm for norm in self.norms if supports(attack, norm)]
             find_attack(attack, (norms or self.norms)[0])

@@ -23,6 +23,8 @@ class Classifier(nn.Module):
             raise InputError("Give both mean and std, or neither.")
         if card.std is not None and not all(0 < value < math.inf for value in card.std):
             raise InputError(f"Each std is above 0, unlike {card.std}.")
+        if card.mean is not None and not all(map(math.isfinite, card.mean)):
+            raise InputError(f"Each mean is a finite number, unlike {card.mean}.")
         self.network = network
         self.card = replace(card, architecture=describe(network))
         for name, values in (("mean", card.mean), ("std", card.std)):

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import EMAWeightAveraging
 from torch import nn
 
 from sdf_at._errors import InputError
+from sdf_at.attacks._checks import check_seed
 from sdf_at.data._datamodule import ImageData, Outline
 from sdf_at.models._card import Card
 from sdf_at.models._classifier import Classifier
@@ -32,7 +33,7 @@ def assemble(
     config: Namespace, instantiate: Callable[[Namespace], Namespace], resumed: Resumed | None
 ) -> Run:
     """`config` is updated to say what the run really uses, such as a fine-tuned architecture."""
-    _check(config)
+    _check(config, resumed.epochs if resumed else 0)
     seed_everything(config.seed, verbose=False)
     data = ImageData(**config.data)
     _size_network(config.model.network, data._outline())
@@ -67,13 +68,20 @@ def assemble(
     return Run(trainer, module, data, checkpoints, measurements, parts.wandb, resumed)
 
 
-def _check(config: Namespace) -> None:
+def _check(config: Namespace, epochs_done: int) -> None:
     clean_epochs = 0 if config.finetune is not None else config.model.clean.epochs
-    if clean_epochs + config.model.adversarial.epochs == 0:
+    epochs, limit = clean_epochs + config.model.adversarial.epochs, config.trainer.max_epochs
+    if epochs == 0:
         skipped = " --finetune skips the clean phase." if config.finetune is not None else ""
         raise InputError(f"There are no epochs to train: set model.adversarial.epochs.{skipped}")
-    if not 0 <= config.seed < 2**32:
-        raise InputError(f"seed is from 0 to 2**32 - 1, not {config.seed}.")
+    if (planned := limit if limit is not None and 0 <= limit < epochs else epochs) < epochs_done:
+        raise InputError(
+            f"The checkpoint has {epochs_done} epochs behind it, but these settings end after "
+            f"{planned}. Raise the epochs, or start from its weights with --finetune alone."
+        )
+    if config.finetune is None and (config.finetune_mean or config.finetune_std):
+        raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
+    check_seed(config.seed)
     if config.ema is not None and not 0 <= config.ema < 1:
         raise InputError(f"ema is a decay below 1, such as 0.995, not {config.ema}.")
     if config.model.network is None and config.finetune is None:

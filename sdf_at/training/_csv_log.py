@@ -28,6 +28,11 @@ class CsvLog(Logger):
     def version(self) -> int:
         return 0
 
+    @property
+    def save_dir(self) -> str:
+        """Where Lightning's own callbacks, such as ModelCheckpoint, put their files."""
+        return str(self._path.parent)
+
     def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
         """They are in config.yaml."""
 

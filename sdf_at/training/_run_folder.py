@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from sdf_at._errors import InputError, check_format
-from sdf_at._files import numbered, write_text
+from sdf_at._files import make_output_folder, numbered, write_text
 from sdf_at.models._card import CARD_KEY, CHECKPOINT_FORMAT, Card
 from sdf_at.models._weight_files import read_pickled
 from sdf_at.training.callbacks._checkpoints import CLEAN, LAST
@@ -22,6 +22,7 @@ class Resumed:
     config: str
     checkpoint: Path | None = None
     card: Card | None = None
+    epochs: int = 0
 
     @classmethod
     def find(cls, path: Path) -> Self:
@@ -40,7 +41,8 @@ class Resumed:
             raise InputError(
                 f"Cannot resume {checkpoint}: {error} To start from weights alone, use --finetune."
             ) from error
-        return cls(checkpoint.parent, own["config"], checkpoint, Card.from_stored(own["model"]))
+        card, epochs = Card.from_stored(own["model"]), content["epoch"] + 1
+        return cls(checkpoint.parent, own["config"], checkpoint, card, epochs)
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""
@@ -52,7 +54,7 @@ class Resumed:
 def claim_folder(wanted: Path, config: str, resumed: Resumed | None) -> Path:
     """Take `wanted`, or the first of `wanted-2`, `wanted-3`... that holds no run."""
     for folder in numbered(wanted):
-        folder.mkdir(parents=True, exist_ok=True)
+        make_output_folder(folder)
         if any(folder.glob("*.ckpt")) or (folder / "report.html").exists():
             continue
         try:

@@ -9,9 +9,11 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
 
 from sdf_at._errors import InputError
+from sdf_at.attacks._checks import check_counts
 from sdf_at.training._sync_batch_norm import CpuBatchNormSync
 from sdf_at.training.callbacks._checkpoints import AtomicCheckpointIO
 from sdf_at.training.callbacks._progress import PhaseProgressBar
@@ -29,9 +31,11 @@ def build_trainer(
     options: Mapping[str, Any], callbacks: Sequence[Callback], *, mixed_precision: bool
 ) -> Trainer:
     """`options` are the user's Trainer arguments. What they leave open is chosen here."""
+    check_counts(accumulate_grad_batches=options["accumulate_grad_batches"])
     chosen, on_cpu = dict(options), runs_on_cpu(options)
     chosen["callbacks"] = [*callbacks, *_as_list(options["callbacks"])]
-    if options["enable_progress_bar"] is not False:
+    has_bar = any(isinstance(callback, ProgressBar) for callback in chosen["callbacks"])
+    if options["enable_progress_bar"] is not False and not has_bar:
         chosen["callbacks"].append(PhaseProgressBar())
     chosen["plugins"] = [AtomicCheckpointIO(), *_as_list(options["plugins"])]
     if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():

@@ -10,7 +10,9 @@ from typing import Any, Literal
 import wandb
 from lightning.pytorch.loggers import WandbLogger
 
+from sdf_at._errors import InputError
 from sdf_at._files import write_text
+from sdf_at.attacks._checks import check_sizes
 from sdf_at.report._dashboard import STEP, is_logged_in
 
 
@@ -33,6 +35,13 @@ class WandbSettings:
     name: str | None = None
     log_model: bool = False
     timeout: float = 30.0
+
+    def __post_init__(self) -> None:
+        check_sizes(timeout=self.timeout)
+        try:
+            wandb.Settings(project=self.project)
+        except wandb.errors.UsageError as error:
+            raise InputError(f"wandb.project: {error}") from error
 
 
 class WandbLog(WandbLogger):

@@ -100,6 +100,8 @@ def test_other_results_are_not_overwritten(tiny_run, report, fails):
         (["--suite", "aa"], "suite is one of"),
         (["--linf", "8"], "8/255"),
         (["--samples", "0"], "samples"),
+        (["--seed", 2**64], "seed"),
+        (["--norms", "l2", "--linf", "8/255"], "leaves linf out"),
         (["--data.root", "nowhere"], "does not exist"),
     ],
 )

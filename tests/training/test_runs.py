@@ -221,3 +221,13 @@ def test_paper_recipe_takes_real_steps(shared, tmp_path):
     assert sum(weight.numel() for weight in load_model(tmp_path).parameters()) == 36_479_194
     assert series(tmp_path, "adversary/backwards")[0][1] > 0
     shutil.rmtree(tmp_path)  # Three checkpoints of 290 MB.
+
+
+def test_lightning_s_own_callbacks_work_inside_the_run_s_folder(tmp_path):
+    added = [f"--trainer.callbacks+={name}" for name in ("ModelCheckpoint", "RichProgressBar")]
+    assert len(list(train(tmp_path / "run", *added).rglob("epoch=3-*.ckpt"))) == 1
+
+
+def test_a_resume_cannot_end_before_its_checkpoint(tiny_run, fails):
+    message = fails("train", "--resume", tiny_run, "--model.adversarial.epochs=1")
+    assert "4 epochs behind it" in message and "end after 3" in message

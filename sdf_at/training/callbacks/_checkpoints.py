@@ -24,6 +24,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)  # For a user's own callback.
             with replacing(Path(path)) as file:
                 torch.save(checkpoint, file)
         except (OSError, RuntimeError) as error:  # torch.save wraps a failed write.
