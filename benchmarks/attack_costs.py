@@ -57,7 +57,7 @@ def report_memory(model: nn.Module, images: Tensor) -> None:
     wide = WideResNet(10, 2, classes=1000).eval().requires_grad_(False)
     batch = images[:_BATCH]
     superdeepfool(model, batch, budget=2)  # Kernels are set up once, and stay.
-    for label, subject, budgets in (("10", model, (10, 20, 100)), ("1,000", wide, (20,))):
+    for label, subject, budgets in (("10", model, (10, 20, 100, None)), ("1,000", wide, (20,))):
         subject.to(memory_format=torch.channels_last)
         one_pass(subject, batch)
         base = resources.peak_megabytes(partial(one_pass, subject, batch))

@@ -1,6 +1,6 @@
 """The step that DeepFool, SDF and their budgeted forms all take: onto a linearised boundary."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,20 +31,56 @@ def step_to_plane(
     return scale_rows(direction, size)
 
 
-def rival_steps(
-    problem: Problem, probe: Probe, start: Tensor, rivals: int, newton_steps: int
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For each of the highest rivals: its class, the step to its boundary, and how far that is.
+class Boundary(NamedTuple):
+    """For each row: how far the boundary is, the class beyond it, and the step onto it."""
 
-    `probe` was taken at `start`. A targeted attack has one rival, the class that leads.
+    reach: Tensor
+    rival: Tensor
+    step: Tensor
+
+
+def nearest_boundaries(
+    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int = 1
+) -> tuple[Tensor, list[Boundary]]:
+    """The logits at `start`, and the `count` nearest of the highest rivals' boundaries, in order.
+
+    The first one's step is DeepFool's. A targeted attack has one rival, the class that leads.
     """
-    classes = problem.rivals(probe.logits, 1 if problem.targeted else rivals).unbind(1)
-    here = problem.clip(start)
+    rivals = 1 if problem.targeted else rivals
+    size = problem.rows_to_compare if rivals > 1 else len(start)
+    if size >= len(start):
+        return _compare(problem, start, rivals, newton_steps, count)
+    parts = [
+        _compare(problem.subset(rows), start[rows], rivals, newton_steps, count)
+        for rows in (slice(size), slice(size, None))
+    ]
+    logits, boundaries = zip(*parts, strict=True)
+    return torch.cat(logits), [
+        Boundary(*map(torch.cat, zip(*pair, strict=True))) for pair in zip(*boundaries, strict=True)
+    ]
+
+
+def _compare(
+    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int
+) -> tuple[Tensor, list[Boundary]]:
+    probe, here, kept = Probe(problem, start), problem.clip(start), list[Boundary]()
+    classes = problem.rivals(probe.logits, rivals).unbind(1)
     for rank, rival in enumerate(classes, 1):
         plane = probe.plane(rival, keep=rank < len(classes))
         height = row_dot(plane.normal, here) - plane.margin
         step = step_to_plane(problem, start, plane.normal, height, newton_steps)
-        yield rival, step, _reach(problem, plane, problem.clip(start + step) - here)
+        entry = Boundary(_reach(problem, plane, problem.clip(start + step) - here), rival, step)
+        for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
+            nearer = entry.reach < held.reach
+            kept[place] = _choose(nearer, entry, held)
+            if place + 1 < count:
+                entry = _choose(nearer, held, entry)
+        kept = [*kept, entry][:count]
+    return probe.logits, kept
+
+
+def _choose(rows: Tensor, chosen: Boundary, other: Boundary) -> Boundary:
+    return Boundary(*(choose_rows(rows, *pair) for pair in zip(chosen, other, strict=True)))
 
 
 def _reach(problem: Problem, plane: Plane, move: Tensor) -> Tensor:
@@ -52,14 +88,3 @@ def _reach(problem: Problem, plane: Plane, move: Tensor) -> Tensor:
     gain = row_dot(plane.normal, move)
     reach = problem.norm.length(move) * -plane.margin / gain
     return reach.where(gain > 0, torch.inf)
-
-
-def nearest_step(
-    problem: Problem, probe: Probe, start: Tensor, rivals: int, newton_steps: int
-) -> Tensor:
-    """The DeepFool step: to the nearest of the highest rivals' boundaries."""
-    steps = rival_steps(problem, probe, start, rivals, newton_steps)
-    _, best, least = next(steps)
-    for _, step, reach in steps:
-        best, least = choose_rows(reach < least, step, best), reach.minimum(least)
-    return best

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdf_at.attacks._boundary import nearest_step, rival_steps, step_to_plane
+from sdf_at.attacks._boundary import Boundary, nearest_boundaries, step_to_plane
 from sdf_at.attacks._line_search import Nearest
 from sdf_at.attacks._norms import choose_rows, row_dot
 from sdf_at.attacks._problem import Probe, Problem
@@ -47,48 +47,25 @@ class Budgeted:
         return choose_rows(nearest.least <= problem.distance(last), nearest.perturbation, last)
 
     def _walk(self, problem: Problem) -> tuple[Nearest, Tensor]:
-        origin = torch.zeros_like(problem.origin)
-        probe = Probe(problem, origin)
-        walk = _Walk(self, problem, probe.logits)
         # About a third of a small budget goes on comparing rivals, and a tenth of a large one.
         wanted = self.rivals or max(min(self.budget // 3, 3), min(self.budget // 10, 9), 1)
-        rivals = 1 if problem.targeted else min(wanted, probe.logits.shape[1] - 1, self.budget)
-        steps, heat = self.budget - rivals, self.budget // 10 + (self.budget < 20)
-        racers = min(rivals, 3 if self.budget < 60 else 4, steps // 2 // max(heat, 1))
-        if racers < 2 or self.budget < _LEAST_BUDGET_TO_RACE:
-            start = problem.clip(nearest_step(problem, probe, origin, rivals, _NEWTON_STEPS))
+        rivals = 1 if problem.targeted else min(wanted, self.budget)
+        places = 1 if self.budget < _LEAST_BUDGET_TO_RACE else 3 if self.budget < 60 else 4
+        logits, boundaries = nearest_boundaries(
+            problem, torch.zeros_like(problem.origin), rivals, _NEWTON_STEPS, places
+        )
+        walk = _Walk(self, problem, logits)
+        steps = self.budget - min(rivals, logits.shape[1] - 1)
+        heat = self.budget // 10 + (self.budget < 20)
+        racers = min(len(boundaries), steps // 2 // heat)
+        if racers < 2:
+            start = problem.clip(boundaries[0].step)
         else:
-            start = self._race(walk, _nearest_few(problem, probe, origin, rivals, racers), heat)
+            start = walk.race(boundaries[:racers], heat)
             steps -= racers * heat
+        del boundaries  # Each holds a batch of steps.
         first = _FIRST_TARGETED_SHARE if problem.targeted else _FIRST_SHARE
         return walk.nearest, walk.descend(start, steps, first, _LAST_SHARE)[0]
-
-    def _race(self, walk: "_Walk", racers: list[tuple[Tensor, Tensor]], heat: int) -> Tensor:
-        """Follow each boundary a few steps: the one that looks nearest at first often is not."""
-        ends = (
-            walk.descend(start, heat, _FIRST_SHARE, _FIRST_SHARE / heat, rival)
-            for rival, start in racers
-        )
-        winner, least = next(ends)
-        for end, estimate in ends:
-            winner, least = choose_rows(estimate < least, end, winner), estimate.fmin(least)
-        return winner
-
-
-def _nearest_few(
-    problem: Problem, probe: Probe, origin: Tensor, rivals: int, count: int
-) -> list[tuple[Tensor, Tensor]]:
-    """The `count` nearest of the rivals' boundaries: each one's class and the step to it."""
-    kept: list[tuple[Tensor, ...]] = []
-    for rival, step, reach in rival_steps(problem, probe, origin, rivals, _NEWTON_STEPS):
-        entry: tuple[Tensor, ...] = (reach, rival, problem.clip(step))
-        for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
-            nearer = entry[0] < held[0]
-            pairs = list(zip(entry, held, strict=True))
-            kept[place] = tuple(choose_rows(nearer, new, old) for new, old in pairs)
-            entry = tuple(choose_rows(nearer, old, new) for new, old in pairs)
-        kept = [*kept, entry][:count]
-    return [(rival, step) for _, rival, step in kept]
 
 
 class _Walk:
@@ -99,6 +76,17 @@ class _Walk:
         clean_margin = problem.margin(clean_logits)
         self._depth, self.nearest = clean_margin.abs(), Nearest(problem, clean_margin)
         self.nearest.least.masked_fill_(problem.at_goal(clean_logits), 0)
+
+    def race(self, racers: list[Boundary], heat: int) -> Tensor:
+        """Follow each boundary a few steps: the one that looks nearest at first often is not."""
+        ends = (
+            self.descend(self._problem.clip(step), heat, _FIRST_SHARE, _FIRST_SHARE / heat, rival)
+            for _, rival, step in racers
+        )
+        winner, least = next(ends)
+        for end, estimate in ends:
+            winner, least = choose_rows(estimate < least, end, winner), estimate.fmin(least)
+        return winner
 
     def descend(
         self, start: Tensor, steps: int, first: float, last: float, rival: Tensor | None = None

@@ -35,6 +35,7 @@ class Problem:
     bounds: tuple[float, float]
     passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
     positions: Tensor  # where these rows stand in `passes`
+    rows_to_compare: int  # most rows whose rivals are compared at once; at least half of all
 
     @classmethod
     def of(
@@ -46,7 +47,12 @@ class Problem:
         *,
         targeted: bool = False,
         bounds: tuple[float, float] = (0.0, 1.0),
+        saves_memory: bool = False,
     ) -> Self:
+        """A graph kept for several gradients takes half as much memory again as a plain pass.
+
+        `saves_memory` keeps one for only half of the images at a time.
+        """
         count, device = len(images), images.device
         return cls(
             model=model,
@@ -58,9 +64,10 @@ class Problem:
             bounds=bounds,
             passes=torch.zeros(2, count, dtype=torch.long, device=device),
             positions=torch.arange(count, device=device),
+            rows_to_compare=(count + 1) // 2 if saves_memory else count,
         )
 
-    def subset(self, rows: Tensor) -> Self:
+    def subset(self, rows: Tensor | slice) -> Self:
         return replace(
             self,
             origin=self.origin[rows],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdf_at.attacks._boundary import nearest_step
+from sdf_at.attacks._boundary import nearest_boundaries
 from sdf_at.attacks._line_search import Nearest
 from sdf_at.attacks._norms import project_onto_normal
 from sdf_at.attacks._problem import Probe, Problem
@@ -50,7 +50,7 @@ class Published:
         perturbation, margin, rows = start.clone(), margin.clone(), active.nonzero().squeeze(1)
         for taken in range(self.deepfool_steps or _DEEPFOOL_STEPS_TO_THE_END):
             part, before = problem.subset(rows), perturbation[rows]
-            step = nearest_step(part, Probe(part, before), before, self.rivals, _NEWTON_STEPS)
+            step = nearest_boundaries(part, before, self.rivals, _NEWTON_STEPS)[1][0].step
             # Between two classes that overtake a target in turn, a fixed overshoot never crosses.
             after = before + (1 + self.overshoot * (1 + taken * problem.targeted)) * step
             perturbation[rows], margin[rows] = after, part.margin_at(after)

@@ -73,6 +73,7 @@ class Runner:
                     self.norm,
                     targeted=targets is not None,
                     bounds=self.bounds,
+                    saves_memory=True,
                 )
                 logits = problem.logits_at(problem.origin)
                 if classes is None:

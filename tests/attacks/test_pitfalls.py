@@ -228,12 +228,30 @@ def test_budgeted_loop_reads_no_value_on_the_host(images, norm, targeted, budget
     """Meta tensors have no values, so any read would raise."""
     labels = torch.zeros(12, dtype=torch.long, device="meta")
     model = small_cnn().eval().to("meta")
-    problem = Problem.of(model, images.to("meta"), labels, norm, targeted=targeted)
+    problem = Problem.of(
+        model, images.to("meta"), labels, norm, targeted=targeted, saves_memory=True
+    )
     with HostReads() as reads:
         assert choose_solver(budget, 1).estimate(problem).shape == (12, 64)
     assert not reads.found
     with pytest.raises((NotImplementedError, RuntimeError)):
         choose_solver(None, 1).solve(problem, torch.zeros(12, device="meta"))
+
+
+@pytest.mark.parametrize("budget", [None, 10, 20])
+def test_a_graph_is_kept_for_half_a_batch_at_most(images, budget):
+    """Keeping one for a whole batch took 1.4 times the memory of a plain pass."""
+    model, graphs = small_cnn().eval(), []
+
+    def watched(batch):
+        logits, gradients = model(batch), []
+        if logits.requires_grad:
+            logits.register_hook(gradients.append)
+            graphs.append((len(batch), gradients))
+        return logits
+
+    assert superdeepfool(watched, images, budget=budget).success.all()
+    assert max(size for size, gradients in graphs if len(gradients) > 1) == len(images) / 2
 
 
 def test_importing_attacks_loads_no_training_library():
