@@ -82,9 +82,9 @@ class Runner:
                     if rows.start == 0:
                         check_classes(name, classes, count, logits.shape[1])
                     problem = replace(problem, classes=classes[rows].to(device).long().clone())
-                examples, success, distance = self._attack(solver, problem, logits)
-                result.adversarial[rows] = examples.view_as(batch)
-                result.success[rows], result.distance[rows] = success, distance
+                result.adversarial[rows], result.success[rows], result.distance[rows] = (
+                    self._attack(solver, problem, logits)
+                )
                 result.forwards[rows], result.backwards[rows] = problem.passes
         return result
 
@@ -114,7 +114,7 @@ class Runner:
         distance = problem.norm.length(examples - problem.origin)
         if self.cap is not None:
             success &= distance <= self.cap
-        examples = choose_rows(success, examples, problem.origin)
+        examples = choose_rows(success, examples, problem.origin).view(-1, *problem.shape)
         return examples, success, distance.where(success, torch.inf)
 
 
