@@ -13,7 +13,12 @@ import torch
 from benchmarks.training_loop import epoch_marks, train_command
 
 _KILLS = 20
-_RUN = ("--model.clean.epochs=60", "--model.adversarial.epochs=60", "--data.train_samples=128")
+_CLEAN, _ADVERSARIAL = 20, 50  # A run gets two or three epochs further between kills.
+_RUN = (
+    f"--model.clean.epochs={_CLEAN}",
+    f"--model.adversarial.epochs={_ADVERSARIAL}",
+    "--data.train_samples=128",
+)
 
 
 def finished_epochs(folder: Path) -> int:
@@ -22,18 +27,19 @@ def finished_epochs(folder: Path) -> int:
 
 
 def run_and_kill(command: list[str], delay: float) -> tuple[int, int]:
-    """Kill `delay` seconds after its first epoch's line. Returns that epoch and the last."""
+    """Kill `delay` epochs after its second epoch's line. Returns its first and last epoch."""
     process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True)
     epochs = (
-        int(line.split()[2].partition("/")[0]) + 60 * line.startswith("Adversarial")
+        int(line.split()[2].partition("/")[0]) + _CLEAN * line.startswith("Adversarial")
         for line in process.stdout
         if line.startswith(("Clean epoch", "Adversarial epoch"))
     )
-    first = next(epochs)
-    time.sleep(delay)
+    first, start = next(epochs), time.perf_counter()
+    second = next(epochs)
+    time.sleep(delay * (time.perf_counter() - start))
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
-    return first, max([first, *epochs])
+    return first, max([second, *epochs])
 
 
 def kills(root: Path) -> None:
@@ -42,10 +48,11 @@ def kills(root: Path) -> None:
     start, folder = train_command("quickstart", *_RUN), root / "killed"
     resume = [*start[:4], "--resume", str(folder)]
     for kill in range(_KILLS):
-        before = finished_epochs(folder)
+        before, began = finished_epochs(folder), time.time()
         command = resume if kill else [*start, "--output", str(folder)]
-        first, last = run_and_kill(command, chance.uniform(0, 0.6))
-        mid_save += any(folder.glob(".*.partial"))
+        first, last = run_and_kill(command, chance.uniform(0, 1.2))
+        for partial in folder.glob(".*.partial"):
+            mid_save += partial.stat().st_mtime > began
         # An epoch's line is printed before its checkpoint, so the next line proves it finished.
         lost += first != before + 1 or finished_epochs(folder) < last - 1
     reached = finished_epochs(folder)
@@ -55,8 +62,9 @@ def kills(root: Path) -> None:
         (root / name / "model.safetensors").read_bytes() for name in ("killed", "whole")
     )
     print(
-        f"{_KILLS} kills up to epoch {reached} of 120, {mid_save} of them in mid-save: {lost} lost "
-        f"a finished epoch. Weights equal an unbroken run's, bit for bit: {killed == whole}",
+        f"{_KILLS} kills up to epoch {reached}, the phases switching at {_CLEAN}; {mid_save} in "
+        f"mid-save; {lost} lost a finished epoch. Weights equal an unbroken run's, bit for bit: "
+        f"{killed == whole}",
         flush=True,
     )
 
