@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.training_loop import epoch_marks, train_command
+from benchmarks.training_loop import logged_epochs, train_command
 
 _KILLS = 20
 _CLEAN, _ADVERSARIAL = 20, 50  # A run gets two or three epochs further between kills.
@@ -72,8 +72,10 @@ def kills(root: Path) -> None:
 def memory() -> None:
     flags = ["--model.clean.epochs=80", "--model.adversarial.epochs=120"]
     flags += ["--callbacks.minimum_norm.samples=64", "--callbacks.curvature.samples=16"]
-    used = [mark[1] for mark in epoch_marks("quickstart", torch.get_num_threads(), *flags)]
-    shown = ", ".join(f"{used[epoch]:.0f} MB at epoch {epoch}" for epoch in (20, 80, 100, 150, 200))
+    used = logged_epochs("quickstart", torch.get_num_threads(), *flags)
+    shown = ", ".join(
+        f"{used[n - 1].megabytes:.0f} MB at epoch {n}" for n in (20, 80, 100, 150, 200)
+    )
     print(f"Resident memory over ten times the quickstart's steps: {shown}")
 
 
