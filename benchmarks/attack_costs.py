@@ -1,4 +1,4 @@
-"""What the budgeted attack costs beyond the model's own passes, in time or in memory."""
+"""What the budgeted attack costs in time and memory, against a model's passes or adv-lib's SDF."""
 
 import time
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from benchmarks import resources, subjects
+from benchmarks import peers, resources, subjects
 from sdf_at._allocator import keep_freed_memory
 from sdf_at.attacks import superdeepfool
 from sdf_at.models import WideResNet
@@ -53,6 +53,17 @@ def report_time(models: dict[str, nn.Module], images: Tensor) -> None:
     print(f"Ten times the images take {many / few:.1f} times as long")
 
 
+def report_turns(model: nn.Module, images: Tensor, labels: Tensor) -> None:
+    """Short runs take turns, because a machine's speed drifts from one minute to the next."""
+    images, labels = (part[:_BATCH] for part in subjects.correct_only(model, images, labels))
+    ratios = sorted(
+        resources.seconds_of(partial(peers.sdf, model, images.clone(), labels))
+        / resources.seconds_of(partial(superdeepfool, model, images, labels, budget=10))
+        for _ in range(5)
+    )
+    print("adv-lib's SDF over budget 10:", ", ".join(f"{ratio:.2f}" for ratio in ratios))
+
+
 def report_memory(model: nn.Module, images: Tensor) -> None:
     wide = WideResNet(10, 2, classes=1000).eval().requires_grad_(False)
     batch = images[:_BATCH]
@@ -74,15 +85,19 @@ def report_memory(model: nn.Module, images: Tensor) -> None:
 
 def main() -> None:
     parser = subjects.parser_for(__doc__)
-    parser.add_argument("what", choices=["time", "memory"])
+    parser.add_argument("what", choices=["time", "turns", "memory"])
     options = parser.parse_args()
-    (keep_freed_memory if options.what == "time" else resources.return_freed_memory)()
-    images, _ = subjects.cifar(options.data, 10 * _BATCH)
+    (resources.return_freed_memory if options.what == "memory" else keep_freed_memory)()
+    images, labels = subjects.cifar(options.data, 10 * _BATCH)
     names = [*subjects.SMALL_MODELS, subjects.RESNET]
     models = {name: subjects.load(name, options.models) for name in names}
     print(subjects.hardware())
     if options.what == "time":
         report_time(models, images)
+    elif options.what == "turns":
+        for name in subjects.SMALL_MODELS:
+            print(name, end=": ")
+            report_turns(models[name], images, labels)
     else:
         report_memory(models[names[0]], images)
 
