@@ -88,7 +88,7 @@ def large(bench: Bench) -> None:
 
 def sweep(bench: Bench) -> None:
     epsilons = list(PAPER_EPSILONS["l2"])
-    together = bench.sweep("autoattack", "l2", epsilons, 100)
+    together = {suite: bench.sweep(suite, "l2", epsilons, 100) for suite in _SUITES}["autoattack"]
     apart = [bench.one("autoattack", "l2", epsilon, 100) for epsilon in epsilons]
     share = sum(row["seconds"] for row in together) / sum(row["seconds"] for row in apart)
     differing = [
