@@ -1,4 +1,4 @@
-"""What the budgeted attack costs in time and memory, against a model's passes or adv-lib's SDF."""
+"""What the budgeted attack costs in time and memory, against a model's passes or a peer's run."""
 
 import time
 from functools import partial
@@ -56,12 +56,13 @@ def report_time(models: dict[str, nn.Module], images: Tensor) -> None:
 def report_turns(model: nn.Module, images: Tensor, labels: Tensor) -> None:
     """Short runs take turns, because a machine's speed drifts from one minute to the next."""
     images, labels = (part[:_BATCH] for part in subjects.correct_only(model, images, labels))
-    ratios = sorted(
-        resources.seconds_of(partial(peers.sdf, model, images.clone(), labels))
-        / resources.seconds_of(partial(superdeepfool, model, images, labels, budget=10))
-        for _ in range(5)
-    )
-    print("adv-lib's SDF over budget 10:", ", ".join(f"{ratio:.2f}" for ratio in ratios))
+    for name, peer, budget in (("SDF", peers.sdf, 10), ("FMN-100", peers.fmn(100), 20)):
+        ratios = sorted(
+            resources.seconds_of(partial(peer, model, images.clone(), labels))
+            / resources.seconds_of(partial(superdeepfool, model, images, labels, budget=budget))
+            for _ in range(5)
+        )
+        print(f"{name} over budget {budget}:", ", ".join(f"{ratio:.2f}" for ratio in ratios))
 
 
 def report_memory(model: nn.Module, images: Tensor) -> None:
@@ -96,7 +97,7 @@ def main() -> None:
         report_time(models, images)
     elif options.what == "turns":
         for name in subjects.SMALL_MODELS:
-            print(name, end=": ")
+            print(name)
             report_turns(models[name], images, labels)
     else:
         report_memory(models[names[0]], images)

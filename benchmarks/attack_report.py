@@ -98,7 +98,7 @@ def draw(scores: Scores, path: Path) -> None:
     shown = {model: rows for model, rows in scores.items() if {"ours-100", "sdf"} <= rows.keys()}
     if not shown:
         return
-    figure = Figure(figsize=(4 * len(shown), 4.2), layout="constrained")
+    figure = Figure(figsize=(4.4 * len(shown), 4.4), layout="constrained")
     for axes, (model, rows) in zip(
         figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
     ):
@@ -112,7 +112,6 @@ def draw(scores: Scores, path: Path) -> None:
             peer = name.startswith(("adv-lib", "Foolbox"))
             axes.plot(*zip(*sorted(points), strict=True), "o:" if peer else "s-", label=name)
         axes.set(title=model, xscale="log", xlabel="Passes an image", ylabel="Median l2 distance")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=2 * len(shown), frameon=False)
     figure.savefig(path, dpi=90)
