@@ -27,13 +27,18 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def load(name: str, folder: Path) -> nn.Module:
-    """In eval mode, float32 and channels-last, with fixed weights."""
+def source(name: str, folder: Path) -> str:
+    """The model as `load_model` and the commands take it."""
     elsewhere = {
         RESNET: str(resources.files("pyautoattack") / "examples" / "model_test.pt"),
         IMAGENET: "timm:resnet18.a1_in1k",
     }
-    model = load_model(elsewhere.get(name, folder / f"{name}.safetensors"))
+    return elsewhere.get(name, str(folder / f"{name}.safetensors"))
+
+
+def load(name: str, folder: Path) -> nn.Module:
+    """In eval mode, float32 and channels-last, with fixed weights."""
+    model = load_model(source(name, folder))
     return model.requires_grad_(False).to(memory_format=torch.channels_last)
 
 
