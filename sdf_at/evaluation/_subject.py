@@ -74,14 +74,14 @@ def sha256_of(tensors: Iterable[Tensor]) -> str:
 
 
 def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
-    if splits.pool and settings.split == "test":
-        if card.pool is None or card.pool[0] != len(splits.pool):
-            return splits.pool
+    """Cut as the model's training cut it, so that none of its training images is scored."""
+    if settings.split == "validation":
+        images = three_splits(splits, card.validation).get("validation")
+    elif splits.pool and card.pool == len(splits.pool):
         notes.append("The model was trained on this pool of images: only its test part is used.")
-        return splits.pool.part(0, card.pool[1])
-    images = (
-        splits.test if settings.split == "test" else three_splits(splits, None).get("validation")
-    )
+        images = three_splits(splits, card.validation)["test"]
+    else:
+        images = splits.pool or splits.test
     if images is None:
         raise InputError(f"{settings.root} has no {settings.split} images.")
     return images

@@ -19,8 +19,8 @@ class Card:
     """`architecture` is a class path with its init args, or None for a class that keeps none.
 
     Photos are resized so that a centre crop of `image_size` keeps `crop_share` of the short side.
-    `dataset` names the standard set that it was trained on. If it was trained on one pool of
-    images, `pool` holds the pool's size and how many of its first images were kept for testing.
+    `dataset` names the standard set that it was trained on, `pool` is the size of its data if that
+    was one pool of images, and `validation` is its run's `data.validation`.
     """
 
     architecture: dict[str, Any] | None = None
@@ -31,7 +31,8 @@ class Card:
     interpolation: str = "bilinear"
     class_names: list[str] | None = None
     dataset: str | None = None
-    pool: list[int] | None = None
+    pool: int | None = None
+    validation: int | None = None
 
     def stored(self) -> dict[str, Any]:
         return {"format": CARD_FORMAT, **asdict(self)}

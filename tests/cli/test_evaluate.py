@@ -10,6 +10,7 @@ from PIL import Image
 from safetensors.torch import load_file
 
 from sdf_at.cli import main
+from sdf_at.data import ImageData
 from sdf_at.evaluation import _workers
 from sdf_at.models import load_model
 from tests.data.test_reading import make_folders
@@ -154,15 +155,21 @@ def test_near_chance_names_the_likely_cause(shared, cifar, tmp_path):
     assert "likely cause is normalisation" in warnings("scaled", 0, "--mean", 0, "--std", 255)
 
 
-def test_a_model_is_not_scored_on_the_pool_it_was_trained_on(tmp_path):
+def test_validation_images_are_those_that_training_held_out(tiny_run, tmp_path):
+    evaluate(tiny_run, tmp_path, "--data.split=validation", "--measure", "curvature")
+    held_out = ImageData("digits", validation=33)._sets["validation"]
+    assert [int(row["index"]) for row in samples(tmp_path)] == held_out.rows.tolist()
+
+
+@pytest.mark.parametrize("split", ["test", "validation"])
+def test_a_model_is_not_scored_on_the_pool_it_was_trained_on(tmp_path, split):
     for index in range(60):
         (folder := tmp_path / "pool" / "ab"[index % 2]).mkdir(parents=True, exist_ok=True)
         Image.new("L", (8, 8), 4 * index).save(folder / f"{index}.png")
-    run = train(tmp_path / "run", "--data.root", tmp_path / "pool", "--data.validation=5")
-    results = evaluate(
-        run, tmp_path / "out", "--data.root", tmp_path / "pool", "--measure", "curvature"
-    )
-    assert results["clean"]["samples"] == 5
+    data = ["--data.root", tmp_path / "pool"]
+    run = train(tmp_path / "run", *data, "--data.validation=3")
+    results = evaluate(run, tmp_path / "out", *data, "--data.split", split, "--measure=curvature")
+    assert results["clean"]["samples"] == 3
 
 
 def test_compare(tiny_run, report, tmp_path, capsys, fails):
