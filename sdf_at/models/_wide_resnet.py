@@ -17,6 +17,7 @@ class WideResNet(nn.Module):
         dropout: Share of activations dropped inside each block.
         classes: Number of logits.
         channels: Number of input channels.
+        stem_stride: Of the first layer. At 2, twice the width takes about the same arithmetic.
     """
 
     def __init__(
@@ -26,17 +27,26 @@ class WideResNet(nn.Module):
         dropout: float = 0.0,
         classes: int = 10,
         channels: int = 3,
+        stem_stride: int = 1,
     ) -> None:
         super().__init__()
         if depth < 10 or (depth - 4) % 6:
             raise InputError(f"A WideResNet's depth is 6n + 4 (10, 16, 22, 28...), not {depth}.")
         if width < 1:
             raise InputError(f"A WideResNet's width is 1 or more, not {width}.")
+        if stem_stride < 1:
+            raise InputError(f"A WideResNet's stem_stride is 1 or more, not {stem_stride}.")
         self.init_args: dict[str, Any] = dict(
-            depth=depth, width=width, dropout=dropout, classes=classes, channels=channels
+            depth=depth,
+            width=width,
+            dropout=dropout,
+            classes=classes,
+            channels=channels,
+            stem_stride=stem_stride,
         )
         blocks = (depth - 4) // 6
-        self.conv1 = nn.Conv2d(channels, 16, 3, padding=1, bias=False)
+        # The kernel grows with the stride, so bare weights cannot load into the wrong network.
+        self.conv1 = nn.Conv2d(channels, 16, stem_stride + 2, stem_stride, padding=1, bias=False)
         self.block1 = _Stage(blocks, 16, 16 * width, 1, dropout)
         self.block2 = _Stage(blocks, 16 * width, 32 * width, 2, dropout)
         self.block3 = _Stage(blocks, 32 * width, 64 * width, 2, dropout)

@@ -96,6 +96,14 @@ def test_other_missing_and_extra_keys_are_listed(tmp_path):
         load_model(saved(weights, tmp_path))
 
 
+def test_strided_stem_is_not_mistaken_for_the_plain_one(tmp_path):
+    file = saved(WideResNet(10, 1, stem_stride=2).state_dict(), tmp_path)
+    with pytest.raises(InputError, match="no known architecture"):
+        load_model(file)
+    with pytest.raises(InputError, match=r"Wrong shapes: conv1\.weight"):
+        load_model(file, architecture=WideResNet(10, 1))
+
+
 def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
     with pytest.raises(InputError, match="uses_max"):
         load_model(saved(ResNet18("max").state_dict(), tmp_path))
@@ -105,6 +113,7 @@ def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
     "make",
     [
         lambda: WideResNet(16, 2, dropout=0.3, classes=7),
+        lambda: WideResNet(10, 1, stem_stride=2),
         lambda: ResNet18("lp"),
         lambda: PreActResNet18(activated_shortcut=True),
         MobileNet,
