@@ -3,6 +3,8 @@
 import argparse
 from fractions import Fraction
 
+from sdf_at._bundled import SHIPPED_MODEL
+
 
 def number(text: str) -> float:
     """A decimal or a fraction.
@@ -19,8 +21,9 @@ def number(text: str) -> float:
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
-        help="a checkpoint, state dict or safetensors file; a run's folder; timm:NAME, "
-        "torchvision:NAME, robustbench:NAME; or package.module:factory",
+        help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
+        f"{SHIPPED_MODEL}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
+        "package.module:factory",
     )
     group = parser.add_argument_group("model")
     group.add_argument(

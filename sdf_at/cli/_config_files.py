@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from sdf_at._bundled import bundled
 from sdf_at._errors import InputError, check_format
 
 CONFIG_FORMAT = 1
@@ -59,9 +60,7 @@ def load_value(text: str) -> Any:
 
 
 def recipes() -> dict[str, Path]:
-    package = Path(__file__).parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return {path.stem: path for path in sorted(bundled("configs").glob("*.yaml"))}
 
 
 def read_layers(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path, dict[str, Any]]]:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torch import nn
 
+from sdf_at._bundled import SHIPPED_MODEL, bundled
 from sdf_at._errors import InputError
 from sdf_at.models._card import Card, build
 from sdf_at.models._classifier import Classifier
@@ -36,8 +37,9 @@ def load_model(
     """Load a model in eval mode, on the CPU. It takes pixels in [0, 1].
 
     Args:
-        source: A checkpoint, state dict or safetensors file; a run's folder; `timm:NAME`,
-            `torchvision:NAME`, `robustbench:NAME`; or `package.module:factory`.
+        source: A checkpoint, state dict or safetensors file; a run's folder; the shipped
+            `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`; or
+            `package.module:factory`.
         architecture: The network for a file's weights, where its keys do not tell: a module,
             `timm:NAME`, `torchvision:NAME` or `package.module:factory`.
         mean: Channel means to subtract, in place of any that the source gives.
@@ -48,6 +50,8 @@ def load_model(
     try:
         if path.exists():
             model = _from_file(path / "last.ckpt" if path.is_dir() else path, architecture)
+        elif name == SHIPPED_MODEL:
+            model = _from_file(bundled("checkpoints") / f"{name}.safetensors", architecture)
         elif name.startswith("robustbench:"):
             model = load_from_robustbench(name.partition(":")[2], Path(model_dir).expanduser())
         else:
@@ -92,8 +96,8 @@ def _from_name(name: str, *, pretrained: bool) -> Classifier:
         return _ZOOS[zoo](model_name, pretrained=pretrained)
     if not _FACTORY.fullmatch(name):
         raise InputError(
-            "there is no such file, nor is it timm:NAME, torchvision:NAME, robustbench:NAME or "
-            "package.module:factory."
+            f"there is no such file, nor is it {SHIPPED_MODEL}, timm:NAME, torchvision:NAME, "
+            "robustbench:NAME or package.module:factory."
         )
     try:
         network = pkgutil.resolve_name(name)()
