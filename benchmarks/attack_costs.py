@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import peers, resources, subjects
-from sdf_at._allocator import keep_freed_memory
 from sdf_at.attacks import superdeepfool
 from sdf_at.models import WideResNet
+from sdf_at.runs import keep_freed_memory
 
 _BATCH = 128
 

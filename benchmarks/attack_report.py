@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.referee import Score
-from sdf_at.report._table import Table
+from sdf_at.report import Table
 
 ITERATIVE = ("ddn", "fmn", "alma")
 

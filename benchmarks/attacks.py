@@ -15,9 +15,8 @@ from torch import Tensor, nn
 
 from benchmarks import attack_report, peers, subjects
 from benchmarks.referee import Attack, Score, judge
-from sdf_at._allocator import keep_freed_memory
-from sdf_at._files import write_text
 from sdf_at.attacks import deepfool, superdeepfool
+from sdf_at.runs import keep_freed_memory, write_text
 
 _SECONDS_WORTH_REPEATING = 5
 _REFERENCE_IMAGES = 64

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import subjects
-from sdf_at._allocator import keep_freed_memory
 from sdf_at.evaluation import curvature
+from sdf_at.runs import keep_freed_memory
 
 
 def exact_relu_hessian_norm(model: nn.Module, images: Tensor) -> Tensor:

@@ -12,8 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import subjects
 from benchmarks.referee import Counted
-from sdf_at.cli._train import resolve_config
-from sdf_at.cli._train_parser import build_parser
+from sdf_at.cli import build_parser, resolve_config
 from sdf_at.models import WideResNet
 
 _TRAINING_IMAGES, _BATCH = 45_000, 128

@@ -8,8 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from sdf_at.data._decoding import Encoded, Layout, decode
-from sdf_at.data._reading import read_splits
+from sdf_at.data import Encoded, Layout, decode, read_splits
 from sdf_at.models import load_model
 
 SMALL_MODELS = ("wrn-10-2-natural", "wrn-10-2-pgd-l2")

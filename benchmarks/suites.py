@@ -12,11 +12,8 @@ from pyautoattack import AutoAttack
 
 from benchmarks import subjects
 from benchmarks.referee import Counted
-from sdf_at._allocator import keep_freed_memory
-from sdf_at._files import write_text
-from sdf_at.evaluation import robust_accuracy_sweep
-from sdf_at.evaluation._autoattack import LIBRARY_NORMS
-from sdf_at.evaluation._epsilons import PAPER_EPSILONS, USUAL_EPSILON
+from sdf_at.evaluation import LIBRARY_NORMS, PAPER_EPSILONS, USUAL_EPSILON, robust_accuracy_sweep
+from sdf_at.runs import keep_freed_memory, write_text
 
 _SUITES = ("sdf", "autoattack", "autoattack++", "sdf+autoattack")
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from benchmarks import peers, resources, subjects
 from benchmarks.referee import Counted
-from sdf_at._allocator import keep_freed_memory
-from sdf_at.cli._config_files import read_layers
+from sdf_at.cli import read_layers
 from sdf_at.models import WideResNet, load_model
+from sdf_at.runs import keep_freed_memory
 from sdf_at.training import PGD, Adversary, CrossEntropy, SuperDeepFool
 
 

@@ -1,6 +1,6 @@
 """Adversarial training and robustness evaluation with SuperDeepFool."""
 
-from sdf_at._errors import InputError
+from sdf_at._core.errors import InputError
 
 __all__ = ["InputError", "__version__"]
 

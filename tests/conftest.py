@@ -52,7 +52,7 @@ def shared():
 def cifar(shared):
     from benchmarks.subjects import cifar
 
-    return cifar(shared / "data" / "cifar10-jpeg", 64)
+    return cifar(shared / "data" / "cifar10", 64)
 
 
 @pytest.fixture(scope="session")

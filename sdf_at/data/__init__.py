@@ -2,8 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+from sdf_at.data.decoding import Encoded as Encoded, Layout as Layout, decode as decode
+from sdf_at.data.description import Outline as Outline
+from sdf_at.data.holding_out import three_splits as three_splits
+from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
+from sdf_at.data.readers.recognition import read_splits as read_splits
+
 if TYPE_CHECKING:
-    from sdf_at.data._datamodule import ImageData
+    from sdf_at.data.datamodule import ImageData
 
 __all__ = ["ImageData"]
 
@@ -11,7 +17,7 @@ __all__ = ["ImageData"]
 def __getattr__(name: str) -> object:
     # Lightning takes seconds to import, and evaluation needs only the readers.
     if name == "ImageData":
-        from sdf_at.data._datamodule import ImageData
+        from sdf_at.data.datamodule import ImageData
 
         return ImageData
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

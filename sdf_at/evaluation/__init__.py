@@ -1,9 +1,51 @@
 """Measurements of a model's robustness, as plain functions."""
 
-from sdf_at.evaluation._baselines import minimum_norm
-from sdf_at.evaluation._curvature import Curvature, curvature
-from sdf_at.evaluation._suites import robust_accuracy, robust_accuracy_sweep
-from sdf_at.evaluation._verdict import Verdict
+from sdf_at.evaluation.autoattack import LIBRARY_NORMS as LIBRARY_NORMS
+from sdf_at.evaluation.baselines import (
+    find_attack as find_attack,
+    minimum_norm,
+    supports as supports,
+)
+from sdf_at.evaluation.conditions import (
+    PRECISION as PRECISION,
+    count_classes as count_classes,
+    full_precision as full_precision,
+    measuring as measuring,
+    predict as predict,
+)
+from sdf_at.evaluation.distances import (
+    accuracy_beyond as accuracy_beyond,
+    accuracy_curve as accuracy_curve,
+    margin_normals as margin_normals,
+    summarize_distances as summarize_distances,
+)
+from sdf_at.evaluation.epsilons import (
+    PAPER_EPSILONS as PAPER_EPSILONS,
+    USUAL_EPSILON as USUAL_EPSILON,
+    format_radius as format_radius,
+    radius_key as radius_key,
+)
+from sdf_at.evaluation.geometry import (
+    GAMMAS as GAMMAS,
+    cosine_with_normal as cosine_with_normal,
+    fooled_when_scaled as fooled_when_scaled,
+)
+from sdf_at.evaluation.loss_curvature import Curvature, curvature
+from sdf_at.evaluation.records import (
+    BEST as BEST,
+    RESULTS_FORMAT as RESULTS_FORMAT,
+    Evaluation as Evaluation,
+    GalleryItem as GalleryItem,
+)
+from sdf_at.evaluation.sanity import chance_warnings as chance_warnings
+from sdf_at.evaluation.statistics import median as median, wilson_interval as wilson_interval
+from sdf_at.evaluation.suites import (
+    Suite as Suite,
+    check_suite as check_suite,
+    robust_accuracy,
+    robust_accuracy_sweep,
+)
+from sdf_at.evaluation.verdict import Verdict, square_warnings as square_warnings
 
 __all__ = [
     "Curvature",

@@ -1,13 +1,30 @@
 """Architectures, and loading any model so that it takes pixels in [0, 1]."""
 
-from sdf_at.models._loading import load_model
-from sdf_at.models._mobilenet import MobileNet
-from sdf_at.models._plain_cnns import CifarCNN, LeNet, SmallCNN
-from sdf_at.models._preact_resnet import PreActResNet18
-from sdf_at.models._resnet import ResNet18
-from sdf_at.models._robustbench import RobustBench, import_robustbench
-from sdf_at.models._wide_resnet import WideResNet
-from sdf_at.models._zoos import Timm, Torchvision
+from sdf_at.models.architectures.mobilenet import MobileNet
+from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
+from sdf_at.models.architectures.preact_resnet import PreActResNet18
+from sdf_at.models.architectures.resnet import ResNet18
+from sdf_at.models.architectures.wide_resnet import WideResNet
+from sdf_at.models.classifier import (
+    Classifier as Classifier,
+    prefer_channels_last as prefer_channels_last,
+    replace_head as replace_head,
+)
+from sdf_at.models.loading.card import (
+    CARD_KEY as CARD_KEY,
+    CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
+    Card as Card,
+)
+from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
+from sdf_at.models.loading.sources import (
+    UnknownArchitectureError as UnknownArchitectureError,
+    load_model,
+)
+from sdf_at.models.loading.weight_files import (
+    read_pickled as read_pickled,
+    write_safetensors as write_safetensors,
+)
+from sdf_at.models.loading.zoos import Timm, Torchvision
 
 __all__ = [
     "CifarCNN",

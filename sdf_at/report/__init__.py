@@ -1,1 +1,33 @@
 """Tables, figures, pages and the W&B workspace. Nothing here is public yet."""
+
+from sdf_at.report.comparison import (
+    comparison_table as comparison_table,
+    comparison_warnings as comparison_warnings,
+)
+from sdf_at.report.dashboard import (
+    STEP as STEP,
+    is_logged_in as is_logged_in,
+    save_workspace as save_workspace,
+)
+from sdf_at.report.formatting import (
+    CURVATURE_LABELS as CURVATURE_LABELS,
+    format_duration as format_duration,
+)
+from sdf_at.report.result_files import (
+    read_results as read_results,
+    write_evaluation as write_evaluation,
+)
+from sdf_at.report.table import Table as Table
+from sdf_at.report.terminal import (
+    print_before_and_after as print_before_and_after,
+    print_report as print_report,
+    print_results as print_results,
+)
+from sdf_at.report.training_page import (
+    read_metrics as read_metrics,
+    write_training_page as write_training_page,
+)
+from sdf_at.report.wandb_media import (
+    EXAMPLES_IN_TABLE as EXAMPLES_IN_TABLE,
+    distance_media as distance_media,
+)

@@ -1,12 +1,17 @@
 """Adversarial training on Lightning."""
 
-from sdf_at.training._adversary import Adversary
-from sdf_at.training._ddn_adversary import DDN
-from sdf_at.training._module import AdversarialTraining
-from sdf_at.training._objectives import CrossEntropy, Hat, Mart, Objective, Trades
-from sdf_at.training._pgd_adversary import PGD
-from sdf_at.training._phase import Phase
-from sdf_at.training._sdf_adversary import SuperDeepFool
+from sdf_at.training.adversaries.base import Adversary
+from sdf_at.training.adversaries.ddn import DDN
+from sdf_at.training.adversaries.pgd import PGD
+from sdf_at.training.adversaries.sdf import SuperDeepFool
+from sdf_at.training.module import AdversarialTraining
+from sdf_at.training.objectives.base import Objective
+from sdf_at.training.objectives.cross_entropy import CrossEntropy
+from sdf_at.training.objectives.hat import Hat
+from sdf_at.training.objectives.mart import Mart
+from sdf_at.training.objectives.trades import Trades
+from sdf_at.training.phase import Phase
+from sdf_at.training.sync_batch_norm import CpuBatchNormSync as CpuBatchNormSync
 
 __all__ = [
     "DDN",

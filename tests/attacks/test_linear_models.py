@@ -2,8 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from sdf_at.attacks import deepfool, superdeepfool
 from tests.helpers import classify, closed_form, linear

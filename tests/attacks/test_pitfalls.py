@@ -13,9 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.referee import Counted
 from sdf_at import InputError
 from sdf_at.attacks import deepfool, superdeepfool
-from sdf_at.attacks._family import choose_solver
-from sdf_at.attacks._problem import Problem
-from sdf_at.evaluation._distances import summarize_distances
+from sdf_at.attacks.family import choose_solver
+from sdf_at.attacks.steps.problem import Problem
+from sdf_at.evaluation.distances import summarize_distances
 from tests.helpers import Function, classify, linear, same_weights, small_cnn
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from sdf_at.attacks import deepfool, superdeepfool
-from sdf_at.evaluation._geometry import cosine_with_normal
+from sdf_at.evaluation.geometry import cosine_with_normal
 from sdf_at.models import load_model
 
 

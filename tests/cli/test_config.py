@@ -9,7 +9,7 @@ import yaml
 
 from sdf_at import InputError, __version__
 from sdf_at.cli import main
-from sdf_at.cli._config_files import read_layers
+from sdf_at.cli.config_files import read_layers
 from tests.helpers import TINY_CONFIG
 
 TEXT = "# café\nseed: 3\nmodel:\n  weight_decay: 0.001\n  awp: 0.03137254901960784\n"
@@ -160,7 +160,7 @@ def test_time_on_a_cpu_is_announced_before_the_download(monkeypatch, capsys):
     def stop(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("sdf_at.data._datamodule.read_splits", stop)
+    monkeypatch.setattr("sdf_at.data.datamodule.read_splits", stop)
     assert main(["train", "--trainer.accelerator=cpu"]) == 130
     assert "would take roughly" in (output := capsys.readouterr().out) and "quickstart" in output
 

@@ -11,8 +11,8 @@ from safetensors.torch import load_file
 
 from sdf_at.cli import main
 from sdf_at.data import ImageData
-from sdf_at.evaluation import _workers
 from sdf_at.models import load_model
+from sdf_at.runs.evaluate import workers
 from tests.data.test_reading import make_folders
 from tests.helpers import Function, classify, linear, train
 
@@ -75,7 +75,7 @@ def test_two_processes_give_the_same_rows(tiny_run, report, tmp_path):
 
 
 def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
-    performed, perform = [], _workers.perform
+    performed, perform = [], workers.perform
 
     def stopping(task, *arguments):
         performed.append(task)
@@ -83,7 +83,7 @@ def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return perform(task, *arguments)
 
-    monkeypatch.setattr(_workers, "perform", stopping)
+    monkeypatch.setattr(workers, "perform", stopping)
     assert main(["evaluate", str(tiny_run), "--output", str(tmp_path), *SMALL]) == 130
     evaluate(tiny_run, tmp_path, *SMALL)
     assert len(performed) == len(set(performed)) + 1 and samples(tmp_path) == samples(report)

@@ -4,9 +4,9 @@ from torch.nn import functional
 
 from sdf_at import InputError
 from sdf_at.data import ImageData, _datamodule
-from sdf_at.data._augmentation import crop_and_flip
-from sdf_at.data._batches import EvaluationBatches, Share, TrainingBatches
-from sdf_at.data._image_set import ImageSet
+from sdf_at.data.augmentation import crop_and_flip
+from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
+from sdf_at.data.image_set import ImageSet
 from tests.data.test_reading import make_folders
 
 IMAGES = ImageSet(torch.rand(21, 3, 5, 6), torch.arange(21), torch.arange(21))
@@ -47,7 +47,7 @@ def test_evaluation_counts_each_image_once():
 
 
 def test_validation_is_the_end_of_the_training_set(shared):
-    sets = ImageData(root=str(shared / "data" / "cifar10-jpeg"))._sets
+    sets = ImageData(root=str(shared / "data" / "cifar10"))._sets
     assert torch.equal(sets["train"].rows, torch.arange(45_000))
     assert torch.equal(sets["validation"].rows, torch.arange(45_000, 50_000))
 

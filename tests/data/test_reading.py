@@ -12,8 +12,8 @@ from pyarrow import parquet
 
 from sdf_at import InputError
 from sdf_at.data import ImageData, _decoding
-from sdf_at.data._decoding import Layout
-from sdf_at.data._reading import read_splits
+from sdf_at.data.decoding import Layout
+from sdf_at.data.readers.recognition import read_splits
 from tests.helpers import TINY_CONFIG, serving
 
 GREY = np.random.default_rng(0).integers(0, 256, (6, 8), dtype=np.uint8)

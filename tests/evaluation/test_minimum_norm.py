@@ -6,9 +6,9 @@ import torch
 from benchmarks.referee import Counted
 from sdf_at import InputError
 from sdf_at.evaluation import minimum_norm
-from sdf_at.evaluation._distances import summarize_distances
-from sdf_at.evaluation._geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
-from sdf_at.evaluation._statistics import median_interval
+from sdf_at.evaluation.distances import summarize_distances
+from sdf_at.evaluation.geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
+from sdf_at.evaluation.statistics import median_interval
 from tests.helpers import classify, closed_form, linear
 
 IMAGES = 0.3 + 0.4 * torch.rand(5, 1, 4, 4, generator=torch.Generator().manual_seed(0))

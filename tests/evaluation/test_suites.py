@@ -3,9 +3,9 @@ import torch
 from pyautoattack import AutoAttack, square
 
 from sdf_at import InputError
-from sdf_at.attacks._norms import distance_between
+from sdf_at._core.norms import distance_between
 from sdf_at.evaluation import minimum_norm, robust_accuracy, robust_accuracy_sweep
-from sdf_at.evaluation._suites import SUITES
+from sdf_at.evaluation.suites import SUITES
 from tests.helpers import Function, classify, closed_form, linear, small_cnn
 
 IMAGES = torch.rand(10, 1, 8, 8, generator=torch.Generator().manual_seed(2))

@@ -22,9 +22,9 @@ from sdf_at.models import (
     import_robustbench,
     load_model,
 )
-from sdf_at.models._card import Card
-from sdf_at.models._classifier import Classifier
-from sdf_at.models._weight_files import write_safetensors
+from sdf_at.models.classifier import Classifier
+from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.weight_files import write_safetensors
 from tests.helpers import small_cnn
 
 IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import yaml
 
-from sdf_at._bundled import SHIPPED_MODEL, bundled
+from sdf_at._core.bundled import SHIPPED_MODEL, bundled
 from sdf_at.cli import main
 from sdf_at.evaluation import robust_accuracy
 from sdf_at.models import load_model

@@ -9,9 +9,9 @@ import torch
 import yaml
 
 from sdf_at.cli import main
-from sdf_at.cli._config_files import recipes
+from sdf_at.cli.config_files import recipes
 from sdf_at.models import WideResNet, load_model
-from sdf_at.report._training_page import read_metrics
+from sdf_at.report.training_page import read_metrics
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train, weights_of
 
 
@@ -198,7 +198,7 @@ def test_compile(tmp_path, monkeypatch):
 
 def test_paper_recipe_takes_real_steps(shared, tmp_path):
     flags = [
-        f"--data.root={shared}/data/cifar10-jpeg",
+        f"--data.root={shared}/data/cifar10",
         "--data.train_samples=2",
         "--data.validation=1",
     ]

@@ -8,7 +8,7 @@ import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from sdf_at.report._dashboard import build_workspace
+from sdf_at.report.dashboard import build_workspace
 from tests.helpers import ROOT, serving, train, weights_of
 from tests.training.test_runs import crash, resume, series
 

@@ -1,7 +1,10 @@
 """Callbacks that schedule and log `sdf_at.evaluation`, for any Trainer and LightningModule."""
 
-from sdf_at.training.callbacks._autoattack import AutoAttackCallback
-from sdf_at.training.callbacks._curvature import CurvatureCallback
-from sdf_at.training.callbacks._minimum_norm import MinimumNormCallback
+from sdf_at.training.callbacks.autoattack import AutoAttackCallback
+from sdf_at.training.callbacks.curvature import CurvatureCallback
+from sdf_at.training.callbacks.divergence import StopOnDivergence as StopOnDivergence
+from sdf_at.training.callbacks.measuring import MeasuringCallback as MeasuringCallback
+from sdf_at.training.callbacks.minimum_norm import MinimumNormCallback
+from sdf_at.training.callbacks.seeding import SeedEachEpoch as SeedEachEpoch
 
 __all__ = ["AutoAttackCallback", "CurvatureCallback", "MinimumNormCallback"]

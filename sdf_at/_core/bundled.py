@@ -1,0 +1,11 @@
+"""Find the recipes and weights that ship with the package."""
+
+from pathlib import Path
+
+SHIPPED_MODEL = "wrn-10-4-sdf"
+
+
+def bundled(folder: str) -> Path:
+    """A wheel holds the folder inside the package; a checkout holds it beside the package."""
+    package = Path(__file__).parents[1]
+    return package / folder if (package / folder).is_dir() else package.parent / folder

@@ -1,0 +1,31 @@
+"""DDN, for training examples."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import choose_rows, scale_rows
+from sdf_at.attacks.steps.ascent import ascent, cross_entropy_slope
+from sdf_at.attacks.steps.problem import Problem
+
+
+def ddn_perturbation(problem: Problem, steps: int) -> Tensor:
+    """Decoupled direction and norm (Rony et al., 2019). An uncrossed image gives its last point.
+
+    Each step ascends the loss, then rescales to a radius that shrinks by 5% if the point was
+    adversarial and grows by 5% if not. adv-lib's and Foolbox's return no last point.
+    """
+    best = perturbation = torch.zeros_like(problem.origin)
+    radius = problem.origin.new_ones(len(best))
+    least = radius * torch.inf
+    for step in range(steps):
+        direction, logits = ascent(problem, cross_entropy_slope(problem.classes), perturbation)
+        crossed, length = problem.margin(logits) > 0, problem.norm.length(perturbation)
+        better = crossed & (length < least)
+        best, least = choose_rows(better, perturbation, best), length.where(better, least)
+        radius = radius * torch.where(crossed, 0.95, 1.05)
+        step_size = 0.01 + 0.99 * (1 + math.cos(math.pi * step / steps)) / 2
+        heading = problem.norm.steepest(perturbation + step_size * direction)
+        perturbation = problem.clip(scale_rows(heading, radius))
+    return choose_rows(least.isfinite(), best, perturbation)

@@ -1,0 +1,112 @@
+"""The public attacks: DeepFool and SuperDeepFool, published or budgeted."""
+
+from torch import Tensor
+
+from sdf_at._core.checks import check_counts, check_sizes
+from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import Model
+from sdf_at._core.norms import NormName
+from sdf_at.attacks.budgeted import Budgeted
+from sdf_at.attacks.published import Published
+from sdf_at.attacks.result import AttackResult
+from sdf_at.attacks.running import Runner
+
+_PUBLISHED_RIVALS = 10
+
+
+def superdeepfool(
+    model: Model,
+    images: Tensor,
+    labels: Tensor | None = None,
+    *,
+    norm: NormName = "l2",
+    targets: Tensor | None = None,
+    budget: int | None = None,
+    iterations: int = 50,
+    deepfool_steps: int | None = None,
+    projections: int = 1,
+    overshoot: float = 0.02,
+    rivals: int | None = None,
+    bounds: tuple[float, float] = (0.0, 1.0),
+    cap: float | None = None,
+    levels: int | None = None,
+    batch_size: int = 128,
+    progress: bool = False,
+) -> AttackResult:
+    """Find, for each image, a near-minimal perturbation that changes its class.
+
+    >>> import torch
+    >>> model = torch.nn.Linear(2, 1)
+    >>> _ = model.load_state_dict({"weight": torch.tensor([[3.0, 4]]), "bias": -torch.ones(1)})
+    >>> result = superdeepfool(model, torch.tensor([[0.5, 0.5]]), budget=10)
+    >>> round(result.distance.item(), 2)  # |3(0.5) + 4(0.5) - 1| / 5
+    0.5
+
+    Args:
+        model: Maps images to logits, (B, K) or, if binary, (B,). It normalises inside itself.
+        images: Shape (B, ...), within `bounds`. They are moved to the model's device by the batch.
+        labels: Shape (B,). By default, the model's own predictions.
+        norm: `"l2"` or `"linf"`.
+        targets: Shape (B,). Reach these classes instead of leaving the labels.
+        budget: Most backward passes for each image. None runs the published algorithm.
+        iterations: Most rounds of the published algorithm.
+        deepfool_steps: The m of the published SDF(m, n). None runs DeepFool to its end.
+        projections: The n of the published SDF(m, n).
+        overshoot: How far past the linearised boundary a step aims, as a share.
+        rivals: How many of the highest other classes are compared. By default 10 for the
+            published algorithm, and a number that grows with the budget otherwise.
+        bounds: Lowest and highest value of an input.
+        cap: An image that needs a longer perturbation than this counts as a failure.
+        levels: Return examples on a grid of this many values: 256 for 8-bit files.
+        batch_size: Most images that go through the model at once.
+        progress: Show a progress bar.
+    """
+    check_counts(deepfool_steps=deepfool_steps, projections=projections)
+    if budget is not None and (deepfool_steps, projections) != (None, 1):
+        raise InputError(
+            "deepfool_steps and projections choose a published SDF(m, n). The budgeted attack "
+            "does both in each step: leave them out, or set budget=None."
+        )
+    solver = choose_solver(budget, iterations, deepfool_steps, projections, overshoot, rivals)
+    runner = Runner(norm, bounds, cap, levels, batch_size, progress)
+    return runner.run(solver, model, images, labels, targets)
+
+
+def deepfool(
+    model: Model,
+    images: Tensor,
+    labels: Tensor | None = None,
+    *,
+    norm: NormName = "l2",
+    targets: Tensor | None = None,
+    budget: int | None = None,
+    iterations: int = 50,
+    overshoot: float = 0.02,
+    rivals: int | None = None,
+    bounds: tuple[float, float] = (0.0, 1.0),
+    cap: float | None = None,
+    levels: int | None = None,
+    batch_size: int = 128,
+    progress: bool = False,
+) -> AttackResult:
+    """DeepFool, ended by the same line search. The arguments are those of `superdeepfool`."""
+    check_counts(iterations=iterations)
+    solver = choose_solver(budget, 1, iterations, 0, overshoot, rivals)
+    runner = Runner(norm, bounds, cap, levels, batch_size, progress)
+    return runner.run(solver, model, images, labels, targets)
+
+
+def choose_solver(
+    budget: int | None,
+    iterations: int,
+    deepfool_steps: int | None = None,
+    projections: int = 1,
+    overshoot: float = 0.02,
+    rivals: int | None = None,
+) -> Published | Budgeted:
+    check_counts(budget=budget, iterations=iterations, rivals=rivals)
+    check_sizes(overshoot=overshoot)
+    if budget is None:
+        rivals = rivals or _PUBLISHED_RIVALS
+        return Published(iterations, deepfool_steps, projections, overshoot, rivals)
+    return Budgeted(budget, pulls=projections > 0, overshoot=overshoot, rivals=rivals)

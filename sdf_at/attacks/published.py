@@ -1,0 +1,73 @@
+"""DeepFool and SDF(m, n) as published: each image is worked on until its label changes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import project_onto_normal
+from sdf_at.attacks.steps.boundary import nearest_boundaries
+from sdf_at.attacks.steps.line_search import Nearest
+from sdf_at.attacks.steps.problem import Probe, Problem
+
+_DEEPFOOL_STEPS_TO_THE_END = 50
+_NEWTON_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Published:
+    """SDF(`deepfool_steps`, `projections`). DeepFool is one round of SDF(m, 0)."""
+
+    iterations: int
+    deepfool_steps: int | None
+    projections: int
+    overshoot: float
+    rivals: int
+
+    def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
+        """The perturbations, and which are adversarial. The others are the last points reached."""
+        perturbation, margin = torch.zeros_like(problem.origin), clean_margin
+        nearest = Nearest(problem, clean_margin)
+        active = torch.ones_like(margin, dtype=torch.bool)
+        for _ in range(self.iterations):
+            start = perturbation
+            perturbation, margin = self._deepfool(problem, start, margin, active)
+            nearest.offer(perturbation, problem.distance(perturbation), margin)
+            if self.projections:
+                # A projection lands just short of the boundary, so a loop of them would never
+                # end. It is added to the round's start, and the line search takes back the excess.
+                part = problem.subset(active)
+                perturbation[active] = start[active] + self._project(part, perturbation[active])
+                margin[active] = part.margin_at(perturbation[active])
+            active = active & _unfinished(problem, start, perturbation, margin)
+            if not active.any():
+                break
+        return nearest.finish(perturbation, margin, margin > 0)
+
+    def _deepfool(
+        self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        perturbation, margin, rows = start.clone(), margin.clone(), active.nonzero().squeeze(1)
+        for taken in range(self.deepfool_steps or _DEEPFOOL_STEPS_TO_THE_END):
+            part, before = problem.subset(rows), perturbation[rows]
+            step = nearest_boundaries(part, before, self.rivals, _NEWTON_STEPS)[1][0].step
+            # Between two classes that overtake a target in turn, a fixed overshoot never crosses.
+            after = before + (1 + self.overshoot * (1 + taken * problem.targeted)) * step
+            perturbation[rows], margin[rows] = after, part.margin_at(after)
+            rows = rows[_unfinished(part, before, after, margin[rows])]
+            if not len(rows):
+                break
+        return perturbation, margin
+
+    def _project(self, problem: Problem, perturbation: Tensor) -> Tensor:
+        """Turn the perturbation towards the normal of the boundary that it reached."""
+        for _ in range(self.projections):
+            probe = Probe(problem, perturbation)
+            normal = probe.plane(problem.rivals(probe.logits, 1)[:, 0]).normal
+            perturbation = project_onto_normal(problem.clip(perturbation), normal, problem.norm)
+        return perturbation
+
+
+def _unfinished(problem: Problem, before: Tensor, after: Tensor, margin: Tensor) -> Tensor:
+    """Not across yet, and still moving: a dead gradient or a NaN ends the work on an image."""
+    return (margin <= 0) & (problem.point(before) != problem.point(after)).any(1)

@@ -1,0 +1,129 @@
+"""Run a solver over any number of images, and turn its perturbations into a checked result."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.checks import (
+    check_classes,
+    check_counts,
+    check_images,
+    check_norm,
+    check_sizes,
+)
+from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import Model, device_of, frozen
+from sdf_at._core.norms import NormName, choose_rows
+from sdf_at.attacks.result import AttackResult
+from sdf_at.attacks.steps.problem import Problem
+from sdf_at.attacks.steps.rounding import round_to_levels
+
+
+class Solver(Protocol):
+    def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
+        """Perturbations for images that are not adversarial yet, and which of them succeed."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The options that every minimum-norm attack shares."""
+
+    norm: NormName
+    bounds: tuple[float, float] = (0.0, 1.0)
+    cap: float | None = None
+    levels: int | None = None
+    batch_size: int = 128
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_norm(self.norm)
+        check_sizes(cap=self.cap)
+        check_counts(batch_size=self.batch_size)
+        check_counts(2, levels=self.levels)
+        if self.levels is not None and not math.isfinite(self.bounds[1] - self.bounds[0]):
+            raise InputError("levels needs finite bounds.")
+
+    def run(
+        self,
+        solver: Solver,
+        model: Model,
+        images: Tensor,
+        labels: Tensor | None,
+        targets: Tensor | None = None,
+    ) -> AttackResult:
+        check_images(images, self.bounds)
+        name, classes = ("labels", labels) if targets is None else ("targets", targets)
+        if classes is not None:
+            check_classes(name, classes, len(images))
+        device, count = device_of(model, images.device), len(images)
+        with frozen(model):
+            result = _failures(images)
+            for rows in self._batches(count):
+                # The clone also turns an inference tensor into one that autograd accepts.
+                batch = images[rows].to(device).clone(memory_format=torch.contiguous_format)
+                unknown = torch.zeros(len(batch), dtype=torch.long, device=device)
+                problem = Problem.of(
+                    model,
+                    batch,
+                    unknown,
+                    self.norm,
+                    targeted=targets is not None,
+                    bounds=self.bounds,
+                    saves_memory=True,
+                )
+                logits = problem.logits_at(problem.origin)
+                if classes is None:
+                    problem = replace(problem, classes=logits.argmax(1))
+                else:
+                    if rows.start == 0:
+                        check_classes(name, classes, count, logits.shape[1])
+                    problem = replace(problem, classes=classes[rows].to(device).long().clone())
+                result.adversarial[rows], result.success[rows], result.distance[rows] = (
+                    self._attack(solver, problem, logits)
+                )
+                result.forwards[rows], result.backwards[rows] = problem.passes
+        return result
+
+    def _batches(self, count: int) -> Iterable[slice]:
+        batches = [slice(i, i + self.batch_size) for i in range(0, count, self.batch_size)]
+        if not self.progress:
+            return batches
+        from rich.console import Console
+        from rich.progress import track
+
+        return track(batches, "Attacking", console=Console(stderr=True))
+
+    def _attack(
+        self, solver: Solver, problem: Problem, logits: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        clean_margin = problem.margin(logits)
+        at_goal = problem.at_goal(logits)
+        examples, success = problem.origin.clone(), at_goal & ~logits.isnan().any(1)
+        rows = (~at_goal & clean_margin.isfinite()).nonzero().squeeze(1)
+        if len(rows):
+            part = problem.subset(rows)
+            perturbation, found = solver.solve(part, clean_margin[rows])
+            examples[rows], success[rows] = part.point(perturbation), found
+            if self.levels is not None:
+                rounded = round_to_levels(part.subset(found), perturbation[found], self.levels)
+                examples[rows[found]], success[rows[found]] = rounded
+        distance = problem.norm.length(examples - problem.origin)
+        if self.cap is not None:
+            success &= distance <= self.cap
+        examples = choose_rows(success, examples, problem.origin).view(-1, *problem.shape)
+        return examples, success, distance.where(success, torch.inf)
+
+
+def _failures(images: Tensor) -> AttackResult:
+    count = len(images)
+    return AttackResult(
+        adversarial=images.detach().clone(),
+        success=images.new_zeros(count, dtype=torch.bool),
+        distance=images.new_full((count,), torch.inf),
+        forwards=images.new_zeros(count, dtype=torch.long),
+        backwards=images.new_zeros(count, dtype=torch.long),
+    )

@@ -1,0 +1,90 @@
+"""The step that DeepFool, SDF and their budgeted forms all take: onto a linearised boundary."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import choose_rows, ratio, row_dot, scale_rows
+from sdf_at.attacks.steps.problem import Plane, Probe, Problem
+
+
+def step_to_plane(
+    problem: Problem, start: Tensor, normal: Tensor, height: Tensor, newton_steps: int = 3
+) -> Tensor:
+    """The step λd for which normal·clip(start + λd) = height, d being the steepest direction.
+
+    The first Newton step on λ is DeepFool's |f| / ‖w‖; the others make up for what the bounds clip.
+    """
+    direction = problem.norm.steepest(normal)
+    gains = direction * normal
+    full_slope = gains.sum(1)
+    point = problem.origin + start
+    level = height + row_dot(normal, problem.origin)
+    size = ratio(level - row_dot(normal, point.clamp(*problem.bounds)), full_slope)
+    for _ in range(newton_steps - 1):
+        moved = torch.addcmul(point, size.unsqueeze(1), direction)
+        clipped = moved.clamp(*problem.bounds)
+        # The floor keeps λ finite where the plane lies outside the bounds.
+        slope = (gains * (moved == clipped)).sum(1).maximum(1e-3 * full_slope)
+        size += ratio(level - row_dot(normal, clipped), slope)
+    return scale_rows(direction, size)
+
+
+class Boundary(NamedTuple):
+    """For each row: how far the boundary is, the class beyond it, and the step onto it."""
+
+    reach: Tensor
+    rival: Tensor
+    step: Tensor
+
+
+def nearest_boundaries(
+    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int = 1
+) -> tuple[Tensor, list[Boundary]]:
+    """The logits at `start`, and the `count` nearest of the highest rivals' boundaries, in order.
+
+    The first one's step is DeepFool's. A targeted attack has one rival, the class that leads.
+    """
+    rivals = 1 if problem.targeted else rivals
+    size = problem.rows_to_compare if rivals > 1 else len(start)
+    if size >= len(start):
+        return _compare(problem, start, rivals, newton_steps, count)
+    parts = [
+        _compare(problem.subset(rows), start[rows], rivals, newton_steps, count)
+        for rows in (slice(size), slice(size, None))
+    ]
+    logits, boundaries = zip(*parts, strict=True)
+    return torch.cat(logits), [
+        Boundary(*map(torch.cat, zip(*pair, strict=True))) for pair in zip(*boundaries, strict=True)
+    ]
+
+
+def _compare(
+    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int
+) -> tuple[Tensor, list[Boundary]]:
+    probe, here, kept = Probe(problem, start), problem.clip(start), list[Boundary]()
+    classes = problem.rivals(probe.logits, rivals).unbind(1)
+    for rank, rival in enumerate(classes, 1):
+        plane = probe.plane(rival, keep=rank < len(classes))
+        height = row_dot(plane.normal, here) - plane.margin
+        step = step_to_plane(problem, start, plane.normal, height, newton_steps)
+        entry = Boundary(_reach(problem, plane, problem.clip(start + step) - here), rival, step)
+        for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
+            nearer = entry.reach < held.reach
+            kept[place] = _choose(nearer, entry, held)
+            if place + 1 < count:
+                entry = _choose(nearer, held, entry)
+        kept = [*kept, entry][:count]
+    return probe.logits, kept
+
+
+def _choose(rows: Tensor, chosen: Boundary, other: Boundary) -> Boundary:
+    return Boundary(*(choose_rows(rows, *pair) for pair in zip(chosen, other, strict=True)))
+
+
+def _reach(problem: Problem, plane: Plane, move: Tensor) -> Tensor:
+    """A move's length, stretched by what it falls short of the plane; infinite with no gain."""
+    gain = row_dot(plane.normal, move)
+    reach = problem.norm.length(move) * -plane.margin / gain
+    return reach.where(gain > 0, torch.inf)

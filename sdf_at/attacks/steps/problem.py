@@ -1,0 +1,155 @@
+"""What every attack works on: a batch of images, a goal and a counted model."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.model_access import Model, input_gradient, logits_of
+from sdf_at._core.norms import NORMS, Norm, NormName
+
+# Logits differ by about 1e-6 of their size from one batch size to another.
+_FLOAT32_SLACK = 3e-5
+_TF32_SLACK = 1e-3
+_LEAST_LOGIT_SIZE = 0.3
+
+
+class Plane(NamedTuple):
+    """A boundary linearised at a point: margin + normal·step = 0. Shapes (B,) and (B, D)."""
+
+    margin: Tensor
+    normal: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch to attack. Perturbations are flat (B, D) and are clipped to the bounds on use."""
+
+    model: Model
+    shape: torch.Size
+    origin: Tensor
+    classes: Tensor  # labels to leave, or targets to reach
+    targeted: bool
+    norm: Norm
+    bounds: tuple[float, float]
+    passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
+    positions: Tensor  # where these rows stand in `passes`
+    rows_to_compare: int  # most rows whose rivals are compared at once; at least half of all
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        images: Tensor,
+        classes: Tensor,
+        norm: NormName,
+        *,
+        targeted: bool = False,
+        bounds: tuple[float, float] = (0.0, 1.0),
+        saves_memory: bool = False,
+    ) -> Self:
+        """A graph kept for several gradients takes half as much memory again as a plain pass.
+
+        `saves_memory` keeps one for only half of the images at a time.
+        """
+        count, device = len(images), images.device
+        return cls(
+            model=model,
+            shape=images.shape[1:],
+            origin=images.detach().flatten(1),
+            classes=classes.long(),
+            targeted=targeted,
+            norm=NORMS[norm],
+            bounds=bounds,
+            passes=torch.zeros(2, count, dtype=torch.long, device=device),
+            positions=torch.arange(count, device=device),
+            rows_to_compare=(count + 1) // 2 if saves_memory else count,
+        )
+
+    def subset(self, rows: Tensor | slice) -> Self:
+        return replace(
+            self,
+            origin=self.origin[rows],
+            classes=self.classes[rows],
+            positions=self.positions[rows],
+        )
+
+    def point(self, perturbation: Tensor) -> Tensor:
+        return (self.origin + perturbation).clamp_(*self.bounds)
+
+    def clip(self, perturbation: Tensor) -> Tensor:
+        """What is left of a perturbation inside the bounds."""
+        return self.point(perturbation).sub_(self.origin)
+
+    def distance(self, perturbation: Tensor) -> Tensor:
+        return self.norm.length(self.clip(perturbation))
+
+    def logits_at(self, point: Tensor) -> Tensor:
+        """One forward pass."""
+        self.passes[0].index_add_(0, self.positions, torch.ones_like(self.positions))
+        return logits_of(self.model, point.view(-1, *self.shape))
+
+    def margin_at(self, perturbation: Tensor) -> Tensor:
+        return self.margin(self.logits_at(self.point(perturbation)))
+
+    def margin(self, logits: Tensor) -> Tensor:
+        """How far past the boundary each point is, in logits. Above 0 means adversarial.
+
+        Logits that are not finite give NaN, which is not above 0.
+        """
+        return self.margin_against(logits, self.rivals(logits, 1)[:, 0])
+
+    def at_goal(self, logits: Tensor) -> Tensor:
+        """Whether each point is classified as the attack wants, by however little."""
+        return (logits.argmax(1) == self.classes) == self.targeted
+
+    def margin_against(self, logits: Tensor, rival: Tensor) -> Tensor:
+        """The margin at one rival's boundary, less a slack that outlasts rounding."""
+        relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
+        convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+        if logits.is_cuda and convolutions.fp32_precision == "tf32":
+            relative = max(relative, _TF32_SLACK)
+        pair = logits.detach().gather(1, torch.stack([rival, self.classes], 1)).to(self.origin)
+        slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)
+        lead = pair[:, 0] - pair[:, 1]
+        return (-lead if self.targeted else lead) - slack
+
+    def rivals(self, logits: Tensor, count: int) -> Tensor:
+        """The highest classes other than each row's own, best first: (B, at most `count`)."""
+        others = logits.detach().scatter(1, self.classes.unsqueeze(1), -torch.inf)
+        return others.topk(min(count, logits.shape[1] - 1)).indices
+
+
+class Probe:
+    """One forward pass, from which boundaries can be linearised at a backward pass each."""
+
+    def __init__(self, problem: Problem, perturbation: Tensor) -> None:
+        self._problem = problem
+        self._point = problem.point(perturbation).requires_grad_()
+        with torch.enable_grad():
+            self._logits = problem.logits_at(self._point)
+        self.logits = self._logits.detach()
+
+    def plane(self, rival: Tensor, *, keep: bool = False) -> Plane:
+        """The boundary between each row's class and its rival. `keep` allows another call."""
+        weights = self._point.new_zeros(self.logits.shape).scatter_(1, rival.unsqueeze(1), 1.0)
+        return Plane(self._problem.margin_against(self.logits, rival), self._normal(weights, keep))
+
+    def blended_plane(self, temperature: Tensor) -> Plane:
+        """The leader's margin, with the rivals' normals mixed by a softmax of that temperature."""
+        problem = self._problem
+        others = self.logits.to(temperature).scatter(1, problem.classes.unsqueeze(1), -torch.inf)
+        weights = (others / temperature.unsqueeze(1)).softmax(1)
+        return Plane(problem.margin(self.logits), self._normal(weights, keep=False))
+
+    def _normal(self, rival_weights: Tensor, keep: bool) -> Tensor:
+        weights = rival_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
+        return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
+
+    def gradient(self, weights: Tensor, *, keep: bool = False) -> Tensor:
+        """One backward pass, of weights·logits."""
+        positions = self._problem.positions
+        if self._logits.requires_grad:
+            self._problem.passes[1].index_add_(0, positions, torch.ones_like(positions))
+        return input_gradient(self._logits, self._point, weights, keep=keep)

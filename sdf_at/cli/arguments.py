@@ -1,0 +1,44 @@
+"""Arguments that several commands share."""
+
+import argparse
+from fractions import Fraction
+
+from sdf_at._core.bundled import SHIPPED_MODEL
+
+
+def number(text: str) -> float:
+    """A decimal or a fraction.
+
+    >>> number("8/255") == 8 / 255
+    True
+    """
+    try:
+        return float(Fraction(text.replace(" ", "").strip("[],")))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number, such as 0.5 or 8/255") from None
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model",
+        help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
+        f"{SHIPPED_MODEL}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
+        "package.module:factory",
+    )
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--architecture",
+        metavar="NAME",
+        help="for a file whose keys do not tell: timm:NAME, torchvision:NAME or "
+        "package.module:factory",
+    )
+    for name in ("mean", "std"):
+        group.add_argument(
+            f"--{name}", type=number, nargs="+", metavar="X", help=f"the input's {name} by channel"
+        )
+    group.add_argument(
+        "--model_dir",
+        default="models",
+        metavar="DIR",
+        help="where RobustBench keeps its weights (default: %(default)s)",
+    )

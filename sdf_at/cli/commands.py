@@ -1,0 +1,53 @@
+"""Choose the command, and turn bad input into a short message."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from sdf_at import InputError, __version__
+from sdf_at.runs import keep_freed_memory
+
+_COMMANDS = {
+    "train": "train a network on clean images, then on adversarial ones",
+    "evaluate": "measure a model's robustness, and write a report",
+    "compare": "set several evaluations side by side",
+    "export": "write a model as safetensors that describe themselves",
+    "dashboard": "build a W&B workspace for training runs",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status: 2 for bad input, 1 for a system's fault."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    listing = "\n".join(f"  {name:10} {purpose}" for name, purpose in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="sdf-at",
+        usage="sdf-at [--help] [--version] COMMAND ...",
+        description=f"Adversarial training with SuperDeepFool.\n\ncommands:\n{listing}",
+        epilog="Start with: sdf-at train --config quickstart\nEach command has its own --help.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"sdf-at {__version__}")
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    keep_freed_memory()
+    if "" not in sys.path:
+        sys.path.append("")  # An installed command would not find the user's own modules.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            # Imported only now: torch and Lightning take seconds.
+            importlib.import_module(f"sdf_at.cli.{command}").run(arguments[1:])
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *origin: Any, **rest: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

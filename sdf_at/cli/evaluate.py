@@ -1,0 +1,86 @@
+"""`sdf-at evaluate`."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from sdf_at.cli.arguments import add_model_arguments, number
+
+_MEASUREMENTS = ["minimum_norm", "robust_accuracy", "geometry", "curvature"]
+
+
+def run(arguments: list[str]) -> None:
+    options = vars(_parser().parse_args(arguments))
+
+    from sdf_at.report import print_results, write_evaluation
+    from sdf_at.runs.evaluate import Job, Settings, choose_devices
+
+    output = options.pop("output")
+    devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
+    job = Job(Settings(**options), devices)
+    folder = job.choose_folder(output)
+    for warning in job.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    results, files = write_evaluation(folder, job.run(folder))
+    job.clean_up(folder)
+    print_results(results, files)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sdf-at evaluate",
+        description="Measure robustness, and write results.json, samples.csv and report.html.",
+        epilog="For the full AutoAttack, add --suite autoattack. After a kill, run it again.",
+    )
+    add_model_arguments(parser)
+
+    def adder(title: str) -> Any:
+        group = parser.add_argument_group(title)
+
+        def add(flag: str, purpose: str, **options: Any) -> None:
+            if (default := options.get("default")) is not None:
+                purpose += f" (default: {' '.join(default) if 'nargs' in options else default})"
+            options.setdefault("dest", flag.removeprefix("--").removeprefix("data."))
+            group.add_argument(flag, help=purpose, **options)
+
+        return add
+
+    add = adder("data")
+    datasets = ["cifar10", "cifar100", "mnist", "fashion-mnist", "digits"]
+    add("--data.root", "parquet or npz files, or folders of images by class", metavar="DIR")
+    add("--data.dataset", "with no root; by default the model's own, or cifar10", choices=datasets)
+    add("--data.split", "which images", choices=["test", "validation"], default="test")
+    add("--data.image_size", "resize and crop to this side", type=int, metavar="N")
+    add("--samples", "how many of the first images", type=int, default=200, metavar="N")
+
+    add = adder("measurements")
+    add("--measure", "what to measure", nargs="+", choices=_MEASUREMENTS, default=_MEASUREMENTS)
+    add("--norms", "in which norms", nargs="+", choices=["l2", "linf"], default=["l2", "linf"])
+    add(
+        "--attacks",
+        "minimum-norm attacks: sdf, deepfool, either with a budget as in sdf-20, ddn, fmn, fab, "
+        "cw, alma, or package.module:function",
+        nargs="+",
+        default=["deepfool", "sdf-5", "sdf-20"],
+        metavar="NAME",
+    )
+    add(
+        "--suite",
+        "for robust accuracy: sdf, apgd, autoattack, autoattack++ or sdf+autoattack",
+        nargs="+",
+        default=["sdf"],
+        dest="suites",
+        metavar="NAME",
+    )
+    for norm, paper in (("l2", "0.3 0.4 0.5 0.6"), ("linf", "6/255 8/255 10/255")):
+        add(f"--{norm}", f"radii (default: {paper})", type=number, nargs="+", metavar="EPSILON")
+    add("--seed", "for the attacks' random starts", type=int, default=0, metavar="N")
+
+    add = adder("running")
+    add("--output", "the results' folder (default: results/MODEL)", type=Path, metavar="DIR")
+    add("--save_examples", "also write adversarial.safetensors", action="store_true")
+    add("--batch_size", "images in one part of the work", type=int, default=100, metavar="N")
+    add("--devices", "GPUs to use, or CPU processes", type=int, default=1, metavar="N")
+    add("--accelerator", "where to run", choices=["auto", "cpu", "cuda"], default="auto")
+    return parser

@@ -1,0 +1,29 @@
+"""`sdf-at export`."""
+
+import argparse
+from pathlib import Path
+
+from sdf_at import InputError
+from sdf_at.cli.arguments import add_model_arguments
+
+
+def run(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="sdf-at export",
+        description="Write a model's weights, architecture and normalisation as safetensors.",
+    )
+    add_model_arguments(parser)
+    parser.add_argument("file", type=Path, help="the new FILE.safetensors")
+    options = vars(parser.parse_args(arguments))
+    file = options.pop("file")
+    if file.exists():
+        raise InputError(f"{file} exists. Remove it, or choose another name.")
+
+    from sdf_at.models import load_model, write_safetensors
+
+    model = load_model(options.pop("model"), **options)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    write_safetensors(model, file)
+    print(f"Wrote {file}")
+    if model.card.architecture is None:
+        print("Its class keeps no `init_args`, so loading the file will need --architecture.")

@@ -1,0 +1,108 @@
+"""The settings of `sdf-at train`: LightningCLI's parser, over layered config files."""
+
+import argparse
+import re
+from typing import Any
+
+import yaml
+from jsonargparse import DefaultHelpFormatter, Namespace
+from lightning import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from sdf_at.cli.config_files import CONFIG_FORMAT, load_value, recipes
+from sdf_at.data import ImageData
+from sdf_at.runs.train import WandbSettings
+from sdf_at.training import AdversarialTraining
+from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
+
+_DEFAULTS = {
+    "model.network": {"class_path": "sdf_at.models.WideResNet", "init_args": {"dropout": 0.3}},
+    "model.adversary": {"class_path": "sdf_at.training.SuperDeepFool"},
+    "model.objective": {"class_path": "sdf_at.training.CrossEntropy"},
+    "trainer.num_sanity_val_steps": 0,
+    "trainer.enable_model_summary": False,
+    # These run on test images when training ends, so not on validation images as well.
+    "callbacks.autoattack_l2.at_end": False,
+    "callbacks.autoattack_linf.at_end": False,
+}
+_TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path")
+# A run sets these itself, or promises something that they would undo.
+_FIXED_TRAINER_ARGUMENTS = {"logger", "default_root_dir", "enable_checkpointing", "barebones"}
+
+
+class _ShortHelp(DefaultHelpFormatter):
+    """Leaves out the lists of known subclasses: a network's names every layer in torch."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return super()._split_lines(re.sub(r", known subclasses: [^)]*", "", text), width)
+
+
+def source_parser() -> argparse.ArgumentParser:
+    """The flags that say where settings come from. They are read before the others."""
+    parser = argparse.ArgumentParser(prog="sdf-at train", add_help=False, allow_abbrev=False)
+    parser.add_argument("--config", action="append", default=[])
+    parser.add_argument("--resume")
+    parser.add_argument("--print_config", action="store_true")
+    return parser
+
+
+def build_parser() -> LightningArgumentParser:
+    parser = LightningArgumentParser(
+        prog="sdf-at train",
+        usage="%(prog)s [--config RECIPE]... [--resume RUN] [--print_config] [--KEY VALUE]...",
+        description="Train on clean images, then on adversarial ones. Later configs override "
+        "earlier ones, and flags override configs. --resume continues a run's folder or "
+        f"checkpoint with its own config. Recipes: {', '.join(recipes())}; paper is the default.",
+        formatter_class=_ShortHelp,
+        exit_on_error=False,
+        default_env=False,
+    )
+    for flag, kind, default, purpose in (
+        ("output", str | None, None, "The run's folder; by default a new one in checkpoints/."),
+        ("seed", int, 0, "Seeds the weights, the order of images and the augmentation."),
+        ("finetune", str | None, None, "Start the adversarial phase from this model's weights."),
+        ("finetune_mean", list[float] | None, None, "Channel means, if that model stores none."),
+        ("finetune_std", list[float] | None, None, "Standard deviations, likewise."),
+        ("mixed_precision", bool, False, "Use half precision where the device gains from it."),
+        ("ema", float | None, None, "Measure and save an average of the weights, with this decay."),
+    ):
+        parser.add_argument(f"--{flag}", type=kind, default=default, help=purpose)
+    parser.add_class_arguments(ImageData, "data")
+    parser.add_class_arguments(AdversarialTraining, "model", instantiate=False)
+    parser.add_class_arguments(MinimumNormCallback, "callbacks.minimum_norm")
+    for norm in ("l2", "linf"):
+        key = f"callbacks.autoattack_{norm}"
+        parser.add_class_arguments(AutoAttackCallback, key, skip={"norm"}, instantiate=False)
+    parser.add_class_arguments(CurvatureCallback, "callbacks.curvature")
+    parser.add_class_arguments(WandbSettings, "wandb")
+    parser.add_class_arguments(
+        Trainer,
+        "trainer",
+        skip=set(_FIXED_TRAINER_ARGUMENTS),
+        instantiate=False,
+        fail_untyped=False,
+    )
+    parser.set_defaults(_DEFAULTS)
+    return parser
+
+
+def with_decimals(flags: list[str]) -> list[str]:
+    """Write fractions as the decimals that the parser knows, except in names and paths.
+
+    >>> with_decimals(["--ema=1/2", "--model.mean", "[1/4, 1]", "--output", "12/21"])
+    ['--ema=0.5', '--model.mean', '[0.25, 1]', '--output', '12/21']
+    """
+    written, key = [], ""
+    for flag in flags:
+        key, _, value = flag.partition("=") if flag.startswith("--") else (key, "", flag)
+        if re.fullmatch(r"[\d.,/ \[\]eE+-]+", value) and not key.endswith(_TEXT_KEYS):
+            decimals = re.sub(r"[\d.]+ */ *[\d.]+", lambda part: str(load_value(part[0])), value)
+            flag = flag.removesuffix(value) + decimals
+        written.append(flag)
+    return written
+
+
+def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:
+    """The resolved config, as the text of a config file and as plain values."""
+    text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_unset=False)
+    return text, yaml.safe_load(text)

@@ -1,0 +1,160 @@
+"""Minimum-norm attacks by name: ours, and other libraries' behind the same result."""
+
+import importlib.util
+import pkgutil
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.counting import CountedModel
+from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import Model
+from sdf_at._core.norms import NormName, distance_between
+from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
+from sdf_at.evaluation.autoattack import LIBRARY_NORMS
+from sdf_at.evaluation.conditions import count_classes, measuring
+
+# (model, images, labels, norm) -> examples, which need not be adversarial
+Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
+
+_STEPS = 100
+_FAB_TARGETS = 9
+
+
+def minimum_norm(
+    model: Model,
+    images: Tensor,
+    labels: Tensor | None = None,
+    *,
+    attack: str = "sdf-20",
+    norm: NormName = "l2",
+    seed: int = 0,
+    batch_size: int = 128,
+) -> AttackResult:
+    """Run a minimum-norm attack in full precision. All end with the same line search.
+
+    Args:
+        model: Maps pixels in [0, 1] to logits.
+        images: Shape (B, ...).
+        labels: Shape (B,). By default, the model's own predictions.
+        attack: `sdf` or `deepfool`, published or, as in `sdf-20`, with a budget; `ddn`, `fmn`,
+            `fab`, `cw` or `alma`; or `package.module:function`, which is called with the model,
+            images, labels and norm, and returns examples.
+        norm: `"l2"` or `"linf"`.
+        seed: For attacks that draw random numbers.
+        batch_size: Most images that go through the model at once.
+    """
+    run = find_attack(attack, norm)
+    with measuring(model, seed):
+        return run(model, images, labels, batch_size=batch_size)
+
+
+def supports(attack: str, norm: NormName) -> bool:
+    return norm == "l2" or attack not in ("ddn", "cw", "alma")
+
+
+def find_attack(name: str, norm: NormName) -> Callable[..., AttackResult]:
+    """The attack of that name, or an error that says why it cannot run."""
+    if own := re.fullmatch(r"(sdf|deepfool)(?:-([1-9]\d*))?", name):
+        family = superdeepfool if own[1] == "sdf" else deepfool
+        return partial(family, norm=norm, budget=int(own[2]) if own[2] else None)
+    if not supports(name, norm):
+        raise InputError(f"The attack {name} has no {norm} form.")
+    if name == "alma" and importlib.util.find_spec("adv_lib") is None:
+        raise InputError(
+            "ALMA needs adv-lib: pip install wheel && pip install --no-build-isolation adv-lib"
+        )
+    try:
+        foreign = pkgutil.resolve_name(name) if ":" in name else _BASELINES[name]
+    except (KeyError, ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"There is no attack {name!r}. Choose sdf, sdf-N, deepfool, deepfool-N, "
+            f"{', '.join(_BASELINES)} or an importable package.module:function."
+        ) from error
+
+    def run(model: Model, images: Tensor, labels: Tensor | None, batch_size: int) -> AttackResult:
+        return Runner(norm, batch_size=batch_size).run(
+            _ForeignSolver(foreign, norm), model, images, labels
+        )
+
+    return run
+
+
+@dataclass(frozen=True)
+class _ForeignSolver:
+    attack: Foreign
+    norm: NormName
+
+    def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
+        counted, count = CountedModel(problem.model), len(clean_margin)
+        images = problem.origin.view(-1, *problem.shape).clone()
+        with torch.enable_grad():
+            examples = self.attack(counted, images, problem.classes, self.norm).detach()
+        # From outside only totals can be seen, so they are spread evenly over the images.
+        for direction, total in enumerate((counted.forwards, counted.backwards)):
+            extra = torch.arange(count, device=images.device) < total % count
+            problem.passes[direction, problem.positions] += total // count + extra
+        perturbation = (examples.flatten(1) - problem.origin).nan_to_num(0.0)
+        return search_ray(problem, perturbation, clean_margin, problem.margin_at(perturbation))
+
+
+def _foolbox() -> ModuleType:
+    with warnings.catch_warnings(action="ignore"):  # Its own use of deprecated SciPy names.
+        return importlib.import_module("foolbox")
+
+
+def _from_foolbox(attack: Any, model: CountedModel, images: Tensor, labels: Tensor) -> Tensor:
+    wrapped = _foolbox().PyTorchModel(model, bounds=(0, 1), device=images.device)
+    return attack.run(wrapped, images, labels)
+
+
+def _ddn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+    return _from_foolbox(_foolbox().attacks.DDNAttack(steps=_STEPS), model, images, labels)
+
+
+def _fmn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+    attacks = _foolbox().attacks
+    if norm == "l2":
+        return _from_foolbox(attacks.L2FMNAttack(steps=_STEPS), model, images, labels)
+    # Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10.
+    attack = attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * images[0].numel() ** 0.5)
+    return _from_foolbox(attack, model, images, labels)
+
+
+def _cw(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+    attack = _foolbox().attacks.L2CarliniWagnerAttack(steps=_STEPS, initial_const=0.1)
+    return _from_foolbox(attack, model, images, labels)
+
+
+def _fab(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+    from pyautoattack.fab_pt import FABAttack_PT
+
+    # Its `perturb` stops at the first example within ε; the nearest needs a run for each target.
+    attack = FABAttack_PT(
+        model, norm=LIBRARY_NORMS[norm], n_iter=_STEPS, targeted=True, device=images.device
+    )
+    nearest, least = images.clone(), images.new_full((len(images),), torch.inf)
+    with torch.no_grad():
+        for rank in range(min(_FAB_TARGETS, count_classes(model, images) - 1)):
+            attack.target_class = rank + 2
+            examples = attack.attack_single_run(images, labels, is_targeted=True)
+            distance = distance_between(examples, images, norm)
+            nearer = (distance > 0) & (distance < least)
+            nearest[nearer], least[nearer] = examples[nearer], distance[nearer]
+    return nearest
+
+
+def _alma(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+    from adv_lib.attacks import alma
+
+    return alma(model, images, labels, num_steps=_STEPS, init_lr_distance=0.1, α=0.5)
+
+
+_BASELINES: dict[str, Foreign] = {"ddn": _ddn, "fmn": _fmn, "fab": _fab, "cw": _cw, "alma": _alma}

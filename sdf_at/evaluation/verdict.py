@@ -1,0 +1,70 @@
+"""What a suite of attacks found at one ε."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from sdf_at._core.norms import NormName
+from sdf_at.evaluation.statistics import wilson_interval
+
+ALREADY_WRONG = "clean"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A robust accuracy, with the examples that prove it.
+
+    Attributes:
+        suite: The suite's name, followed by "(reduced)" if part of it could not run.
+        norm: `"l2"` or `"linf"`.
+        epsilon: The radius.
+        robust: For each image, whether a fresh pass classifies its `adversarial` correctly.
+        adversarial: Shaped like the images, within ε and [0, 1]; the clean image if none was found.
+        broken_by: For each image, the attack that broke it, "clean" if it was wrong already, or "".
+        reused: How many verdicts were taken over from a larger ε.
+        forwards: Forward passes made for this ε, as a mean over all images.
+        backwards: Backward passes, likewise.
+        seconds: Time taken for this ε.
+        precision: The arithmetic that was used.
+        warnings: Signs that the figure may be too high.
+    """
+
+    suite: str
+    norm: NormName
+    epsilon: float
+    robust: Tensor
+    adversarial: Tensor
+    broken_by: list[str]
+    reused: int
+    forwards: float
+    backwards: float
+    seconds: float
+    precision: str
+    warnings: list[str]
+
+    @property
+    def samples(self) -> int:
+        return len(self.robust)
+
+    @property
+    def accuracy(self) -> float:
+        """The share of images that are robust, from 0 to 1."""
+        return int(self.robust.sum()) / self.samples
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The accuracy's 95% Wilson interval."""
+        return wilson_interval(int(self.robust.sum()), self.samples)
+
+
+def square_warnings(broken_by: Sequence[str]) -> list[str]:
+    """Square uses no gradients, so it should find next to nothing that the others missed."""
+    count = Counter(broken_by)["square"]
+    if count <= 0.002 * len(broken_by):
+        return []
+    return [
+        f"Square broke {count} of {len(broken_by)} images that gradient attacks could not: the "
+        "model may have masked gradients."
+    ]

@@ -1,0 +1,66 @@
+"""A network together with its input normalisation."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sdf_at._core.errors import InputError
+from sdf_at.models.loading.card import Card, describe
+
+
+class Classifier(nn.Module):
+    """Takes pixels in [0, 1], and normalises them as its card says before calling the network."""
+
+    mean: Tensor | None
+    std: Tensor | None
+
+    def __init__(self, network: nn.Module, card: Card) -> None:
+        super().__init__()
+        if (card.mean is None) != (card.std is None):
+            raise InputError("Give both mean and std, or neither.")
+        if card.std is not None and not all(0 < value < math.inf for value in card.std):
+            raise InputError(f"Each std is above 0, unlike {card.std}.")
+        if card.mean is not None and not all(map(math.isfinite, card.mean)):
+            raise InputError(f"Each mean is a finite number, unlike {card.mean}.")
+        self.network = network
+        self.card = replace(card, architecture=describe(network))
+        for name, values in (("mean", card.mean), ("std", card.std)):
+            self.register_buffer(name, None if values is None else torch.tensor(values).float())
+
+    def forward(self, images: Tensor) -> Any:
+        if self.mean is not None and self.std is not None:
+            if not {len(self.mean), len(self.std)} <= {1, images.shape[1]}:
+                raise InputError(
+                    f"The model's mean has {len(self.mean)} values and its std {len(self.std)}, "
+                    f"but the images have {images.shape[1]} channel(s)."
+                )
+            per_channel = (-1, *[1] * (images.ndim - 2))
+            images = (images - self.mean.view(per_channel)) / self.std.view(per_channel)
+        return self.network(images)
+
+
+def replace_head(network: nn.Module, classes: int) -> None:
+    """Swap the last linear layer for a new one with `classes` outputs, if it has another number."""
+    heads = [item for item in network.named_modules() if isinstance(item[1], nn.Linear)]
+    if not heads or not heads[-1][0]:
+        raise InputError(f"The model has no linear head to refit to {classes} classes.")
+    name, head = heads[-1]
+    if head.out_features == classes:
+        return
+    network.set_submodule(name, nn.Linear(head.in_features, classes, bias=head.bias is not None))
+    init_args = vars(network).pop("init_args", {})
+    if "classes" in init_args:
+        vars(network)["init_args"] = {**init_args, "classes": classes}
+
+
+def prefer_channels_last(model: nn.Module, images: Tensor) -> None:
+    """Switch to the faster memory format, unless the model's own code cannot take it."""
+    try:
+        model.to(memory_format=torch.channels_last)
+        with torch.no_grad():
+            model(images)
+    except RuntimeError:
+        model.to(memory_format=torch.contiguous_format)

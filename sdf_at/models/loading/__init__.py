@@ -1,0 +1,1 @@
+"""Model files, their key layouts and cards, and the zoos."""

@@ -1,0 +1,110 @@
+"""RobustBench's zoo, and the one place that mends its import."""
+
+import importlib
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torch import Tensor, nn
+
+from sdf_at._core.errors import InputError
+from sdf_at.models.classifier import Classifier, replace_head
+from sdf_at.models.loading.card import Card
+
+# By the names that the zoo gives its preprocessing: image size, crop share, interpolation.
+_PREPROCESSING = {
+    "Res256Crop224": (224, 0.875, "bilinear"),
+    "BicubicRes256Crop224": (224, 0.875, "bicubic"),
+    "Res224": (224, 1.0, "bilinear"),
+    "Crop288": (288, 1.0, "bilinear"),
+}
+
+
+def import_robustbench() -> ModuleType:
+    """Import robustbench, which asks for `autoattack` although it installs `pyautoattack`."""
+    if "autoattack" not in sys.modules and importlib.util.find_spec("autoattack") is None:
+        import pyautoattack.state
+
+        alias = ModuleType("autoattack")
+        vars(alias).update(AutoAttack=_autoattack_as_robustbench_calls_it())
+        sys.modules.update({"autoattack": alias, "autoattack.state": pyautoattack.state})
+    with warnings.catch_warnings(action="ignore"):  # Its own use of deprecated packages.
+        return importlib.import_module("robustbench")
+
+
+def _autoattack_as_robustbench_calls_it() -> type:
+    from pyautoattack import AutoAttack
+
+    class OriginalInterface(AutoAttack):  # type: ignore[misc]
+        def __init__(self, model: nn.Module, log_path: object = None, **options: Any) -> None:
+            super().__init__(model, **options)
+
+        def run_standard_evaluation(
+            self, images: Tensor, labels: Tensor, bs: int = 250, state_path: Path | None = None
+        ) -> Any:
+            run = super().run_standard_evaluation
+            return run(images, labels, batch_size=bs, state_path=state_path)[0]
+
+    return OriginalInterface
+
+
+class RobustBench(nn.Module):
+    """The architecture of a model in RobustBench's zoo, untrained.
+
+    Args:
+        name: `NAME`, or `DATASET/THREAT_MODEL/NAME` where the zoo has that name more than once.
+        classes: Number of logits, if not the zoo's.
+    """
+
+    def __init__(self, name: str, classes: int | None = None) -> None:
+        super().__init__()
+        full_name, entry = _find(name)
+        self.init_args = dict(name=full_name, classes=classes)
+        self.network: nn.Module = entry["model"]()
+        if classes is not None:
+            replace_head(self.network, classes)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.network(images)
+
+
+def load_from_robustbench(name: str, model_dir: Path) -> Classifier:
+    """Zoo models normalise inside themselves, so the card has no mean or std."""
+    full_name, entry = _find(name, model_dir)
+    dataset, threat_model, bare_name = full_name.split("/")
+    network = RobustBench(full_name)
+    try:
+        network.network = import_robustbench().load_model(
+            bare_name, model_dir, dataset, threat_model
+        )
+    except Exception as error:  # Its downloader and loader raise many kinds.
+        raise InputError(
+            f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
+            f"weights in {model_dir / full_name}.pt, or give another model_dir."
+        ) from error
+    size, share, method = _PREPROCESSING.get(entry.get("preprocessing", ""), (None, 1, "bilinear"))
+    return Classifier(network, Card(image_size=size, crop_share=share, interpolation=method))
+
+
+def _find(name: str, model_dir: Path | None = None) -> tuple[str, dict[str, Any]]:
+    zoo = import_robustbench().model_zoo.model_dicts
+    found = {
+        full_name: entry
+        for dataset, threat_models in zoo.items()
+        for threat_model, models in threat_models.items()
+        for bare_name, entry in models.items()
+        if f"/{(full_name := f'{dataset.value}/{threat_model.value}/{bare_name}')}".endswith(
+            f"/{name}"
+        )
+    }
+    if not found:
+        raise InputError(f"RobustBench has no model named {name!r}.")
+    on_disk = [key for key in found if model_dir and (model_dir / f"{key}.pt").exists()]
+    choices = on_disk or list(found)
+    if len(choices) > 1:
+        options = ", ".join(f"robustbench:{key}" for key in choices)
+        raise InputError(f"RobustBench has that name more than once. Choose from {options}.")
+    return choices[0], found[choices[0]]

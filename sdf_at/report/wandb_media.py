@@ -1,0 +1,34 @@
+"""A minimum-norm evaluation's histogram, curve and examples, as W&B objects."""
+
+from typing import Any
+
+from torch import Tensor
+
+from sdf_at.evaluation import accuracy_curve
+from sdf_at.report.pictures import triple
+
+EXAMPLES_IN_TABLE = 8
+
+
+def distance_media(
+    prefix: str, distance: Tensor, images: Tensor, examples: Tensor, labels: Tensor, norms: Tensor
+) -> dict[str, Any]:
+    """`distance` covers every image; the other tensors hold the few that are shown."""
+    import wandb
+
+    found = distance[(distance > 0) & distance.isfinite()]
+    curve = wandb.Table(
+        ["epsilon", "accuracy"], [list(point) for point in accuracy_curve(distance)]
+    )
+    media: dict[str, Any] = {
+        f"{prefix}/distances": wandb.Histogram(found.tolist(), num_bins=32),
+        f"{prefix}/curve": wandb.plot.line(curve, "epsilon", "accuracy", title="Robust accuracy"),
+    }
+    if images.ndim == 4:
+        rows = [
+            [*map(wandb.Image, triple(image, example)), int(label), float(norm)]
+            for image, example, label, norm in zip(images, examples, labels, norms, strict=True)
+        ]
+        columns = ["clean", "perturbation", "adversarial", "label", "distance"]
+        media[f"{prefix}/examples"] = wandb.Table(list(columns), rows)
+    return media

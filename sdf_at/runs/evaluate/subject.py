@@ -1,0 +1,110 @@
+"""The model and the images that an evaluation is about."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.errors import InputError
+from sdf_at.data import ImageSet, Layout, Splits, read_splits, three_splits
+from sdf_at.evaluation import count_classes, measuring
+from sdf_at.models import Card, Classifier, load_model, prefer_channels_last
+from sdf_at.runs.evaluate.settings import Settings
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Labels are in the model's class order. `notes` say what was adjusted to get there."""
+
+    model: Classifier
+    images: ImageSet
+    class_names: list[str]
+    data_source: str
+    device: torch.device
+    notes: list[str]
+
+    @classmethod
+    def load(cls, settings: Settings, device: torch.device) -> Self:
+        model = load_model(
+            settings.model,
+            architecture=settings.architecture,
+            mean=settings.mean,
+            std=settings.std,
+            model_dir=settings.model_dir,
+        )
+        card, notes = model.card, list[str]()
+        dataset, side = settings.dataset or card.dataset or "cifar10", settings.image_size
+        size = (side, side) if (side := side or card.image_size) else None
+        stem = next((weight for weight in model.parameters() if weight.ndim == 4), None)
+        channels = stem.shape[1] if stem is not None and stem.shape[1] in (1, 3) else None
+        layout = Layout(size, channels, card.crop_share, card.interpolation)
+        splits = read_splits(dataset, settings.root, layout)
+        images = _choose_split(splits, settings, card, notes).part(0, settings.samples)
+        if len(images) < settings.samples:
+            notes.append(f"The data has only {len(images)} {settings.split} images.")
+        first = images.batch(torch.tensor([0]))[0].to(device)
+        classes = _count_classes(model.to(device).requires_grad_(False), first)
+        images, names = _in_model_order(images, splits.class_names, card, classes, notes)
+        prefer_channels_last(model, first)
+        return cls(model, images, names, settings.root or dataset, device, notes)
+
+    def batch(self, start: int, size: int) -> tuple[Tensor, Tensor]:
+        images, labels = self.images.batch(torch.arange(start, min(start + size, len(self.images))))
+        return images.to(self.device).contiguous(), labels.to(self.device)
+
+    def model_hash(self) -> str:
+        """Of the weights and normalisation, so a checkpoint and its export have the same."""
+        tensors = self.model.state_dict().values()
+        return sha256_of(tensor for tensor in tensors if tensor.is_floating_point())
+
+
+def sha256_of(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
+    """Cut as the model's training cut it, so that none of its training images is scored."""
+    if settings.split == "validation":
+        images = three_splits(splits, card.validation).get("validation")
+    elif splits.pool and card.pool == len(splits.pool):
+        notes.append("The model was trained on this pool of images: only its test part is used.")
+        images = three_splits(splits, card.validation)["test"]
+    else:
+        images = splits.pool or splits.test
+    if images is None:
+        raise InputError(f"{settings.root} has no {settings.split} images.")
+    return images
+
+
+def _count_classes(model: Classifier, images: Tensor) -> int:
+    try:
+        with measuring(model):
+            return count_classes(model, images)
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"The model cannot take images of shape {tuple(images.shape[1:])}: "
+            f"{str(error).splitlines()[0]}. Check --data.root and --data.image_size."
+        ) from error
+
+
+def _in_model_order(
+    images: ImageSet, names: list[str], card: Card, classes: int, notes: list[str]
+) -> tuple[ImageSet, list[str]]:
+    own = card.class_names if card.class_names and len(card.class_names) == classes else []
+    if own[: len(names)] != names and set(names) <= set(own):
+        notes.append("The data's classes were matched to the model's by name.")
+        order = torch.tensor([own.index(name) for name in names])
+        return replace(images, labels=order[images.labels]), own
+    if (highest := int(images.labels[images.rows].max())) >= classes:
+        raise InputError(
+            f"The data has class {highest}, but the model has classes 0 to {classes - 1}."
+        )
+    if own and all(name.isdecimal() for name in names):
+        return images, own
+    return images, (names + [str(index) for index in range(len(names), classes)])[:classes]

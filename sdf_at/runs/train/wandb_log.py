@@ -1,0 +1,115 @@
+"""Log to W&B without ever prompting, hanging or stopping training."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import wandb
+from lightning.pytorch.loggers import WandbLogger
+
+from sdf_at._core.checks import check_sizes
+from sdf_at._core.errors import InputError
+from sdf_at._core.files import write_text
+from sdf_at.report import STEP, is_logged_in
+
+
+@dataclass(frozen=True)
+class WandbSettings:
+    """Where a run is logged.
+
+    Args:
+        mode: `auto` is online if you are logged in and W&B answers, and offline otherwise.
+        project: The W&B project; by default WANDB_PROJECT, or sdf-at.
+        entity: The W&B user or team.
+        name: The run's name; by default its folder's.
+        log_model: Upload the final model as an artifact.
+        timeout: Seconds to wait for W&B at the start, and again at the end.
+    """
+
+    mode: Literal["auto", "offline", "disabled"] = "auto"
+    project: str | None = None
+    entity: str | None = None
+    name: str | None = None
+    log_model: bool = False
+    timeout: float = 30.0
+
+    def __post_init__(self) -> None:
+        check_sizes(timeout=self.timeout)
+        try:
+            wandb.Settings(project=self.project)
+        except wandb.errors.UsageError as error:
+            raise InputError(f"wandb.project: {error}") from error
+
+
+class WandbLog(WandbLogger):
+    """Steps are logged as a metric, so W&B keeps those that a resumed run repeats."""
+
+    def __init__(self, settings: WandbSettings, folder: Path, config: dict[str, Any]) -> None:
+        run = _start(settings, folder, config)
+        run.define_metric(STEP)
+        run.define_metric("*", step_metric=STEP, step_sync=True)
+        super().__init__(save_dir=folder, experiment=run)
+
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        try:
+            super().log_metrics(metrics, step)
+        except Exception as error:  # Whatever goes wrong there, the CSV log has the figures.
+            warnings.warn(f"W&B logging failed, and training goes on: {error}", stacklevel=1)
+
+    def finish(self, succeeded: bool, model: Path | None) -> None:
+        try:
+            if model is not None:
+                self.experiment.log_artifact(model, f"model-{self.experiment.id}", "model")
+            self.experiment.finish(exit_code=0 if succeeded else 1)
+        except Exception as error:  # As above.
+            warnings.warn(f"W&B could not finish its run: {error}", stacklevel=1)
+
+
+def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wandb.Run:
+    def init(**options: Any) -> wandb.Run:
+        return wandb.init(
+            project=settings.project or os.environ.get("WANDB_PROJECT", "sdf-at"),
+            entity=settings.entity,
+            name=settings.name or folder.resolve().name,
+            group=os.environ.get("WANDB_RUN_GROUP", folder.resolve().name),
+            dir=folder,
+            config=config,
+            settings=wandb.Settings(
+                init_timeout=settings.timeout,
+                finish_timeout=settings.timeout,
+                login_timeout=1,
+                console="off",
+                silent=True,
+            ),
+            **options,
+        )
+
+    reason = _why_offline(settings)
+    if reason is None:
+        id_file = folder / "wandb-run-id"
+        try:
+            known = id_file.read_text() if id_file.exists() else None
+            run = init(mode="online", id=known, resume="allow", allow_val_change=True)
+        except Exception as error:  # Refused, timed out, a bad key: none may stop training.
+            reason = f"it could not be reached ({' '.join(str(error).split())[:120]})"
+            wandb.teardown()
+        else:
+            write_text(id_file, run.id)
+            print(f"W&B: {run.url}")
+            return run
+    run = init(mode="offline")
+    print(f"W&B logs offline: {reason}. To upload later: wandb sync {Path(run.dir).parent}")
+    return run
+
+
+def is_wanted(settings: WandbSettings) -> bool:
+    return "disabled" not in (settings.mode, os.environ.get("WANDB_MODE"))
+
+
+def _why_offline(settings: WandbSettings) -> str | None:
+    if settings.mode == "offline" or wandb.setup().settings.mode in ("offline", "dryrun"):
+        return "as asked"
+    return None if is_logged_in() else "you are not logged in"

@@ -1,0 +1,1 @@
+"""What makes a batch's training examples."""

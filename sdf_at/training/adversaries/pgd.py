@@ -1,0 +1,51 @@
+"""PGD as a training adversary."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from sdf_at._core.checks import check_counts, check_sizes
+from sdf_at._core.norms import NormName, scale_rows
+from sdf_at.attacks import Problem, cross_entropy_slope, divergence_slope, pgd_perturbation
+from sdf_at.training.adversaries.base import Adversary
+
+
+class PGD(Adversary):
+    """Maximises a loss within ε, from a random start.
+
+    Args:
+        epsilon: The radius.
+        steps: Number of gradient steps.
+        step_size: Length of each step; by default 2.5 ε / steps.
+        norm: `l2` or `linf`.
+        loss: `cross_entropy`, or TRADES's `divergence` from the clean prediction.
+    """
+
+    def __init__(
+        self,
+        epsilon: float = 128 / 255,
+        steps: int = 10,
+        step_size: float | None = None,
+        norm: NormName = "l2",
+        loss: Literal["cross_entropy", "divergence"] = "cross_entropy",
+    ) -> None:
+        super().__init__(norm)
+        check_counts(steps=steps)
+        check_sizes(epsilon=epsilon, step_size=step_size)
+        self.epsilon, self.steps, self.loss = epsilon, steps, loss
+        self.step_size = 2.5 * epsilon / steps if step_size is None else step_size
+
+    def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        problem = Problem.of(model, images, labels, self.norm)
+        noise = torch.randn_like(problem.origin)
+        slope = cross_entropy_slope(problem.classes)
+        if self.loss == "divergence":
+            # Its gradient is 0 at the image itself; TRADES starts just beside it.
+            slope, start = divergence_slope(problem.logits_at(problem.origin)), 1e-3 * noise
+        elif self.norm == "linf":
+            start = noise.uniform_(-self.epsilon, self.epsilon)
+        else:
+            radius = self.epsilon * torch.rand(len(images), device=images.device)
+            start = scale_rows(problem.norm.steepest(noise), radius)
+        return pgd_perturbation(problem, slope, start, self.epsilon, self.steps, self.step_size)

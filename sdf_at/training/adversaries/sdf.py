@@ -1,0 +1,50 @@
+"""SuperDeepFool as a training adversary."""
+
+import torch
+from torch import Tensor, nn
+
+from sdf_at._core.norms import NormName
+from sdf_at.attacks import Budgeted, Problem, choose_solver
+from sdf_at.training.adversaries.base import Adversary
+
+_USUAL_DEEPFOOL_STEPS = 3
+
+
+class SuperDeepFool(Adversary):
+    """Moves each image to its nearest boundary. A misclassified image stays as it is.
+
+    Args:
+        budget: Backward passes for each image. None runs the published algorithm.
+        iterations: Most rounds of the published algorithm.
+        norm: `l2` or `linf`.
+        cap: Longer perturbations are cut down to this norm.
+        overshoot: Lengthen each perturbation by this share: more distance, less clean accuracy.
+    """
+
+    def __init__(
+        self,
+        budget: int | None = None,
+        iterations: int = 6,
+        norm: NormName = "l2",
+        cap: float | None = 2.6,
+        overshoot: float = 0.0,
+    ) -> None:
+        super().__init__(norm, cap, overshoot)
+        self._solver = choose_solver(budget, iterations)
+
+    def _expected_passes(self, classes: int) -> float:
+        if isinstance(self._solver, Budgeted):
+            return 2 * self._solver.budget
+        return _USUAL_DEEPFOOL_STEPS * (min(classes - 1, self._solver.rivals) + 3)
+
+    def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        problem = Problem.of(model, images, labels, self.norm)
+        if isinstance(self._solver, Budgeted):
+            return self._solver.estimate(problem)
+        perturbation = torch.zeros_like(problem.origin)
+        logits = problem.logits_at(problem.origin)
+        rows = (~problem.at_goal(logits)).nonzero().squeeze(1)
+        if len(rows):
+            part = problem.subset(rows)
+            perturbation[rows] = part.clip(self._solver.solve(part, part.margin(logits[rows]))[0])
+        return perturbation

@@ -1,0 +1,1 @@
+"""The losses of the adversarial phase. Each works with any adversary."""
