@@ -1,0 +1,102 @@
+"""Every pinned release: its files open, its runs resume, and its interface is all still here."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from sdf_at.cli import main
+from tests.helpers import ROOT
+from tests.releases import fixtures, interface
+from tests.releases.interface import lost
+
+RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/snapshot.json"))]
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def snapshot(release):
+    return json.loads((release / "snapshot.json").read_text(encoding="utf-8"))
+
+
+def test_the_first_release_is_pinned():
+    assert "03b34e4" in [folder.name for folder in RELEASES]
+
+
+def test_stored_models_give_the_same_logits(release, snapshot):
+    for name, logits in snapshot["logits"]["stored"].items():
+        torch.testing.assert_close(fixtures.logits(release / name), logits, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", fixtures.RUNS)
+def test_half_finished_runs_end_as_they_would_have(release, snapshot, name, tmp_path):
+    folder = shutil.copytree(release / name, tmp_path / name)
+    expected, start = torch.tensor(snapshot["logits"]["finished"][name]), fixtures.logits(folder)
+    assert main(["train", "--resume", str(folder)]) == 0
+    # Another processor rounds otherwise, but by far less than the last epoch moves the logits.
+    error = (torch.tensor(fixtures.logits(folder)) - expected).norm()
+    assert error < 0.02 * (torch.tensor(start) - expected).norm()
+    assert lost(snapshot["logged"], interface.columns(folder / "metrics.csv")) == []
+
+
+def test_a_resolved_config_keeps_its_values(release):
+    stored = yaml.safe_load((release / "config.yaml").read_text())
+    assert lost(stored | {"format": None}, _any_format(release / "config.yaml")) == []
+
+
+def test_recipes_keep_their_meaning(snapshot):
+    pinned = {name: config | {"format": None} for name, config in snapshot["recipes"].items()}
+    assert lost(pinned, {name: _any_format(name) for name in pinned}) == []
+
+
+def _any_format(config):
+    return interface.resolved(config) | {"format": None}
+
+
+def test_stored_results_give_the_same_figures(release, snapshot):
+    table = interface.printed("compare", release / "results", "--format", "markdown")
+    rows = snapshot["compared"].splitlines()[2:]
+    figures = {cell.strip() for row in rows for cell in row.split("|")[2:]} - {""}
+    assert len(figures) > 5 and figures <= {cell.strip() for cell in re.split(r"[|\n]", table)}
+
+
+def test_new_results_have_every_key_and_column(release, tmp_path):
+    command = ["evaluate", release / fixtures.EXPORT, "--output", tmp_path, *fixtures.EVALUATION]
+    assert main(list(map(str, command))) == 0
+    pinned, current = (
+        {
+            "results": interface.keys_of(json.loads((folder / "results.json").read_text())),
+            "samples": interface.columns(folder / "samples.csv"),
+        }
+        for folder in (release / "results", tmp_path)
+    )
+    assert lost(pinned, current) == []
+
+
+def test_no_name_or_argument_is_lost(snapshot):
+    assert lost(snapshot["names"], interface.public_names(ROOT)) == []
+
+
+def test_no_flag_is_lost(snapshot):
+    assert lost(snapshot["flags"], interface.flags()) == []
+
+
+def test_losses_are_noticed():
+    pinned = {"f": {"arguments": {"a": {"required": False, "default": 1}}}, "g": {}}
+    current = {
+        "f": {"arguments": {"a": {"required": False, "default": 2}, "b": {"required": True}}}
+    }
+    assert lost(pinned, pinned | {"h": {}}) == []
+    assert lost(pinned, current) == [
+        "/g is gone",
+        "/f/arguments/b is new and required",
+        "/f/arguments/a/default was 1, is 2",
+    ]
