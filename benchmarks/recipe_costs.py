@@ -4,16 +4,17 @@ An attack's passes depend on the weights, so they are counted on a trained, robu
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks import subjects
+from benchmarks import recipes, subjects
 from benchmarks.referee import Counted
-from sdf_at.cli import build_parser, resolve_config
 from sdf_at.models import WideResNet
+from sdf_at.training.callbacks import CurvatureCallback, MinimumNormCallback
 
 _TRAINING_IMAGES, _BATCH = 45_000, 128
 _STEP_PASSES = 3  # Forward, input gradient and weight gradient.
@@ -56,17 +57,24 @@ def main() -> None:
         subjects.load(subjects.SMALL_MODELS[1], options.models),
         *subjects.cifar(options.data, _BATCH, "train"),
     )
-    parser = build_parser()
     for recipe in _FLOPS:
-        parts = parser.instantiate(resolve_config(parser, None, [recipe], []))
-        clean, adversarial = parts.model.clean.epochs, parts.model.adversarial.epochs
-        attack = cost_of(parts.model.adversary, *inputs)
+        settings = recipes.resolved(recipe)
+        clean, adversarial = (
+            settings["model"][name]["epochs"] for name in ("clean", "adversarial")
+        )
+        attack = cost_of(recipes.adversary_of(settings), *inputs)
+        nearest = MinimumNormCallback(**settings["callbacks"]["minimum_norm"])
+        curvature = CurvatureCallback(**settings["callbacks"]["curvature"])
         training = _TRAINING_IMAGES * (2 * clean + (2 + attack.passes) * adversarial)
         measuring = 0.0
         # A Hessian product is counted as one backward pass, but is two passes' work.
-        for callback, weight in ((parts.callbacks.minimum_norm, 1), (parts.callbacks.curvature, 2)):
+        for callback, weight in ((nearest, 1), (curvature, 2)):
             images = (clean + adversarial) // callback.every_n_epochs * callback.samples
-            measuring += weight * images * cost_of(callback._measure, *inputs).passes
+            measuring += (
+                weight
+                * images
+                * cost_of(partial(callback.measure_batch, first=False), *inputs).passes
+            )
         print(
             f"{recipe}: the adversary makes {attack.passes:.1f} passes an image, in {attack.calls} "
             f"calls; training makes {training / 1e6:.1f} million, and the callbacks add "

@@ -10,9 +10,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from benchmarks import peers, resources, subjects
+from benchmarks import peers, recipes, resources, subjects
 from benchmarks.referee import Counted
-from sdf_at.cli import read_layers
 from sdf_at.models import WideResNet, load_model
 from sdf_at.runs import keep_freed_memory
 from sdf_at.training import PGD, Adversary, CrossEntropy, SuperDeepFool
@@ -60,10 +59,9 @@ def main() -> None:
             layer.momentum = 0.0
     with torch.no_grad():  # Its own labels, as on a training set that it has learnt.
         labels = model.eval()(images).argmax(1)
-    fast = read_layers("fast")[-1][1]["model"]["adversary"]["init_args"]
     adversaries = {
         "clean": NoAdversary(),
-        "fast": SuperDeepFool(**fast),
+        "fast": recipes.adversary_of(recipes.resolved("fast")),
         "PGD-10": PGD(),
         "paper": SuperDeepFool(),
         "adv-lib SDF": AdvLibSdf(cap=2.6),

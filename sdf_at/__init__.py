@@ -4,4 +4,4 @@ from sdf_at._core.errors import InputError
 
 __all__ = ["InputError", "__version__"]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -16,7 +16,7 @@ def run(arguments: list[str]) -> None:
     from sdf_at.report import comparison_table, comparison_warnings, print_report, read_results
 
     loaded = [read_results(path) for path in options.results]
-    names = [results["model"]["name"] for results in loaded]
+    names = [results.model.name for results in loaded]
     if len(set(names)) < len(names):
         names = [str(path) for path in options.results]
     evaluations = dict(zip(names, loaded, strict=True))

@@ -14,17 +14,18 @@ def run(arguments: list[str]) -> None:
     options = vars(_parser().parse_args(arguments))
 
     from sdf_at.report import print_results, write_evaluation
-    from sdf_at.runs.evaluate import Job, Settings, choose_devices
+    from sdf_at.runs.evaluate import Evaluator, Settings, choose_devices
 
     output = options.pop("output")
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
-    job = Job(Settings(**options), devices)
-    folder = job.choose_folder(output)
-    for warning in job.warnings:
+    evaluator = Evaluator(Settings(**options), devices)
+    folder = evaluator.choose_folder(output)
+    for warning in evaluator.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    results, files = write_evaluation(folder, job.run(folder))
-    job.clean_up(folder)
-    print_results(results, files)
+    evaluation = evaluator.run(folder)
+    files = write_evaluation(folder, evaluation)
+    evaluator.clean_up(folder)
+    print_results(evaluation.results, files)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -43,7 +43,7 @@ def run(arguments: list[str]) -> None:
     default_output = Path("checkpoints", f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}")
     folder = Path(output).expanduser() if output else None
     try:
-        training.execute(folder, default_output, *dump(parser, config))
+        training.execute(folder, default_output, *dump(parser, training.settings))
     except SIGTERMException:  # Its own exit status is 0, which a scheduler takes for success.
         print("Stopped by SIGTERM. Continue with --resume.", file=sys.stderr)
         sys.exit(128 + signal.SIGTERM)

@@ -3,7 +3,10 @@
 from typing import TYPE_CHECKING
 
 from sdf_at.data.decoding import Encoded as Encoded, Layout as Layout, decode as decode
-from sdf_at.data.description import Outline as Outline
+from sdf_at.data.description import (
+    DataDescription as DataDescription,
+    describe_data as describe_data,
+)
 from sdf_at.data.holding_out import three_splits as three_splits
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
 from sdf_at.data.readers.recognition import read_splits as read_splits

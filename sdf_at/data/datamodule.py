@@ -1,7 +1,9 @@
 """The LightningDataModule for every data source."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from lightning import LightningDataModule
@@ -9,7 +11,7 @@ from lightning import LightningDataModule
 from sdf_at._core.errors import InputError
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.decoding import Layout
-from sdf_at.data.description import Outline
+from sdf_at.data.description import DataDescription
 from sdf_at.data.holding_out import held_out, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.readers.recognition import read_splits
@@ -64,12 +66,16 @@ class ImageData(LightningDataModule):
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
 
-    def _adopt_preprocessing(self, size: int | None, crop_share: float, method: str) -> None:
-        """Resize as a pretrained model expects, unless `image_size` was given."""
-        if size is not None and self._layout.size is None:
-            self._layout = Layout((size, size), None, crop_share, method)
-            for cached in ("_splits", "_sets"):
-                vars(self).pop(cached, None)
+    def for_model(self, size: int | None, crop_share: float, interpolation: str) -> Self:
+        """A copy that resizes as a pretrained model expects, unless `image_size` was given."""
+        if size is None or self._layout.size is not None:
+            return self
+        resized = copy.copy(self)
+        unread = {"_layout": Layout((size, size), None, crop_share, interpolation), "_placed": {}}
+        vars(resized).update(unread)
+        for cached in ("_splits", "_sets"):
+            vars(resized).pop(cached, None)
+        return resized
 
     @cached_property
     def _splits(self) -> Splits:
@@ -85,15 +91,27 @@ class ImageData(LightningDataModule):
             )
         return {**sets, "train": sets["train"].part(0, self.train_samples)}
 
-    def _outline(self) -> Outline:
-        """The data's sizes, without waiting for a download."""
-        if self.root is None and self.dataset in DOWNLOADS:
+    def describe(self) -> DataDescription:
+        """This never waits for a download, so a standard set's class names come after `setup`."""
+        layout = self._layout
+        if self.root is None and self.dataset in DOWNLOADS and not self._placed:
             known = DOWNLOADS[self.dataset]
             kept = known.train_images - held_out(known.train_images, self.validation)
-            shape = (known.shape[0], *(self._layout.size or known.shape[1:]))
-            return Outline(min(kept, self.train_samples or kept), shape, known.classes)
-        train = self._sets["train"]
-        return Outline(len(train), tuple(train[0][0].shape), len(self._splits.class_names))
+            shape = (known.shape[0], *(layout.size or known.shape[1:]))
+            return DataDescription(shape, known.classes, min(kept, self.train_samples or kept))
+        train, splits = self._sets["train"], self._splits
+        return DataDescription(
+            shape=tuple(train[0][0].shape),
+            classes=len(splits.class_names),
+            train_images=len(train),
+            class_names=splits.class_names,
+            dataset=self.dataset if self.root is None else None,
+            pool=len(splits.pool) if splits.pool else None,
+            validation=self.validation,
+            image_size=layout.size[0] if layout.size else None,
+            crop_share=layout.crop_share,
+            interpolation=layout.interpolation,
+        )
 
     def setup(self, stage: str) -> None:
         """Decode the sets that fit, which also finds a corrupt image before training starts."""
@@ -104,7 +122,7 @@ class ImageData(LightningDataModule):
                 images = (self._placed.get(name) or images.in_memory()).to(self._share().device)
             self._placed[name] = images
 
-    def _batch_size_for(self, parts: int) -> int:
+    def batch_size_for(self, parts: int) -> int:
         """The batch size, or less for a set that is smaller than one batch."""
         images = len(self._sets["train"])
         batch_size = self.batch_size if images >= self.batch_size else images // parts * parts
@@ -118,7 +136,7 @@ class ImageData(LightningDataModule):
     def train_dataloader(self) -> TrainingBatches:
         images, share = self._placed["train"], self._share()
         accumulation = self.trainer.accumulate_grad_batches if self.trainer else 1
-        batch_size = self._batch_size_for(share.processes * accumulation)
+        batch_size = self.batch_size_for(share.processes * accumulation)
         return TrainingBatches(
             images, batch_size, accumulation, share, self.crop_padding, self.flip, self._epoch_seed
         )

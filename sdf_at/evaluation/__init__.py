@@ -19,6 +19,11 @@ from sdf_at.evaluation.distances import (
     margin_normals as margin_normals,
     summarize_distances as summarize_distances,
 )
+from sdf_at.evaluation.effort import (
+    CURVATURE_PASSES as CURVATURE_PASSES,
+    attack_passes as attack_passes,
+    suite_passes as suite_passes,
+)
 from sdf_at.evaluation.epsilons import (
     PAPER_EPSILONS as PAPER_EPSILONS,
     USUAL_EPSILON as USUAL_EPSILON,
@@ -34,8 +39,19 @@ from sdf_at.evaluation.loss_curvature import Curvature, curvature
 from sdf_at.evaluation.records import (
     BEST as BEST,
     RESULTS_FORMAT as RESULTS_FORMAT,
+    Accuracy as Accuracy,
+    DataRecord as DataRecord,
+    Distances as Distances,
+    Environment as Environment,
     Evaluation as Evaluation,
     GalleryItem as GalleryItem,
+    Geometry as Geometry,
+    ModelRecord as ModelRecord,
+    Number as Number,
+    Provenance as Provenance,
+    Results as Results,
+    RobustAccuracy as RobustAccuracy,
+    Spread as Spread,
 )
 from sdf_at.evaluation.sanity import chance_warnings as chance_warnings
 from sdf_at.evaluation.statistics import median as median, wilson_interval as wilson_interval

@@ -17,6 +17,15 @@ from sdf_at.report.result_files import (
     read_results as read_results,
     write_evaluation as write_evaluation,
 )
+from sdf_at.report.scores import (
+    SCORES as SCORES,
+    SCORES_FORMAT as SCORES_FORMAT,
+    Column as Column,
+    Figure as Figure,
+    Scores as Scores,
+    read_scores as read_scores,
+    write_scores as write_scores,
+)
 from sdf_at.report.table import Table as Table
 from sdf_at.report.terminal import (
     print_before_and_after as print_before_and_after,
@@ -29,5 +38,6 @@ from sdf_at.report.training_page import (
 )
 from sdf_at.report.wandb_media import (
     EXAMPLES_IN_TABLE as EXAMPLES_IN_TABLE,
+    ShownExamples as ShownExamples,
     distance_media as distance_media,
 )

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 
+from sdf_at.evaluation import Accuracy, Results
 from sdf_at.report.formatting import CURVATURE_LABELS, format_interval, format_number, format_share
 from sdf_at.report.table import Table
-from sdf_at.report.tables import Results, format_median, radius_of
+from sdf_at.report.tables import format_median, radius_of
 
 
 def comparison_table(evaluations: Mapping[str, Results]) -> Table:
@@ -16,23 +17,23 @@ def comparison_table(evaluations: Mapping[str, Results]) -> Table:
 
 
 def comparison_warnings(evaluations: Mapping[str, Results]) -> list[str]:
-    warnings = [f"{name}: {text}" for name, own in evaluations.items() for text in own["warnings"]]
-    if len({results["data"]["sha256"] for results in evaluations.values()}) > 1:
+    warnings = [f"{name}: {text}" for name, own in evaluations.items() for text in own.warnings]
+    if len({results.data.sha256 for results in evaluations.values()}) > 1:
         warnings.insert(0, "These results were not all measured on the same images.")
     return warnings
 
 
 def _cells(results: Results) -> dict[str, str]:
-    def accuracy(row: Results) -> str:
-        return f"{format_share(row['accuracy'])} ({format_interval(row['interval'])})"
+    def accuracy(row: Accuracy) -> str:
+        return f"{format_share(row.accuracy)} ({format_interval(row.interval)})"
 
-    cells = {"Images": str(results["clean"]["samples"]), "Clean": accuracy(results["clean"])}
-    for row in results["robust_accuracy"]:
-        cells[f"Robust, {radius_of(row)} ({row['suite']})"] = accuracy(row)
-    for row in results["minimum_norm"]:
-        cells[f"Median {row['norm']} ({row['attack']})"] = format_median(row)
-    for name, row in results["curvature"].items():
+    cells = {"Images": str(results.clean.samples), "Clean": accuracy(results.clean)}
+    for row in results.robust_accuracy:
+        cells[f"Robust, {radius_of(row)} ({row.suite})"] = accuracy(row)
+    for found in results.minimum_norm:
+        cells[f"Median {found.norm} ({found.attack})"] = format_median(found)
+    for name, spread in results.curvature.items():
         cells[CURVATURE_LABELS[name]] = (
-            f"{format_number(row['mean'])} ± {format_number(row['std'])}"
+            f"{format_number(spread.mean)} ± {format_number(spread.std)}"
         )
     return cells

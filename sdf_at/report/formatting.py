@@ -10,13 +10,13 @@ CURVATURE_LABELS = {
 }
 
 
-def format_number(value: float | None) -> str:
-    """Four significant digits. None is how JSON stores what is not finite."""
-    return "n/a" if value is None or math.isnan(value) else f"{value:.4g}"
+def format_number(value: float) -> str:
+    """Four significant digits."""
+    return "n/a" if math.isnan(value) else f"{value:.4g}"
 
 
-def format_share(share: float | None) -> str:
-    return "n/a" if share is None or math.isnan(share) else f"{100 * share:.1f}%"
+def format_share(share: float) -> str:
+    return "n/a" if math.isnan(share) else f"{100 * share:.1f}%"
 
 
 def format_interval(interval: Sequence[float]) -> str:

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from rich.console import Console
 
+from sdf_at.evaluation import Results
+from sdf_at.report.scores import Scores
 from sdf_at.report.table import Table
 from sdf_at.report.tables import (
-    Results,
     accuracy_table,
     curvature_table,
     distance_table,
@@ -17,15 +18,13 @@ from sdf_at.report.tables import (
 _WIDTH_IN_A_LOG = 120
 
 
-def print_before_and_after(
-    scores: Mapping[str, Mapping[str, float]], files: Mapping[str, Path]
-) -> None:
+def print_before_and_after(scores: Scores, files: Mapping[str, Path]) -> None:
     print_report([scores_table(scores)], [], files)
 
 
 def print_results(results: Results, files: Mapping[str, Path]) -> None:
     tables = [accuracy_table(results), distance_table(results), curvature_table(results)]
-    print_report(tables, results["warnings"], files)
+    print_report(tables, results.warnings, files)
 
 
 def print_report(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from sdf_at.report.dashboard import sections
 from sdf_at.report.html import plot, write_page
+from sdf_at.report.scores import Scores
 from sdf_at.report.tables import scores_table
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def read_metrics(path: Path) -> list[dict[str, str]]:
     return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
 
 
-def write_training_page(path: Path, log: Path, scores: Mapping[str, Mapping[str, float]]) -> None:
+def write_training_page(path: Path, log: Path, scores: Scores | None) -> None:
     series: dict[str, dict[int, float]] = {}
     for row in read_metrics(log):
         for key, value in row.items():
@@ -43,7 +44,8 @@ def write_training_page(path: Path, log: Path, scores: Mapping[str, Mapping[str,
         for name, plots in sections(norm).items()
     }
     name = path.resolve().parent.name
-    write_page(path, "training.html", name=name, scores=scores_table(scores), groups=groups)
+    table = scores_table(scores) if scores else None
+    write_page(path, "training.html", name=name, scores=table, groups=groups)
 
 
 def _draw(

@@ -1,5 +1,6 @@
 """A minimum-norm evaluation's histogram, curve and examples, as W&B objects."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -10,10 +11,16 @@ from sdf_at.report.pictures import triple
 EXAMPLES_IN_TABLE = 8
 
 
-def distance_media(
-    prefix: str, distance: Tensor, images: Tensor, examples: Tensor, labels: Tensor, norms: Tensor
-) -> dict[str, Any]:
-    """`distance` covers every image; the other tensors hold the few that are shown."""
+@dataclass(frozen=True)
+class ShownExamples:
+    images: Tensor
+    examples: Tensor
+    labels: Tensor
+    distances: Tensor
+
+
+def distance_media(prefix: str, distance: Tensor, shown: ShownExamples | None) -> dict[str, Any]:
+    """`distance` covers every image, and `shown` the few for the table."""
     import wandb
 
     found = distance[(distance > 0) & distance.isfinite()]
@@ -24,10 +31,10 @@ def distance_media(
         f"{prefix}/distances": wandb.Histogram(found.tolist(), num_bins=32),
         f"{prefix}/curve": wandb.plot.line(curve, "epsilon", "accuracy", title="Robust accuracy"),
     }
-    if images.ndim == 4:
+    if shown is not None and shown.images.ndim == 4:
         rows = [
             [*map(wandb.Image, triple(image, example)), int(label), float(norm)]
-            for image, example, label, norm in zip(images, examples, labels, norms, strict=True)
+            for image, example, label, norm in zip(*vars(shown).values(), strict=True)
         ]
         columns = ["clean", "perturbation", "adversarial", "label", "distance"]
         media[f"{prefix}/examples"] = wandb.Table(list(columns), rows)

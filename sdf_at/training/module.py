@@ -77,17 +77,17 @@ class AdversarialTraining(LightningModule):
         self.objective.attach(self.model)
         self.clean, self.adversarial = clean, adversarial
         self.momentum, self.weight_decay, self.awp = momentum, weight_decay, awp
-        self._wants_channels_last, self._wants_compile = channels_last, compile
+        self.channels_last, self._wants_compile = channels_last, compile
         means = {name: MeanMetric(nan_strategy="disable") for name in ("accuracy", "loss")}
         self._means = nn.ModuleDict(means)
         self._undo_awp: Callable[[], None] | None = None
-        self._test_prefix = "test"
+        self.test_stage = "test"  # The first word of the keys that a test logs.
 
     @property
     def _in_clean_phase(self) -> bool:
         return self.current_epoch < self.clean.epochs or not self.adversarial.epochs
 
-    def _place_in_phase(self) -> tuple[str, Phase, int]:
+    def place_in_phase(self) -> tuple[str, Phase, int]:
         """The current phase's name and settings, and how many of its epochs are done."""
         if self._in_clean_phase:
             return "clean", self.clean, self.current_epoch
@@ -107,11 +107,11 @@ class AdversarialTraining(LightningModule):
         epochs, limit = self.clean.epochs + self.adversarial.epochs, self.trainer.max_epochs
         if limit is None or not 0 <= limit <= epochs:
             self.trainer.fit_loop.max_epochs = epochs
-        if self._wants_channels_last:  # Before DDP lays out its gradient buckets.
+        if self.channels_last:  # Before DDP lays out its gradient buckets.
             self.model.to(memory_format=torch.channels_last)
         if self._wants_compile:
             # An attack takes several gradients of one forward pass, which donation forbids.
-            torch._functorch.config.donated_buffer = False
+            torch._functorch.config.donated_buffer = False  # noqa: SLF001
             self.model.network.compile()
 
     def on_train_epoch_start(self) -> None:
@@ -121,7 +121,7 @@ class AdversarialTraining(LightningModule):
     def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
         if batch_idx == 0:
             check_images(batch[0])
-        _, phase, epoch = self._place_in_phase()
+        _, phase, epoch = self.place_in_phase()
         parts = self.trainer.accumulate_grad_batches
         middle_of_step = (batch_idx // parts + 0.5) * parts / self.trainer.num_training_batches
         rate = phase.rate_at(epoch + middle_of_step)
@@ -177,7 +177,7 @@ class AdversarialTraining(LightningModule):
         self._score(batch, "val")
 
     def test_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        self._score(batch, self._test_prefix)
+        self._score(batch, self.test_stage)
 
     def _score(self, batch: Sequence[Tensor], prefix: str) -> None:
         images, labels = batch[0], batch[1].long()

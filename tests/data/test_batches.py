@@ -3,11 +3,11 @@ import torch
 from torch.nn import functional
 
 from sdf_at import InputError
-from sdf_at.data import ImageData, _datamodule
+from sdf_at.data import ImageData, datamodule
 from sdf_at.data.augmentation import crop_and_flip
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.image_set import ImageSet
-from tests.data.test_reading import make_folders
+from tests.data.readers.test_reading import make_folders
 
 IMAGES = ImageSet(torch.rand(21, 3, 5, 6), torch.arange(21), torch.arange(21))
 
@@ -61,7 +61,7 @@ def test_large_sets_are_streamed_by_workers(tmp_path, monkeypatch):
 
     make_folders(tmp_path, count=5)
     in_memory = list(loader())
-    monkeypatch.setattr(_datamodule, "_MAX_BYTES_ON_DEVICE", 0)
+    monkeypatch.setattr(datamodule, "_MAX_BYTES_ON_DEVICE", 0)
     streamed = loader()
     assert isinstance(streamed.dataset.pixels, list)
     torch.testing.assert_close(list(streamed), in_memory, rtol=0, atol=0)

@@ -30,6 +30,10 @@ _FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 class UnknownArchitectureError(InputError):
     """The weights were read, but nothing says which network they belong to."""
 
+    def __init__(self, message: str, card: Card) -> None:
+        super().__init__(message)
+        self.card = card
+
 
 def load_model(
     source: str | os.PathLike[str],
@@ -62,7 +66,8 @@ def load_model(
         else:
             model = _from_name(name, pretrained=True)
     except InputError as error:
-        raise type(error)(f"Cannot load {name}: {error}") from error
+        error.args = (f"Cannot load {name}: {error}",)
+        raise
     if mean is not None or std is not None:
         card = replace(model.card, mean=list(mean or []) or None, std=list(std or []) or None)
         model = Classifier(model.network, card)
@@ -89,7 +94,8 @@ def _from_file(path: Path, architecture: nn.Module | str | None) -> Classifier:
     if network is None:
         raise UnknownArchitectureError(
             f"its keys ({', '.join(list(weights)[:3])}...) match no known architecture. Give the "
-            "architecture as timm:NAME, torchvision:NAME or package.module:factory."
+            "architecture as timm:NAME, torchvision:NAME or package.module:factory.",
+            card or default_card,
         )
     load_strictly(network if target is None else target, weights)
     return Classifier(network, card or default_card)

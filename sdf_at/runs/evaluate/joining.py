@@ -1,164 +1,218 @@
 """Join the tasks' outcomes into the record that every output is made from."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sdf_at._core.records import joined
 from sdf_at.evaluation import (
     BEST,
     GAMMAS,
-    RESULTS_FORMAT,
+    Accuracy,
+    Curvature,
+    Distances,
     Evaluation,
     GalleryItem,
+    Geometry,
+    Provenance,
+    Results,
+    RobustAccuracy,
+    Spread,
+    Verdict,
     accuracy_curve,
     format_radius,
     median,
     square_warnings,
     summarize_distances,
-    wilson_interval,
 )
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.evaluate.tasks import Outcome
+from sdf_at.runs.evaluate.tasks import Attacked, Outcome, Task
 
 _GALLERY_SIZE = 9
 _COSINE_BINS = 40
 
-Group = tuple[str, str, str]  # kind, norm, name
 
-
-def assemble(
-    record: Mapping[str, Any],
+def join_outcomes(
+    provenance: Provenance,
     subject: Subject,
     predicted: Tensor,
-    groups: Mapping[Group, Sequence[Outcome]],
+    outcomes: Mapping[Task, Outcome],
     warnings: Sequence[str],
     keep_examples: bool,
 ) -> Evaluation:
     labels = subject.images.labels[subject.images.rows]
-    results = {"format": RESULTS_FORMAT, **record, "warnings": list(warnings)}
-    results |= {"clean": _accuracy(predicted == labels), "robust_accuracy": [], "minimum_norm": []}
-    samples = {
+    rows, gallery = _Rows(keep_examples), list[GalleryItem]()
+    rows.samples |= {
         "index": subject.images.rows.tolist(),
         "label": labels.tolist(),
         "class": [subject.class_names[label] for label in labels.tolist()],
         "predicted": predicted.tolist(),
     }
-    evaluation = Evaluation(results | {"curvature": {}}, samples)
-    for norm in dict.fromkeys(norm for _, norm, _ in groups):
-        attacks = {g[2]: _joined(o) for g, o in groups.items() if g[:2] == ("minimum_norm", norm)}
-        least = _add_attacks(evaluation, norm, attacks)
-        if attacks and not evaluation.gallery:
-            evaluation.gallery = _gallery(subject, norm, attacks)
-        if keep_examples:
-            evaluation.examples |= {f"{norm}/{k}": v["adversarial"] for k, v in attacks.items()}
-        verdicts = [
-            batches
-            for group, outcomes in groups.items()
-            if group[:2] == ("robust_accuracy", norm)
-            for batches in zip(*(outcome["verdicts"] for outcome in outcomes), strict=True)
-        ]
-        for batches in verdicts:  # An upper bound on each image's distance, from every attack.
-            least = least.where(_robust(batches), least.clamp(max=batches[0]["epsilon"]))
+    for norm in dict.fromkeys(task.norm for task in outcomes):
+        attacks = {name: joined(own) for name, own in _by_name(outcomes, norm, Attacked).items()}
+        rows.add_attacks(norm, attacks)
+        if attacks and not gallery:
+            gallery = _gallery(subject, norm, attacks)
+        sweeps = _by_name(outcomes, norm, list).values()
+        verdicts = [batches for sweep in sweeps for batches in zip(*sweep, strict=True)]
+        least = _least_distances(len(labels), list(attacks.values()), verdicts)
         for batches in verdicts:
-            _add_verdict(evaluation, batches, least)
-    for name, values in _joined(groups.get(("curvature", "l2", ""), [{}])).items():
-        evaluation.samples[name] = values.tolist()
-        spread = {"std": float(values.std(correction=0)), "median": median(values)}
-        evaluation.results["curvature"][name] = {"mean": float(values.mean()), **spread}
+            rows.add_verdict(batches, least)
+    for batches_of_curvature in _by_name(outcomes, "l2", Curvature).values():
+        rows.add_curvature(joined(batches_of_curvature))
     if keep_examples:
-        evaluation.examples |= {"labels": labels, "index": subject.images.rows.clone()}
-    evaluation.results["warnings"] = list(dict.fromkeys(evaluation.results["warnings"]))
-    return evaluation
+        rows.examples |= {"labels": labels, "index": subject.images.rows.clone()}
+    results = Results(
+        **vars(provenance),
+        warnings=list(dict.fromkeys([*warnings, *rows.warnings])),
+        clean=Accuracy.of(predicted == labels),
+        robust_accuracy=rows.robust_accuracy,
+        minimum_norm=rows.minimum_norm,
+        curvature=rows.curvature,
+    )
+    return Evaluation(results, rows.samples, rows.examples, gallery)
 
 
-def _joined(outcomes: Sequence[Outcome]) -> Outcome:
-    """Tensors are joined and times summed, over the batches that have them."""
-    return {
-        key: (torch.cat if isinstance(value, Tensor) else sum)(
-            [o[key] for o in outcomes if key in o]
-        )
-        for key, value in outcomes[0].items()
-    }
+def _by_name(outcomes: Mapping[Task, Outcome], norm: str, kind: type) -> dict[str, list[Any]]:
+    """Each attack's or suite's batches, in order."""
+    batches = defaultdict(list)
+    for task, outcome in outcomes.items():
+        if task.norm == norm and isinstance(outcome, kind):
+            batches[task.name].append(outcome)
+    return batches
 
 
-def _accuracy(correct: Tensor) -> dict[str, Any]:
-    count, total = int(correct.sum()), len(correct)
-    interval = wilson_interval(count, total)
-    return {"accuracy": count / total, "interval": interval, "correct": count, "samples": total}
-
-
-def _add_attacks(evaluation: Evaluation, norm: str, attacks: Mapping[str, Outcome]) -> Tensor:
-    """Add each attack's row, and one for the best of them. Returns the best distances."""
-    if not attacks:
-        return torch.full((len(evaluation.samples["index"]),), torch.inf)
-    least = torch.stack([outcome["distance"] for outcome in attacks.values()]).amin(0)
-    costs = {
-        key: sum(o[key] for o in attacks.values()) for key in ("forwards", "backwards", "seconds")
-    }
-    best = {BEST: {"distance": least, **costs}} if len(attacks) > 1 else {}
-    for name, outcome in {**attacks, **best}.items():
-        distance = outcome["distance"]
-        row = asdict(summarize_distances(distance, outcome["forwards"], outcome["backwards"]))
-        evaluation.results["warnings"] += [f"{name} in {norm}: {w}" for w in row.pop("warnings")]
-        row |= {"seconds": outcome["seconds"], "curve": accuracy_curve(distance)}
-        evaluation.samples[f"{norm}/{name}"] = distance.tolist()
-        if "cosine" in outcome:
-            fooled = (distance > 0) & distance.isfinite()
-            cosine = outcome["cosine"][fooled].clamp(-1, 1)
-            rates = outcome["scaled"][distance > 0].double().mean(0).tolist()
-            row["geometry"] = {
-                "gamma_curve": list(zip(GAMMAS, rates, strict=True)),
-                "cosine_histogram": cosine.histc(_COSINE_BINS, -1, 1).int().tolist(),
-                "mean_cosine": float(cosine.mean()),
-            }
-            evaluation.samples[f"{norm}/{name}/cosine"] = outcome["cosine"].tolist()
-        evaluation.results["minimum_norm"].append({"attack": name, "norm": norm, **row})
+def _least_distances(
+    images: int, attacks: Sequence[Attacked], verdicts: Sequence[Sequence[Verdict]]
+) -> Tensor:
+    """An upper bound on each image's distance, from every attack and every suite."""
+    least = torch.full((images,), torch.inf)
+    for attack in attacks:
+        least = least.minimum(attack.distance)
+    for batches in verdicts:
+        robust = torch.cat([batch.robust for batch in batches])
+        least = least.where(robust, least.clamp(max=batches[0].epsilon))
     return least
 
 
-def _robust(batches: Sequence[Outcome]) -> Tensor:
-    return torch.cat([batch["robust"] for batch in batches])
+class _Rows:
+    """Collects each measurement's row of results, its columns of samples.csv and its examples."""
+
+    def __init__(self, keep_examples: bool) -> None:
+        self._keep_examples = keep_examples
+        self.robust_accuracy: list[RobustAccuracy] = []
+        self.minimum_norm: list[Distances] = []
+        self.curvature: dict[str, Spread] = {}
+        self.samples: dict[str, list[Any]] = {}
+        self.examples: dict[str, Tensor] = {}
+        self.warnings: list[str] = []
+
+    def add_attacks(self, norm: str, attacks: Mapping[str, Attacked]) -> None:
+        """A row for each attack, and one for each image's best."""
+        best = {BEST: _best_of(list(attacks.values()))} if len(attacks) > 1 else {}
+        for name, attack in {**attacks, **best}.items():
+            summary = vars(summarize_distances(attack.distance, attack.forwards, attack.backwards))
+            self.warnings += [f"{name} in {norm}: {text}" for text in summary.pop("warnings")]
+            self.minimum_norm.append(
+                Distances(
+                    attack=name,
+                    norm=norm,
+                    **summary,
+                    seconds=attack.seconds,
+                    curve=accuracy_curve(attack.distance),
+                    geometry=_geometry(attack),
+                )
+            )
+            self.samples[f"{norm}/{name}"] = attack.distance.tolist()
+            if attack.cosine is not None:
+                self.samples[f"{norm}/{name}/cosine"] = attack.cosine.tolist()
+            if self._keep_examples and attack.adversarial is not None:
+                self.examples[f"{norm}/{name}"] = attack.adversarial
+
+    def add_verdict(self, batches: Sequence[Verdict], least: Tensor) -> None:
+        first, robust = batches[0], torch.cat([batch.robust for batch in batches])
+        broken_by = [name for batch in batches for name in batch.broken_by]
+        row = RobustAccuracy(
+            **vars(Accuracy.of(robust)),
+            suite=first.suite,
+            norm=first.norm,
+            epsilon=first.epsilon,
+            reused=sum(batch.reused for batch in batches),
+            seconds=sum(batch.seconds for batch in batches),
+            forwards=sum(batch.forwards * batch.samples for batch in batches) / len(robust),
+            backwards=sum(batch.backwards * batch.samples for batch in batches) / len(robust),
+            broken_by=dict(Counter(filter(None, broken_by))),
+            worst_case=Accuracy.of(least > first.epsilon),
+        )
+        self.robust_accuracy.append(row)
+        key = f"{row.norm}/{row.suite}/{row.epsilon:.6g}"
+        self.samples |= {f"{key}/robust": robust.tolist(), f"{key}/broken_by": broken_by}
+        if self._keep_examples:
+            self.examples[key] = torch.cat([batch.adversarial for batch in batches])
+        self.warnings += _verdict_warnings(row, batches, broken_by)
+
+    def add_curvature(self, curvature: Curvature) -> None:
+        for name, values in vars(curvature).items():
+            self.samples[name] = values.tolist()
+            deviation = float(values.std(correction=0))
+            self.curvature[name] = Spread(float(values.mean()), deviation, median(values))
 
 
-def _add_verdict(evaluation: Evaluation, batches: Sequence[Outcome], least: Tensor) -> None:
-    robust = _robust(batches)
-    broken_by = [name for batch in batches for name in batch["broken_by"]]
-    row = {key: batches[0][key] for key in ("suite", "norm", "epsilon")} | _accuracy(robust)
-    row |= {key: sum(batch[key] for batch in batches) for key in ("reused", "seconds")}
-    for key in ("forwards", "backwards"):
-        row[key] = sum(batch[key] * len(batch["robust"]) for batch in batches) / len(robust)
-    row["broken_by"] = dict(Counter(filter(None, broken_by)))
-    row["worst_case"] = worst = _accuracy(least > row["epsilon"])
-    evaluation.results["robust_accuracy"].append(row)
+def _best_of(attacks: Sequence[Attacked]) -> Attacked:
+    return Attacked(
+        distance=torch.stack([attack.distance for attack in attacks]).amin(0),
+        forwards=torch.stack([attack.forwards for attack in attacks]).sum(0),
+        backwards=torch.stack([attack.backwards for attack in attacks]).sum(0),
+        seconds=sum(attack.seconds for attack in attacks),
+    )
 
-    key = f"{row['norm']}/{row['suite']}/{row['epsilon']:.6g}"
-    evaluation.samples |= {f"{key}/robust": robust.tolist(), f"{key}/broken_by": broken_by}
-    if "adversarial" in batches[0]:
-        evaluation.examples[key] = torch.cat([batch["adversarial"] for batch in batches])
-    place = f"{row['suite']} in {row['norm']}"
-    warnings = [f"{place}, in one batch: {text}" for batch in batches for text in batch["warnings"]]
-    warnings = [text for text in warnings if "Square broke" not in text]
-    place = f"{row['suite']} at {format_radius(row['norm'], row['epsilon'])}"
+
+def _geometry(attack: Attacked) -> Geometry | None:
+    if attack.cosine is None or attack.fooled_when_scaled is None:
+        return None
+    attacked = attack.distance > 0
+    cosine = attack.cosine[attacked & attack.distance.isfinite()].clamp(-1, 1)
+    rates = attack.fooled_when_scaled[attacked].double().mean(0).tolist()
+    return Geometry(
+        gamma_curve=list(zip(GAMMAS, rates, strict=True)),
+        cosine_histogram=cosine.histc(_COSINE_BINS, -1, 1).int().tolist(),
+        mean_cosine=float(cosine.mean()),
+    )
+
+
+def _verdict_warnings(
+    row: RobustAccuracy, batches: Sequence[Verdict], broken_by: Sequence[str]
+) -> list[str]:
+    warnings = [
+        f"{row.suite} in {row.norm}, in one batch: {text}"
+        for batch in batches
+        for text in batch.warnings
+        if "Square broke" not in text  # That is said of all images at once, below.
+    ]
+    place = f"{row.suite} at {format_radius(row.norm, row.epsilon)}"
     warnings += [f"{place}: {text}" for text in square_warnings(broken_by)]
-    if missed := row["correct"] - worst["correct"]:
+    if missed := row.correct - row.worst_case.correct:
         warnings.append(
             f"{place}: other attacks broke {missed} of the images that survived, so accuracy is "
-            f"at most {worst['accuracy']:.1%}."
+            f"at most {row.worst_case.accuracy:.1%}."
         )
-    evaluation.results["warnings"] += warnings
+    return warnings
 
 
-def _gallery(subject: Subject, norm: str, attacks: Mapping[str, Outcome]) -> list[GalleryItem]:
-    outcomes = list(attacks.values())
-    count, names = len(outcomes[0]["predicted"]), subject.class_names
-    least, winners = torch.stack([outcome["distance"][:count] for outcome in outcomes]).min(0)
-    items = []
+def _gallery(subject: Subject, norm: str, attacks: Mapping[str, Attacked]) -> list[GalleryItem]:
+    """Each image's nearest example. Every attack keeps those of the first batch."""
+    kept = [
+        (attack.distance[: len(attack.predicted)], attack.adversarial, attack.predicted)
+        for attack in attacks.values()
+        if attack.adversarial is not None and attack.predicted is not None
+    ]
+    least, winners = torch.stack([distance for distance, _, _ in kept]).min(0)
+    names, items = subject.class_names, []
     for row in ((least > 0) & least.isfinite()).nonzero().flatten()[:_GALLERY_SIZE].tolist():
-        (image, label), winner = subject.images[row], outcomes[winners[row]]
-        shown = winner["adversarial"][row], names[label], names[winner["predicted"][row]]
+        (image, label), (_, examples, predicted) = subject.images[row], kept[winners[row]]
+        shown = examples[row], names[label], names[predicted[row]]
         items.append(GalleryItem(image, *shown, norm, float(least[row])))
     return items

@@ -1,7 +1,5 @@
 """The model and the images that an evaluation is about."""
 
-import hashlib
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.records import sha256_of
 from sdf_at.data import ImageSet, Layout, Splits, read_splits, three_splits
 from sdf_at.evaluation import count_classes, measuring
 from sdf_at.models import Card, Classifier, load_model, prefer_channels_last
@@ -59,13 +58,6 @@ class Subject:
         """Of the weights and normalisation, so a checkpoint and its export have the same."""
         tensors = self.model.state_dict().values()
         return sha256_of(tensor for tensor in tensors if tensor.is_floating_point())
-
-
-def sha256_of(tensors: Iterable[Tensor]) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
-    return digest.hexdigest()
 
 
 def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:

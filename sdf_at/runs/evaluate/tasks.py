@@ -4,13 +4,18 @@ Batches do not depend on the number of processes, so neither do the results.
 """
 
 import time
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
-import torch
+from torch import Tensor
 
 from sdf_at._core.norms import NormName
 from sdf_at.evaluation import (
+    CURVATURE_PASSES,
+    Curvature,
     Suite,
+    Verdict,
+    attack_passes,
     cosine_with_normal,
     curvature,
     fooled_when_scaled,
@@ -18,12 +23,11 @@ from sdf_at.evaluation import (
     minimum_norm,
     predict,
     robust_accuracy_sweep,
+    suite_passes,
     supports,
 )
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
-
-Outcome = dict[str, Any]  # Tensors and plain values, so it loads with `weights_only`.
 
 
 class Task(NamedTuple):
@@ -31,9 +35,33 @@ class Task(NamedTuple):
     norm: NormName
     name: str
     start: int
+    images: int
 
-    def __str__(self) -> str:
+    @property
+    def title(self) -> str:
         return self.kind if self.kind == "curvature" else f"{self.name} in {self.norm}"
+
+    @property
+    def passes(self) -> float:
+        passes_of = {"minimum_norm": attack_passes, "robust_accuracy": suite_passes}.get(self.kind)
+        return self.images * (passes_of(self.name) if passes_of else CURVATURE_PASSES)
+
+
+@dataclass(frozen=True)
+class Attacked:
+    """A minimum-norm attack's outcome. The optional fields are kept only where they are needed."""
+
+    distance: Tensor
+    forwards: Tensor
+    backwards: Tensor
+    seconds: float
+    adversarial: Tensor | None = None
+    predicted: Tensor | None = None
+    cosine: Tensor | None = None
+    fooled_when_scaled: Tensor | None = None
+
+
+Outcome = Attacked | list[Verdict] | Curvature
 
 
 def plan(settings: Settings, images: int) -> list[Task]:
@@ -43,7 +71,7 @@ def plan(settings: Settings, images: int) -> list[Task]:
         kinds += [("robust_accuracy", norm, suite) for suite in settings.suites]
     kinds.append(("curvature", "l2", ""))
     return [
-        Task(*kind, start)
+        Task(*kind, start, min(settings.batch_size, images - start))
         for kind in dict.fromkeys(kinds)
         if kind[0] in settings.measure
         for start in range(0, images, settings.batch_size)
@@ -51,61 +79,45 @@ def plan(settings: Settings, images: int) -> list[Task]:
 
 
 def perform(task: Task, subject: Subject, settings: Settings) -> Outcome:
-    return _on_cpu(_PERFORMERS[task.kind](task, subject, settings))
+    if task.kind == "minimum_norm":
+        return _minimum_norm(task, subject, settings)
+    if task.kind == "robust_accuracy":
+        return _robust_accuracy(task, subject, settings)
+    # A second derivative takes about three times the memory of a first.
+    size = max(1, settings.batch_size // 3)
+    return curvature(subject.model, *subject.batch(task.start, task.images), batch_size=size)
 
 
-def _minimum_norm(task: Task, subject: Subject, settings: Settings) -> Outcome:
+def _minimum_norm(task: Task, subject: Subject, settings: Settings) -> Attacked:
     model, size = subject.model, settings.batch_size
-    images, labels = subject.batch(task.start, size)
+    images, labels = subject.batch(task.start, task.images)
     start = time.perf_counter()
     result = minimum_norm(
         model, images, labels, attack=task.name, norm=task.norm, seed=settings.seed, batch_size=size
     )
-    outcome: Outcome = {**vars(result), "seconds": time.perf_counter() - start}
+    seconds, examples = time.perf_counter() - start, result.adversarial
+    outcome = Attacked(result.distance, result.forwards, result.backwards, seconds)
     if "geometry" in settings.measure and task.norm == "l2":
-        outcome["cosine"] = cosine_with_normal(model, images, labels, result.adversarial)
-        outcome["scaled"] = fooled_when_scaled(model, images, labels, result.adversarial)
+        outcome = replace(
+            outcome,
+            cosine=cosine_with_normal(model, images, labels, examples),
+            fooled_when_scaled=fooled_when_scaled(model, images, labels, examples),
+        )
     if task.start == 0:  # The gallery shows the first batch.
         with measuring(model):
-            outcome["predicted"] = predict(model, result.adversarial, size)
-    elif not settings.save_examples:
-        del outcome["adversarial"]
-    return outcome
+            return replace(outcome, adversarial=examples, predicted=predict(model, examples, size))
+    return replace(outcome, adversarial=examples) if settings.save_examples else outcome
 
 
-def _robust_accuracy(task: Task, subject: Subject, settings: Settings) -> Outcome:
+def _robust_accuracy(task: Task, subject: Subject, settings: Settings) -> list[Verdict]:
     verdicts = robust_accuracy_sweep(
         subject.model,
-        *subject.batch(task.start, settings.batch_size),
+        *subject.batch(task.start, task.images),
         norm=task.norm,
         epsilons=settings.epsilons(task.norm),
         suite=cast(Suite, task.name),
         seed=settings.seed,
         batch_size=settings.batch_size,
     )
-    dropped = set() if settings.save_examples else {"adversarial"}
-    return {
-        "verdicts": [{k: v for k, v in vars(one).items() if k not in dropped} for one in verdicts]
-    }
-
-
-def _curvature(task: Task, subject: Subject, settings: Settings) -> Outcome:
-    # A second derivative takes about three times the memory of a first.
-    size = max(1, settings.batch_size // 3)
-    images, labels = subject.batch(task.start, settings.batch_size)
-    return dict(vars(curvature(subject.model, images, labels, batch_size=size)))
-
-
-def _on_cpu(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _on_cpu(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_on_cpu(item) for item in value]
-    return value.cpu() if isinstance(value, torch.Tensor) else value
-
-
-_PERFORMERS = {
-    "minimum_norm": _minimum_norm,
-    "robust_accuracy": _robust_accuracy,
-    "curvature": _curvature,
-}
+    kept = slice(None if settings.save_examples else 0)
+    return [replace(verdict, adversarial=verdict.adversarial[kept]) for verdict in verdicts]

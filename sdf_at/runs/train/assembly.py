@@ -11,17 +11,22 @@ from torch import nn
 
 from sdf_at._core.checks import check_seed
 from sdf_at._core.errors import InputError
-from sdf_at.data import ImageData, Outline
-from sdf_at.models import Card, Classifier
+from sdf_at.data import DataDescription, ImageData, describe_data
+from sdf_at.models import Classifier
 from sdf_at.report import format_duration
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.cpu_estimate import estimate_seconds
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
-from sdf_at.runs.train.starting_model import fit_to_classes, load_for_finetuning, note_data
+from sdf_at.runs.train.starting_model import Origin, fit_to_classes, trained_on
 from sdf_at.runs.train.trainer import build_trainer, runs_on_cpu
 from sdf_at.training import AdversarialTraining
-from sdf_at.training.callbacks import AutoAttackCallback, SeedEachEpoch, StopOnDivergence
+from sdf_at.training.callbacks import (
+    AutoAttackCallback,
+    MeasuringCallback,
+    SeedEachEpoch,
+    StopOnDivergence,
+)
 
 _SECONDS_WORTH_A_NOTICE = 2 * 3600
 
@@ -29,24 +34,24 @@ _SECONDS_WORTH_A_NOTICE = 2 * 3600
 def assemble(
     config: Namespace, instantiate: Callable[[Namespace], Namespace], resumed: Resumed | None
 ) -> Run:
-    """`config` is updated to say what the run really uses, such as a fine-tuned architecture."""
+    """Settings, then the data's description, then the model, the module and the trainer."""
     _check(config, resumed.epochs if resumed else 0)
     seed_everything(config.seed, verbose=False)
-    data = ImageData(**config.data)
-    _size_network(config.model.network, data._outline())
-    if config.finetune is not None:
-        config.model.clean.epochs = 0
-    parts = instantiate(config)
-    model = _starting_model(config, parts.model.network, data, resumed)
+    origin = Origin.of(config, resumed)
+    card = origin.card
+    data = ImageData(**config.data).for_model(card.image_size, card.crop_share, card.interpolation)
+    description = describe_data(data)
+
+    sized = _sized(config, description)
+    parts = instantiate(sized)
+    if (configured := parts.model.network) is not None:
+        _keep_init_args(configured, sized.model.network)
+    model = fit_to_classes(origin.model(configured), description)
     options: dict[str, Any] = {**vars(parts.model), "network": model, "mean": None, "std": None}
     module = AdversarialTraining(**options)
 
+    measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm
-    suites = [
-        AutoAttackCallback(norm=norm, **parts.callbacks[f"autoattack_{norm}"])
-        for norm in ("l2", "linf")
-    ]
-    measurements = [nearest, *suites, parts.callbacks.curvature]
     checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None)
     callbacks: list[Callback] = [SeedEachEpoch(config.seed), StopOnDivergence(), *measurements]
     if config.ema:
@@ -58,11 +63,13 @@ def assemble(
         trainer_options, [*callbacks, checkpoints], mixed_precision=config.mixed_precision
     )
     if trainer.is_global_zero and runs_on_cpu(trainer_options) and resumed is None:
-        _announce_time(module, data._outline())
-    note_data(module.model, data)
-    data.setup("fit")
-    data._batch_size_for(trainer.world_size * trainer.accumulate_grad_batches)
-    return Run(trainer, module, data, checkpoints, measurements, parts.wandb, resumed)
+        _announce_time(module, description)
+
+    data.setup("fit")  # Last, as it may download. Only now are a standard set's classes named.
+    data.batch_size_for(trainer.world_size * trainer.accumulate_grad_batches)
+    module.model.card = trained_on(module.model.card, describe_data(data))
+    settings = _as_used(sized, model, configured)
+    return Run(settings, trainer, module, data, checkpoints, measurements, parts.wandb, resumed)
 
 
 def _check(config: Namespace, epochs_done: int) -> None:
@@ -85,41 +92,36 @@ def _check(config: Namespace, epochs_done: int) -> None:
         raise InputError("model.network is empty: name a class, or use --finetune.")
 
 
-def _size_network(network: Namespace | None, outline: Outline) -> None:
-    """Arguments with these names are the data's to set."""
-    sizes = {
-        "classes": outline.classes,
-        "channels": outline.shape[0],
-        "image_size": outline.shape[1],
-    }
+def _sized(config: Namespace, data: DataDescription) -> Namespace:
+    """The settings, with those arguments of the network that are the data's to set."""
+    sized = config.clone()
+    network = sized.model.network
+    sizes = {"classes": data.classes, "channels": data.shape[0], "image_size": data.shape[1]}
     for name, size in sizes.items():
         if network is not None and name in network.get("init_args", {}):
             network.init_args[name] = size
+    if sized.finetune is not None:
+        sized.model.clean.epochs = 0
+    return sized
 
 
-def _starting_model(
-    config: Namespace, network: nn.Module | None, data: ImageData, resumed: Resumed | None
-) -> Classifier:
-    if network is not None:
-        _keep_init_args(network, config.model.network)
-    if network is not None and resumed is not None and resumed.card is not None:
-        model = Classifier(network, resumed.card)
-    elif network is not None and config.finetune is None:
-        model = Classifier(network, Card(mean=config.model.mean, std=config.model.std))
-    else:
-        mean, std = config.finetune_mean, config.finetune_std
-        model = load_for_finetuning(config.finetune, network, mean, std)
-    data._adopt_preprocessing(
-        model.card.image_size, model.card.crop_share, model.card.interpolation
-    )
-    model = fit_to_classes(model, data._outline())
-    if model.network is not network:
+def _as_used(config: Namespace, model: Classifier, configured: nn.Module | None) -> Namespace:
+    """The settings, with the architecture and normalisation that the run really has."""
+    used = config.clone()
+    if model.network is not configured:
         described = model.card.architecture
-        config.model.network = described and Namespace(
+        used.model.network = described and Namespace(
             class_path=described["class_path"], init_args=Namespace(**described["init_args"])
         )
-    config.model.mean, config.model.std = model.card.mean, model.card.std
-    return model
+    used.model.mean, used.model.std = model.card.mean, model.card.std
+    return used
+
+
+def _measurements(callbacks: Namespace) -> list[MeasuringCallback[Any]]:
+    suites = [
+        AutoAttackCallback(norm=norm, **callbacks[f"autoattack_{norm}"]) for norm in ("l2", "linf")
+    ]
+    return [callbacks.minimum_norm, *suites, callbacks.curvature]
 
 
 def _keep_init_args(network: nn.Module, settings: Namespace) -> None:
@@ -129,8 +131,8 @@ def _keep_init_args(network: nn.Module, settings: Namespace) -> None:
         vars(network).setdefault("init_args", init_args)
 
 
-def _announce_time(module: AdversarialTraining, outline: Outline) -> None:
-    seconds = estimate_seconds(module, outline)
+def _announce_time(module: AdversarialTraining, data: DataDescription) -> None:
+    seconds = estimate_seconds(module, data)
     if seconds > _SECONDS_WORTH_A_NOTICE:
         print(
             f"There is no GPU in use: on this CPU, training would take roughly "

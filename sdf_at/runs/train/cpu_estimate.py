@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from sdf_at._core.model_access import logits_of
-from sdf_at.data import Outline
+from sdf_at.data import DataDescription
 from sdf_at.training import AdversarialTraining
 
 # A small network needs many images to reach its real speed; a large one has no time for them.
@@ -15,18 +15,18 @@ _BATCH_SIZES = (4, 16, 64)
 _SECONDS_ENOUGH = 0.2
 
 
-def estimate_seconds(module: AdversarialTraining, outline: Outline) -> float:
+def estimate_seconds(module: AdversarialTraining, data: DataDescription) -> float:
     """Time one small clean step, and scale it by the passes of both phases."""
     model = copy.deepcopy(module.model)
-    if module._wants_channels_last:
+    if module.channels_last:
         model.to(memory_format=torch.channels_last)
     for size in _BATCH_SIZES:
-        if (seconds := _time_step(model, size, outline.shape)) > _SECONDS_ENOUGH:
+        if (seconds := _time_step(model, size, data.shape)) > _SECONDS_ENOUGH:
             break
     # A training step is three passes' work: forward, input gradient and weight gradient.
-    attack = module.adversary._expected_passes(outline.classes) / 3
+    attack = module.adversary.expected_passes(data.classes) / 3
     epochs = module.clean.epochs + module.adversarial.epochs * (1 + attack)
-    return seconds / size * outline.train_images * epochs
+    return seconds / size * (data.train_images or 0) * epochs
 
 
 def _time_step(model: nn.Module, size: int, shape: tuple[int, ...]) -> float:

@@ -28,7 +28,7 @@ class PhaseProgressBar(TQDMProgressBar):
         return Tqdm(disable=True)
 
     def on_train_epoch_start(self, trainer: Trainer, *hook_arguments: Any) -> None:
-        name, phase, done = cast(AdversarialTraining, trainer.lightning_module)._place_in_phase()
+        name, phase, done = cast(AdversarialTraining, trainer.lightning_module).place_in_phase()
         if name != self._phase:
             self._phase, self._since, self._epochs_then = name, time.monotonic(), done
         self._title = f"{name.capitalize()} epoch {done + 1}/{phase.epochs}"
@@ -42,7 +42,7 @@ class PhaseProgressBar(TQDMProgressBar):
             print(self._title, *(f"{key}={value}" for key, value in figures.items()), flush=True)
 
     def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
-        name, phase, done = cast(AdversarialTraining, pl_module)._place_in_phase()
+        name, phase, done = cast(AdversarialTraining, pl_module).place_in_phase()
         logged = trainer.callback_metrics
         shown = {label: f"{logged[key]:.3g}" for label, key in _SHOWN.items() if key in logged}
         now = done + (trainer.fit_loop.epoch_loop.batch_idx + 1) / trainer.num_training_batches

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from jsonargparse import Namespace
+from lightning import LightningDataModule, Trainer
 
 from sdf_at._core.files import write_text
-from sdf_at.data import ImageData
 from sdf_at.models import read_pickled, write_safetensors
-from sdf_at.report import print_before_and_after, write_training_page
+from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
 from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, KeepCheckpoints
+from sdf_at.runs.train.closing import ClosingEvaluation
 from sdf_at.runs.train.csv_log import CsvLog
 from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
+from sdf_at.runs.train.stopping import stopping_on_sigterm
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
@@ -24,6 +26,7 @@ _FILES = {
     CLEAN: "Before the adversarial phase",
     BEST: "Most robust on validation",
     EXPORT: "Last weights",
+    SCORES: "This table",
     METRICS: "Log",
     PAGE: "Curves",
     CONFIG: "Config",
@@ -34,11 +37,12 @@ _FILES = {
 class Run:
     """Only the first process touches the run's folder, so the others need not agree on its name."""
 
+    settings: Namespace
     trainer: Trainer
     module: AdversarialTraining
-    data: ImageData
+    data: LightningDataModule
     checkpoints: KeepCheckpoints
-    measurements: Sequence[MeasuringCallback]
+    measurements: Sequence[MeasuringCallback[Any]]
     wandb: WandbSettings
     resumed: Resumed | None
 
@@ -51,19 +55,20 @@ class Run:
             tracker = WandbLog(self.wandb, folder, config) if is_wanted(self.wandb) else None
         self.trainer.loggers = [CsvLog(folder / METRICS), *filter(None, [tracker])]
         self.checkpoints.folder, self.checkpoints.config = folder, config_text
-        scores: dict[str, dict[str, float]] = {}
+        scores: Scores | None = None
         try:
-            checkpoint = self.resumed.checkpoint if self.resumed else None
-            self.trainer.fit(self.module, datamodule=self.data, ckpt_path=checkpoint)
-            if self.trainer.is_global_zero:
-                write_safetensors(self.module.model, folder / EXPORT)
-            scores = self._test(folder)
+            self._fit()
+            with stopping_on_sigterm(self.trainer):
+                if self.trainer.is_global_zero:
+                    write_safetensors(self.module.model, folder / EXPORT)
+                parts = self.trainer, self.module, self.data, self.measurements
+                scores = ClosingEvaluation(*parts, folder, config_text).run()
         finally:
             if tracker is not None:
                 upload = folder / EXPORT if scores and self.wandb.log_model else None
                 tracker.finish(bool(scores), upload)
-            if self.trainer.is_global_zero and (folder / METRICS).exists():
-                write_training_page(folder / PAGE, folder / METRICS, scores)
+            if self.trainer.is_global_zero:
+                self._write_page(folder, scores)
         if self.trainer.is_global_zero:
             files = {label: folder / name for name, label in _FILES.items()}
             print_before_and_after(scores, {k: path for k, path in files.items() if path.exists()})
@@ -79,29 +84,21 @@ class Run:
         print(f"Run folder: {folder}")
         return folder
 
-    def _test(self, folder: Path) -> dict[str, dict[str, float]]:
-        """Score the model on test images as it was before the adversarial phase, and as it is."""
-        strategy, module = self.trainer.strategy, self.module
-        attacked = module.adversarial.epochs and self.trainer.current_epoch > module.clean.epochs
-        weights = {"After" if attacked else "Trained": module.state_dict()}
-        if attacked and self.trainer.is_global_zero and (folder / CLEAN).exists():
-            weights = {"Before": read_pickled(folder / CLEAN)["state_dict"], **weights}
-        copies = {
-            name: {key: value.to("cpu", copy=True) for key, value in state.items()}
-            for name, state in weights.items()
-        }
-        scores = {}
-        for name, state in strategy.broadcast(copies).items():
-            if self.trainer.is_global_zero:
-                print(f"Measuring on test images: {name.lower()}")
-            module.load_state_dict(state)
-            module._test_prefix = prefix = "before" if name == "Before" else "test"
-            logged = self.trainer.test(module, datamodule=self.data, verbose=False)
-            accuracy = logged[0][f"{prefix}/accuracy"] if logged else float("nan")
-            scores[name] = {"Clean accuracy": accuracy} | {
-                figure.label: figure.value
-                for callback in self.measurements
-                for figure in callback._latest
-                if figure.label
-            }
-        return scores
+    @property
+    def _has_trained(self) -> bool:
+        return self.trainer.global_step > (self.resumed.steps if self.resumed else 0)
+
+    def _fit(self) -> None:
+        checkpoint = self.resumed.checkpoint if self.resumed else None
+        self.trainer.fit(self.module, datamodule=self.data, ckpt_path=checkpoint)
+        if checkpoint is not None and not self._has_trained:
+            # With no epoch left, Lightning never swaps a weight average in. The file holds it.
+            self.module.load_state_dict(read_pickled(checkpoint)["state_dict"])
+
+    def _write_page(self, folder: Path, scores: Scores | None) -> None:
+        """A run that is stopped before it changes anything keeps the page and scores it had."""
+        if scores is None and self._has_trained:
+            (folder / SCORES).unlink(missing_ok=True)
+        is_outdated = scores is not None or self._has_trained or not (folder / PAGE).exists()
+        if is_outdated and (folder / METRICS).exists():
+            write_training_page(folder / PAGE, folder / METRICS, scores)

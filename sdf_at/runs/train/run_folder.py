@@ -22,6 +22,7 @@ class Resumed:
     checkpoint: Path | None = None
     card: Card | None = None
     epochs: int = 0
+    steps: int = 0
 
     @classmethod
     def find(cls, path: Path) -> Self:
@@ -41,7 +42,9 @@ class Resumed:
                 f"Cannot resume {checkpoint}: {error} To start from weights alone, use --finetune."
             ) from error
         card, epochs = Card.from_stored(own["model"]), content["epoch"] + 1
-        return cls(checkpoint.parent, own["config"], checkpoint, card, epochs)
+        return cls(
+            checkpoint.parent, own["config"], checkpoint, card, epochs, content["global_step"]
+        )
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""

@@ -73,7 +73,7 @@ def _processes(options: Mapping[str, Any], on_cpu: bool) -> int:
 def _fastest_precision(on_cpu: bool) -> str:
     """Half precision only where the hardware has instructions for it: emulating it is slower."""
     if on_cpu:
-        native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()  # noqa: SLF001
         return "bf16-mixed" if native else "32-true"
     if not torch.cuda.is_available() or torch.cuda.get_device_capability() < (7, 0):
         return "32-true"

@@ -42,7 +42,7 @@ class Adversary(ABC):
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         """One perturbation for each image, flat or shaped like it. Gradients are enabled."""
 
-    def _expected_passes(self, classes: int) -> float:
+    def expected_passes(self, classes: int) -> float:
         """Roughly how many passes an image takes, forward and backward, for a time estimate."""
         return 2 * getattr(self, "steps", 10)
 

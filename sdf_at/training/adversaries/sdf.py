@@ -32,7 +32,7 @@ class SuperDeepFool(Adversary):
         super().__init__(norm, cap, overshoot)
         self._solver = choose_solver(budget, iterations)
 
-    def _expected_passes(self, classes: int) -> float:
+    def expected_passes(self, classes: int) -> float:
         if isinstance(self._solver, Budgeted):
             return 2 * self._solver.budget
         return _USUAL_DEEPFOOL_STEPS * (min(classes - 1, self._solver.rivals) + 3)

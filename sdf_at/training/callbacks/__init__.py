@@ -3,8 +3,12 @@
 from sdf_at.training.callbacks.autoattack import AutoAttackCallback
 from sdf_at.training.callbacks.curvature import CurvatureCallback
 from sdf_at.training.callbacks.divergence import StopOnDivergence as StopOnDivergence
-from sdf_at.training.callbacks.measuring import MeasuringCallback as MeasuringCallback
+from sdf_at.training.callbacks.measuring import (
+    MeasuringCallback as MeasuringCallback,
+    log_figures as log_figures,
+)
 from sdf_at.training.callbacks.minimum_norm import MinimumNormCallback
+from sdf_at.training.callbacks.samples import Samples as Samples
 from sdf_at.training.callbacks.seeding import SeedEachEpoch as SeedEachEpoch
 
 __all__ = ["AutoAttackCallback", "CurvatureCallback", "MinimumNormCallback"]

@@ -1,11 +1,11 @@
 """Robust accuracy under AutoAttack, during or after training."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import torch
-from lightning import LightningModule, Trainer
-from torch import Tensor
+from lightning import Trainer
+from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NormName
@@ -16,11 +16,22 @@ from sdf_at.evaluation import (
     format_radius,
     radius_key,
     robust_accuracy_sweep,
+    suite_passes,
 )
-from sdf_at.training.callbacks.measuring import Figure, MeasuringCallback
+from sdf_at.report import Figure
+from sdf_at.training.callbacks.measuring import MeasuringCallback
 
 
-class AutoAttackCallback(MeasuringCallback):
+@dataclass(frozen=True)
+class Survivors:
+    """`robust` has a column for each ε; `reduced` counts batches that part of the suite missed."""
+
+    robust: Tensor
+    reduced: int
+    warnings: list[str]
+
+
+class AutoAttackCallback(MeasuringCallback[Survivors]):
     """Logs robust accuracy at each ε, as `STAGE/SUITE/NORM_EPSILON`.
 
     Args:
@@ -54,29 +65,36 @@ class AutoAttackCallback(MeasuringCallback):
     def state_key(self) -> str:
         return self._generate_state_key(norm=self.norm, suite=self.suite)
 
-    def _columns(self) -> Sequence[str]:
-        return ["reduced", *map(str, self.epsilons)]
+    @property
+    def title(self) -> str:
+        radii = ", ".join(format_radius(self.norm, epsilon) for epsilon in self.epsilons)
+        return f"{self.suite} at {radii}"
 
-    def _measure(self, model: LightningModule, images: Tensor, labels: Tensor) -> Sequence[Tensor]:
+    @property
+    def passes(self) -> float:
+        return suite_passes(self.suite)
+
+    def _measure(self, model: nn.Module, images: Tensor, labels: Tensor, first: bool) -> Survivors:
         verdicts = robust_accuracy_sweep(
             model, images, labels, norm=self.norm, epsilons=self.epsilons, suite=self.suite,
             batch_size=self.batch_size,
         )  # fmt: skip
-        for warning in {warning for verdict in verdicts for warning in verdict.warnings}:
-            warnings.warn(warning, stacklevel=1)
-        reduced = torch.full_like(verdicts[0].robust, verdicts[0].suite != self.suite)
-        return [reduced, *(verdict.robust for verdict in verdicts)]
+        return Survivors(
+            robust=torch.stack([verdict.robust for verdict in verdicts], 1),
+            reduced=int(verdicts[0].suite != self.suite),
+            warnings=[warning for verdict in verdicts for warning in verdict.warnings],
+        )
 
-    def _summarize(
-        self, columns: Mapping[str, Tensor], trainer: Trainer, stage: str
-    ) -> list[Figure]:
-        suite = f"{self.suite}_reduced" if columns["reduced"].any() else self.suite
-        count = len(columns["reduced"])
+    def _summarize(self, record: Survivors, trainer: Trainer, stage: str) -> list[Figure]:
+        for warning in dict.fromkeys(record.warnings if trainer.is_global_zero else ()):
+            warnings.warn(warning, stacklevel=1)
+        suite, count = f"{self.suite}_reduced" if record.reduced else self.suite, len(record.robust)
         return [Figure(f"{suite}/{self.norm}_samples", "", count)] + [
             Figure(
                 f"{suite}/{radius_key(self.norm, epsilon)}",
                 f"Robust accuracy, {format_radius(self.norm, epsilon)} ({suite}, {count} images)",
-                float(columns[str(epsilon)].mean()),
+                int(robust.sum()) / count,
+                is_share=True,
             )
-            for epsilon in self.epsilons
+            for epsilon, robust in zip(self.epsilons, record.robust.T, strict=True)
         ]

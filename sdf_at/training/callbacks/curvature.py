@@ -1,16 +1,14 @@
 """The loss's curvature, during training."""
 
-from collections.abc import Mapping, Sequence
+from lightning import Trainer
+from torch import Tensor, nn
 
-from lightning import LightningModule, Trainer
-from torch import Tensor
-
-from sdf_at.evaluation import curvature
-from sdf_at.report import CURVATURE_LABELS
-from sdf_at.training.callbacks.measuring import Figure, MeasuringCallback
+from sdf_at.evaluation import CURVATURE_PASSES, Curvature, curvature
+from sdf_at.report import CURVATURE_LABELS, Figure
+from sdf_at.training.callbacks.measuring import MeasuringCallback
 
 
-class CurvatureCallback(MeasuringCallback):
+class CurvatureCallback(MeasuringCallback[Curvature]):
     """Logs the mean and standard deviation of each curvature figure, as `STAGE/curvature/...`.
 
     Args:
@@ -29,19 +27,21 @@ class CurvatureCallback(MeasuringCallback):
     ) -> None:
         super().__init__(samples, every_n_epochs, at_end, batch_size)
 
-    def _columns(self) -> Sequence[str]:
-        return list(CURVATURE_LABELS)
+    @property
+    def title(self) -> str:
+        return "curvature"
 
-    def _measure(self, model: LightningModule, images: Tensor, labels: Tensor) -> Sequence[Tensor]:
-        bend = curvature(model, images, labels, batch_size=self.batch_size)
-        return [getattr(bend, name) for name in CURVATURE_LABELS]
+    @property
+    def passes(self) -> float:
+        return CURVATURE_PASSES
 
-    def _summarize(
-        self, columns: Mapping[str, Tensor], trainer: Trainer, stage: str
-    ) -> list[Figure]:
+    def _measure(self, model: nn.Module, images: Tensor, labels: Tensor, first: bool) -> Curvature:
+        return curvature(model, images, labels, batch_size=self.batch_size)
+
+    def _summarize(self, record: Curvature, trainer: Trainer, stage: str) -> list[Figure]:
         return [
             figure
-            for name, values in columns.items()
+            for name, values in vars(record).items()
             for figure in (
                 Figure(f"curvature/{name}", CURVATURE_LABELS[name], float(values.mean())),
                 Figure(f"curvature/{name}_std", "", float(values.std(correction=0))),

@@ -1,31 +1,29 @@
 """When a measurement runs, on which images, and how the processes share it."""
 
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, Generic, TypeVar
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from torch import Tensor
-from torch.utils.data import IterableDataset, default_collate
-from torchmetrics import CatMetric
+from torch import Tensor, distributed, nn
 
 from sdf_at._core.checks import check_counts
+from sdf_at._core.model_access import device_of
+from sdf_at._core.records import joined, on_cpu
 from sdf_at.evaluation import full_precision
+from sdf_at.report import Figure
+from sdf_at.training.callbacks.samples import Samples
+
+Record = TypeVar("Record")
 
 
-class Figure(NamedTuple):
-    key: str
-    label: str
-    value: float
-
-
-class MeasuringCallback(Callback, ABC):
+class MeasuringCallback(Callback, ABC, Generic[Record]):
     """Measures the first `samples` images of the validation or test data, each exactly once.
 
     It runs in every `validate` and `test`. In `fit`, it runs in the validation of every
     `every_n_epochs`-th epoch and, if `at_end`, of the last. No samples turns it off.
+    A run's closing evaluation calls `measure_batch` and `conclude` itself, as parts of a job.
     """
 
     def __init__(
@@ -35,21 +33,39 @@ class MeasuringCallback(Callback, ABC):
         check_counts(every_n_epochs=every_n_epochs, batch_size=batch_size)
         self.samples, self.every_n_epochs = samples, every_n_epochs
         self.at_end, self.batch_size = at_end, batch_size
-        self._latest: list[Figure] = []
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """What it measures, with every setting that changes an image's outcome."""
+
+    @property
+    @abstractmethod
+    def passes(self) -> float:
+        """Roughly how many an image takes, for an estimate of the time left."""
 
     @abstractmethod
-    def _columns(self) -> Sequence[str]:
-        """The names of what `_measure` returns."""
+    def _measure(self, model: nn.Module, images: Tensor, labels: Tensor, first: bool) -> Record:
+        """A dataclass that `joined` can join. Only the `first` batch's may hold pictures."""
 
     @abstractmethod
-    def _measure(self, model: LightningModule, images: Tensor, labels: Tensor) -> Sequence[Tensor]:
-        """For each column, one number an image."""
+    def _summarize(self, record: Record, trainer: Trainer, stage: str) -> list[Figure]:
+        """The figures to log, from all images."""
 
-    @abstractmethod
-    def _summarize(
-        self, columns: Mapping[str, Tensor], trainer: Trainer, stage: str
-    ) -> list[Figure]:
-        """The figures to log, from every process's images."""
+    def measure_batch(
+        self, model: nn.Module, images: Tensor, labels: Tensor, *, first: bool
+    ) -> Record:
+        device = device_of(model, images.device)
+        with (
+            torch.inference_mode(False),
+            torch.compiler.set_stance("force_eager"),
+            full_precision(),
+        ):
+            return on_cpu(self._measure(model, images.to(device), labels.to(device), first))
+
+    def conclude(self, records: Iterable[Record], trainer: Trainer, stage: str) -> list[Figure]:
+        batches = list(records)
+        return self._summarize(joined(batches), trainer, stage) if batches else []
 
     # After the first batch, DDP has synced its buffers and any weight average is swapped in.
     def on_validation_batch_end(
@@ -64,7 +80,7 @@ class MeasuringCallback(Callback, ABC):
         batch_idx: int, dataloader_idx: int = 0,
     ) -> None:  # fmt: skip
         if (batch_idx, dataloader_idx) == (0, 0):
-            stage = getattr(pl_module, "_test_prefix", "test")
+            stage = getattr(pl_module, "test_stage", "test")
             self._run(trainer, pl_module, trainer.test_dataloaders, stage)
 
     def _is_due(self, trainer: Trainer) -> bool:
@@ -78,51 +94,31 @@ class MeasuringCallback(Callback, ABC):
     def _run(self, trainer: Trainer, module: LightningModule, loaders: Any, stage: str) -> None:
         if not self.samples:
             return
-        with torch.inference_mode(False), torch.compiler.set_stance("force_eager"):
-            gathered = {
-                name: CatMetric(nan_strategy="disable").to(module.device)
-                for name in self._columns()
-            }
-            for metric in gathered.values():  # A process may get no image at all.
-                metric.update(torch.zeros(0, device=module.device))
-            for batch in self._own_batches(trainer, _first_loader(loaders)):
-                if batch is not None:
-                    images, labels = (part.to(module.device) for part in batch[:2])
-                    with full_precision():
-                        columns = self._measure(module, images, labels)
-                    for metric, column in zip(gathered.values(), columns, strict=True):
-                        metric.update(column.float().to(module.device))
-                # So no process waits longer than another needs for one batch.
-                trainer.strategy.barrier()
-            everything = {
-                name: metric.compute().reshape(-1).cpu() for name, metric in gathered.items()
-            }
-        self._latest = self._summarize(everything, trainer, stage)
-        for key, _, value in self._latest:
-            module.log(
-                f"{stage}/{key}", value, reduce_fx="max", sync_dist=True, batch_size=1,
-                add_dataloader_idx=False,
-            )  # fmt: skip
-
-    def _own_batches(self, trainer: Trainer, loader: Any) -> Iterator[Sequence[Tensor] | None]:
-        """The same number of turns on every process; None where this one has no images.
-
-        The data set is read directly, because a distributed sampler pads with repeats.
-        """
-        dataset = getattr(loader, "dataset", None)
-        collate = getattr(loader, "collate_fn", default_collate)
-        if dataset is None or isinstance(dataset, IterableDataset):
-            pairs = (pair for batch in loader for pair in zip(*batch[:2], strict=True))
-            dataset, collate = list(itertools.islice(pairs, self.samples)), default_collate
-        count = min(trainer.strategy.broadcast(len(dataset)), self.samples)
-        turn = self.batch_size * trainer.world_size
+        samples, records = Samples(loaders, self.samples), list[Record]()
+        count, turn = trainer.strategy.broadcast(len(samples)), self.batch_size * trainer.world_size
         for start in range(0, count, turn):
-            stop = min(start + turn, count, len(dataset))
+            stop = min(start + turn, count, len(samples))
             own = range(start + trainer.global_rank, stop, trainer.world_size)
-            yield collate([dataset[index] for index in own]) if own else None
+            record = None
+            if own:  # A process may get no image at all.
+                record = self.measure_batch(module, *samples.batch(own), first=own[0] == 0)
+            # Meeting after each batch, no process waits longer than another needs for one.
+            records += [one for one in _from_every_process(record, trainer) if one is not None]
+        log_figures(module, self.conclude(records, trainer, stage), stage)
 
 
-def _first_loader(loaders: Any) -> Any:
-    if isinstance(loaders, Mapping):
-        return next(iter(loaders.values()))
-    return loaders[0] if isinstance(loaders, list | tuple) else loaders
+def log_figures(module: LightningModule, figures: Iterable[Figure], stage: str) -> None:
+    """Every process logs the same values, so that any callback can monitor them."""
+    for figure in figures:
+        module.log(
+            f"{stage}/{figure.key}", float(figure.value), reduce_fx="max", sync_dist=True,
+            batch_size=1, add_dataloader_idx=False,
+        )  # fmt: skip
+
+
+def _from_every_process(own: Record | None, trainer: Trainer) -> list[Record | None]:
+    gathered = [own] * trainer.world_size
+    if trainer.world_size > 1:
+        with torch.inference_mode(False):
+            distributed.all_gather_object(gathered, own)
+    return gathered

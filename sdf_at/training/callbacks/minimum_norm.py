@@ -1,29 +1,41 @@
 """Distance to the decision boundary, during training."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
-from torch import Tensor
+from torch import Tensor, nn
 
 from sdf_at._core.checks import check_counts, check_norm
 from sdf_at._core.norms import NormName
 from sdf_at.evaluation import (
     USUAL_EPSILON,
     accuracy_beyond,
+    attack_passes,
     check_suite,
     cosine_with_normal,
     format_radius,
     minimum_norm,
     summarize_distances,
 )
-from sdf_at.report import EXAMPLES_IN_TABLE, distance_media
-from sdf_at.training.callbacks.measuring import Figure, MeasuringCallback
+from sdf_at.report import EXAMPLES_IN_TABLE, Figure, ShownExamples, distance_media
+from sdf_at.training.callbacks.measuring import MeasuringCallback
 
 
-class MinimumNormCallback(MeasuringCallback):
+@dataclass(frozen=True)
+class Nearest:
+    """Each image's nearest example: its distance, its cost, and its cosine with the normal."""
+
+    distance: Tensor
+    forwards: Tensor
+    backwards: Tensor
+    cosine: Tensor
+    shown: ShownExamples | None
+
+
+class MinimumNormCallback(MeasuringCallback[Nearest]):
     """Logs SDF's distances and the robust accuracy that they imply, as `STAGE/NORM/...`.
 
     Args:
@@ -52,50 +64,51 @@ class MinimumNormCallback(MeasuringCallback):
         check_suite(norm, [self.epsilon], "sdf")
         check_counts(budget=budget)
         self._attack = "sdf" if budget is None else f"sdf-{budget}"
-        self._examples: list[Tensor] = []
 
     @property
     def state_key(self) -> str:
         return self._generate_state_key(norm=self.norm)
 
-    def _columns(self) -> Sequence[str]:
-        return "distance", "forwards", "backwards", "cosine"
+    @property
+    def title(self) -> str:
+        return f"{self._attack} in {self.norm}"
 
-    def _measure(self, model: LightningModule, images: Tensor, labels: Tensor) -> Sequence[Tensor]:
+    @property
+    def passes(self) -> float:
+        return attack_passes(self._attack)
+
+    def _measure(self, model: nn.Module, images: Tensor, labels: Tensor, first: bool) -> Nearest:
         result = minimum_norm(
             model, images, labels, attack=self._attack, norm=self.norm, batch_size=self.batch_size
         )
-        if not self._examples:
-            shown = (images, result.adversarial, labels, result.distance)
-            self._examples = [part[:EXAMPLES_IN_TABLE].cpu() for part in shown]
         cosine = cosine_with_normal(model, images, labels, result.adversarial)
-        return result.distance, result.forwards, result.backwards, cosine
+        parts = (images, result.adversarial, labels, result.distance)
+        shown = ShownExamples(*(part[:EXAMPLES_IN_TABLE] for part in parts)) if first else None
+        return Nearest(result.distance, result.forwards, result.backwards, cosine, shown)
 
-    def _summarize(
-        self, columns: Mapping[str, Tensor], trainer: Trainer, stage: str
-    ) -> list[Figure]:
-        distance, norm = columns["distance"], self.norm
-        summary = summarize_distances(distance, columns["forwards"], columns["backwards"])
-        examples, self._examples = self._examples, []
+    def _summarize(self, record: Nearest, trainer: Trainer, stage: str) -> list[Figure]:
+        distance, norm = record.distance, self.norm
+        summary = summarize_distances(distance, record.forwards, record.backwards)
         if trainer.is_global_zero:
             for warning in summary.warnings:
                 warnings.warn(warning, stacklevel=1)
             for logger in trainer.loggers:
                 if isinstance(logger, WandbLogger):
-                    media = distance_media(f"{stage}/{norm}", distance, *examples)
+                    media = distance_media(f"{stage}/{norm}", distance, record.shown)
                     logger.log_metrics(media, trainer.global_step)
         radius = format_radius(norm, self.epsilon)
         return [
             Figure(f"{norm}/median_distance", f"Median {norm} distance", summary.median),
             Figure(f"{norm}/mean_distance", f"Mean {norm} distance", summary.mean),
-            Figure(f"{norm}/fooling_rate", "Fooling rate", summary.fooling_rate),
+            Figure(f"{norm}/fooling_rate", "Fooling rate", summary.fooling_rate, is_share=True),
             Figure(f"{norm}/failure_share", "", summary.failures / summary.samples),
             Figure(f"{norm}/backwards", "", summary.backwards),
-            Figure(f"{norm}/cosine", "", float(torch.nanmean(columns["cosine"]))),
+            Figure(f"{norm}/cosine", "", float(torch.nanmean(record.cosine))),
             Figure(f"{norm}/samples", "", summary.samples),
             Figure(
                 f"{norm}/robust_accuracy",
                 f"Robust accuracy, {radius} ({self._attack}, {summary.samples} images)",
                 accuracy_beyond(distance, [self.epsilon])[0],
+                is_share=True,
             ),
         ]

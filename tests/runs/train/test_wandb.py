@@ -10,7 +10,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 from sdf_at.report.dashboard import build_workspace
 from tests.helpers import ROOT, serving, train, weights_of
-from tests.training.test_runs import crash, resume, series
+from tests.runs.train.test_runs import crash, resume, series
 
 _BLOCK, _HEADER = 32768, 7
 

@@ -13,7 +13,7 @@ from sdf_at.cli import main
 from sdf_at.data import ImageData
 from sdf_at.models import load_model
 from sdf_at.runs.evaluate import workers
-from tests.data.test_reading import make_folders
+from tests.data.readers.test_reading import make_folders
 from tests.helpers import Function, classify, linear, train
 
 SMALL = ["--samples", "23", "--batch_size", "10", "--attacks", "deepfool", "sdf-5"]

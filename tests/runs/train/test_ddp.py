@@ -9,9 +9,10 @@ import sys
 import pytest
 import torch
 
+from sdf_at.report import read_scores
 from tests.helpers import ROOT, TINY_CONFIG, same_weights, train, weights_of
-from tests.training import ddp_scenarios
-from tests.training.test_runs import checkpoint, resume, series
+from tests.runs.train import ddp_scenarios
+from tests.runs.train.test_runs import checkpoint, resume, series
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +75,12 @@ def test_two_processes_train_as_one(root, tmp_path):
 def test_non_finite_loss_on_one_process_stops_both(root):
     assert notes(root, 0)["nan"] == notes(root, 1)["nan"] == 2
     assert checkpoint(root / "nan")["epoch"] == 0
+
+
+def test_the_closing_evaluation_keeps_its_finished_parts(root):
+    first, second = (notes(root, rank)["closing"] for rank in range(2))
+    assert first[0] + second[0] == 1 and first[1] + second[1] == 5
+    assert read_scores(root / "closing") == read_scores(root / "closing-whole")
 
 
 def test_resume_on_another_number_of_devices(root, tmp_path):

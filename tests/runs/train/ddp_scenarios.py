@@ -13,7 +13,8 @@ from sdf_at.cli import main
 from sdf_at.training import Adversary
 from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError
-from tests.training.test_callbacks import UsersModule, loader
+from tests.runs.train.interruptions import CLOSING, watching_parts
+from tests.training.callbacks.test_callbacks import UsersModule, loader
 
 # With no dropout and statistics over the whole batch, the number of processes cannot matter.
 EXACT = ["--model.network.dropout=0", "--model.clean.epochs=1", "--model.adversarial.epochs=1"]
@@ -56,6 +57,10 @@ def counts(samples):
     return trainer.validate(UsersModule(), loader(), verbose=False)[0]
 
 
+def crash():
+    raise CrashError
+
+
 def run(root):
     def train(name, *flags):
         return main(
@@ -95,6 +100,17 @@ def run(root):
             f"--trainer.sync_batchnorm={sync}",
         )
     train("exact", *EXACT, "--trainer.sync_batchnorm=true")
+    train("closing-whole", *CLOSING)
+    # In the second turn, each process is about to start an AutoAttack part.
+    with (
+        watching_parts(torch.distributed.get_rank(), crash) as finished,
+        contextlib.suppress(CrashError),
+    ):
+        train("closing", *CLOSING)
+    torch.distributed.barrier()
+    with watching_parts() as redone:
+        main(["train", "--resume", str(root / "closing")])
+    notes["closing"] = [len(finished), len(redone)]
     os.environ["SABOTAGE"] = "nan 5"
     notes["nan"] = train("nan", SABOTAGE)
     (root / f"notes-{torch.distributed.get_rank()}.json").write_text(json.dumps(notes))

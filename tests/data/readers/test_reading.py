@@ -11,7 +11,7 @@ from PIL import Image
 from pyarrow import parquet
 
 from sdf_at import InputError
-from sdf_at.data import ImageData, _decoding
+from sdf_at.data import ImageData, decoding
 from sdf_at.data.decoding import Layout
 from sdf_at.data.readers.recognition import read_splits
 from tests.helpers import TINY_CONFIG, serving
@@ -114,7 +114,7 @@ def test_faults_in_folders_name_the_file(tmp_path, monkeypatch):
         monkeypatch.context() as patch,
         pytest.raises(InputError, match=r"0.png has over 40 pixels"),
     ):
-        patch.setattr(_decoding, "MAX_PIXELS", 40)
+        patch.setattr(decoding, "MAX_PIXELS", 40)
         read(tmp_path)
     make_folders(tmp_path, ["bird"], ["test"])
     with pytest.raises(InputError, match=r"train and .*test have different classes: \['bird'\]"):

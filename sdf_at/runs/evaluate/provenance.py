@@ -1,0 +1,62 @@
+"""The record of what an evaluation measured, on what, and with which versions."""
+
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+
+import torch
+
+from sdf_at import __version__
+from sdf_at._core.records import digest_of
+from sdf_at.evaluation import (
+    PRECISION,
+    RESULTS_FORMAT,
+    DataRecord,
+    Environment,
+    ModelRecord,
+    Provenance,
+)
+from sdf_at.runs.evaluate.settings import Settings
+from sdf_at.runs.evaluate.subject import Subject
+
+_LIBRARIES = ("torch", "torchvision", "pyautoattack", "foolbox", "timm", "robustbench")
+_PLACES = ("model", "model_dir", "root")  # Hashes stand for these, so a moved file is the same job.
+
+
+def describe_job(
+    settings: Settings, subject: Subject, data_hash: str, processes: int
+) -> Provenance:
+    card, device = subject.model.card, subject.device
+    model = ModelRecord(
+        name=_short_name(settings.model),
+        source=settings.model,
+        sha256=subject.model_hash(),
+        parameters=sum(weight.numel() for weight in subject.model.parameters()),
+        architecture=card.architecture,
+        mean=card.mean,
+        std=card.std,
+    )
+    options = {key: value for key, value in asdict(settings).items() if key not in _PLACES}
+    versions = {"sdf-at": __version__, "python": platform.python_version()}
+    return Provenance(
+        format=RESULTS_FORMAT,
+        job=digest_of([model.sha256, card.architecture, data_hash, options, __version__])[:16],
+        model=model,
+        data=DataRecord(subject.data_source, settings.split, data_hash),
+        settings=asdict(settings),
+        environment=Environment(
+            precision=f"float32, {PRECISION}",
+            device=torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
+            processes=processes,
+            versions=versions | {name: metadata.version(name) for name in _LIBRARIES},
+        ),
+    )
+
+
+def _short_name(source: str) -> str:
+    """A run's files have the same names in every run, so they go with their folder's."""
+    path = Path(source)
+    if path.suffix == ".ckpt" or path.name == "model.safetensors":
+        return f"{path.resolve().parent.name}/{path.name}"
+    return path.name or source

@@ -1,0 +1,1 @@
+"""The one job that shards, shows, stores and resumes measurements."""

@@ -1,0 +1,70 @@
+"""A crew of this process alone, or of one new process for each device."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.queues import Queue
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from sdf_at.runs.allocator import keep_freed_memory
+from sdf_at.runs.job.parts import AnyPart, store
+
+Performer = Callable[[Any], Any]  # A part, to its outcome.
+
+_perform: Performer
+
+
+def in_this_process(perform: Performer, files: Mapping[AnyPart, Path]) -> Iterator[AnyPart]:
+    for part, file in files.items():
+        store(perform(part), file)
+        yield part
+
+
+def in_new_processes(
+    prepare: Callable[[torch.device], Performer],
+    devices: Sequence[torch.device],
+    files: Mapping[AnyPart, Path],
+) -> Iterator[AnyPart]:
+    """Each process calls `prepare` once, with its device, and then takes whichever part is next."""
+    context = multiprocessing.get_context("spawn")
+    free: Queue[torch.device] = context.Queue()
+    for device in devices:
+        free.put(device)
+    start = (prepare, free, max(1, torch.get_num_threads() // len(devices)))
+    pool = ProcessPoolExecutor(len(devices), context, _start_worker, start)
+    try:
+        for done in as_completed([pool.submit(_work, part, file) for part, file in files.items()]):
+            yield done.result()
+    except BrokenProcessPool as error:
+        raise OSError(
+            "A worker process died, perhaps out of memory. The same command carries on from here."
+        ) from error
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _start_worker(
+    prepare: Callable[[torch.device], Performer], free: "Queue[torch.device]", threads: int
+) -> None:
+    global _perform
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    keep_freed_memory()
+    torch.set_num_threads(threads)
+    _perform = prepare(free.get())
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _work(part: AnyPart, file: Path) -> AnyPart:
+    store(_perform(part), file)
+    return part

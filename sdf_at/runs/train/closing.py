@@ -1,0 +1,165 @@
+"""Score a run on test images, as it was before the adversarial phase and as it is."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning import Callback, LightningDataModule, LightningModule, Trainer
+from torch import Tensor, distributed
+
+from sdf_at import __version__
+from sdf_at._core.errors import InputError
+from sdf_at._core.records import digest_of, sha256_of
+from sdf_at.models import read_pickled
+from sdf_at.report import SCORES_FORMAT, Column, Figure, Scores, read_scores, write_scores
+from sdf_at.runs.job.pool import in_this_process
+from sdf_at.runs.job.ranks import follow, lead
+from sdf_at.runs.job.running import run_job
+from sdf_at.runs.train.checkpoints import CLEAN
+from sdf_at.training import AdversarialTraining
+from sdf_at.training.callbacks import MeasuringCallback, Samples, log_figures
+
+PARTS = "closing"
+_STAGES = {"Before": "before", "After": "test", "Trained": "test"}
+
+Weights = dict[str, Tensor]
+
+
+class Part(NamedTuple):
+    """One callback's measurement of one batch, under one column's weights."""
+
+    title: str
+    start: int
+    passes: float
+    stop: int
+    column: str
+    measurement: int
+
+
+@dataclass
+class ClosingEvaluation:
+    """Every process calls `run`. Only the first one's `folder` and returned scores count."""
+
+    trainer: Trainer
+    module: AdversarialTraining
+    data: LightningDataModule
+    measurements: Sequence[MeasuringCallback[Any]]
+    folder: Path
+    config: str
+
+    def run(self) -> Scores:
+        trainer, share = self.trainer, self.trainer.strategy.broadcast
+        self._weights: dict[str, Weights] = share(self._weights_to_score())
+        self._loaded = ""
+        self.data.setup("test")
+        files = self._plan() if trainer.is_global_zero else {}
+        job = digest_of([self.config, self._fingerprints, [file.name for file in files.values()]])
+        if scores := share(self._stored_scores(job) if trainer.is_global_zero else None):
+            return scores
+        figures = share(self._measure(files))
+        columns = [Column(name, self._test(name, figures[name])) for name in self._weights]
+        scores = Scores(SCORES_FORMAT, job, columns)
+        if trainer.is_global_zero:
+            write_scores(self.folder, scores)
+            for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):
+                outdated.unlink()
+        return scores
+
+    def _weights_to_score(self) -> dict[str, Weights]:
+        module, clean = self.module, self.folder / CLEAN
+        attacked = module.adversarial.epochs and self.trainer.current_epoch > module.clean.epochs
+        states = {"After" if attacked else "Trained": module.state_dict()}
+        if attacked and self.trainer.is_global_zero and clean.exists():
+            states = {"Before": read_pickled(clean)["state_dict"], **states}
+        return {
+            name: {key: value.to("cpu", copy=True) for key, value in state.items()}
+            for name, state in states.items()
+        }
+
+    @cached_property
+    def _fingerprints(self) -> dict[str, str]:
+        return {name: sha256_of(state.values()) for name, state in self._weights.items()}
+
+    @cached_property
+    def _samples(self) -> Samples:
+        most = max(measurement.samples for measurement in self.measurements)
+        return Samples(self.data.test_dataloader(), most)
+
+    def _plan(self) -> dict[Part, Path]:
+        """A part's file is named by all that it depends on, so other settings may change freely."""
+        if not self.trainer.limit_test_batches:
+            return {}
+        images_in = cache(lambda start, stop: sha256_of(self._samples.batch(range(start, stop))))
+        files = {}
+        for column, weights in self._fingerprints.items():
+            for index, measurement in enumerate(self.measurements):
+                count = min(measurement.samples, len(self._samples))
+                title = f"{column}: {measurement.title}"
+                for start in range(0, count, measurement.batch_size):
+                    stop = min(start + measurement.batch_size, count)
+                    part = Part(
+                        title, start, measurement.passes * (stop - start), stop, column, index
+                    )
+                    name = digest_of([title, start, weights, images_in(start, stop), __version__])
+                    files[part] = self.folder / PARTS / f"{name[:16]}.pt"
+        return files
+
+    def _stored_scores(self, job: str) -> Scores | None:
+        with suppress(InputError):
+            if (scores := read_scores(self.folder)).job == job:
+                return scores
+        return None
+
+    def _measure(self, files: Mapping[Part, Path]) -> dict[str, list[Figure]]:
+        self.module.to(self.trainer.strategy.root_device)
+        if not self.trainer.is_global_zero:
+            follow(self._perform)
+            return {}
+        together = self.trainer.world_size > 1 and distributed.is_initialized()
+        print("Measuring on test images", flush=True)
+        records = run_job(
+            "Measuring", files, partial(lead if together else in_this_process, self._perform)
+        )
+        figures: dict[str, list[Figure]] = {column: [] for column in self._weights}
+        for column, own in figures.items():
+            for index, measurement in enumerate(self.measurements):
+                parts = [p for p in records if (p.column, p.measurement) == (column, index)]
+                own += measurement.conclude(map(records.get, parts), self.trainer, _STAGES[column])
+        return figures
+
+    def _perform(self, part: Part) -> object:
+        self._load(part.column)
+        batch = self._samples.batch(range(part.start, part.stop))
+        measurement = self.measurements[part.measurement]
+        return measurement.measure_batch(self.module, *batch, first=part.start == 0)
+
+    def _load(self, column: str) -> None:
+        if column != self._loaded:
+            self.module.load_state_dict(self._weights[column])
+            self._loaded = column
+
+    def _test(self, column: str, figures: list[Figure]) -> list[Figure]:
+        """Lightning's own test loop gives the clean accuracy, and logs the figures beside it."""
+        trainer: Any = self.trainer  # Its `callbacks` are not in its type.
+        stage = _STAGES[column]
+        self._load(column)
+        self.module.test_stage, callbacks = stage, trainer.callbacks
+        others = [callback for callback in callbacks if callback not in self.measurements]
+        trainer.callbacks = [_LogFigures(figures, stage), *others]
+        try:
+            logged = trainer.test(self.module, datamodule=self.data, verbose=False)
+        finally:
+            trainer.callbacks = callbacks
+        accuracy = logged[0][f"{stage}/accuracy"] if logged else float("nan")
+        return [Figure("accuracy", "Clean accuracy", accuracy, is_share=True), *figures]
+
+
+class _LogFigures(Callback):
+    def __init__(self, figures: list[Figure], stage: str) -> None:
+        self._figures, self._stage = figures, stage
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        log_figures(pl_module, self._figures, self._stage)
