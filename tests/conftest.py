@@ -41,6 +41,23 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def short_autoattack(monkeypatch):
+    """The library's attacks, with 10 of their 100 steps and 50 of Square's 5,000 queries."""
+    from pyautoattack import AutoAttack
+
+    run = AutoAttack.run_standard_evaluation
+
+    def shortened(self, *arguments, **options):
+        self.apgd.n_iter = self.apgd_targeted.n_iter = self.fab.n_iter = 10
+        for apgd in (self.apgd, self.apgd_targeted):
+            apgd.n_iter_2 = apgd.n_iter_min = 1  # Its schedule of step sizes.
+        self.square.n_queries = 50
+        return run(self, *arguments, **options)
+
+    monkeypatch.setattr(AutoAttack, "run_standard_evaluation", shortened)
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not (SHARED / "models").is_dir():

@@ -1,9 +1,11 @@
-"""One member of AutoAttack at a time, run by the library with its standard settings."""
+"""One member of AutoAttack at a time, run by the library with its own settings."""
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -14,19 +16,42 @@ from sdf_at._core.norms import NormName
 LIBRARY_NORMS = {"l2": "L2", "linf": "Linf"}
 _MAX_TARGETS = 9
 _LEAST_SIDE_FOR_SQUARE = 4
+# The DLR loss divides by the gap to the third logit, and its targeted form needs the fourth too.
+_LEAST_CLASSES = {"apgd-dlr": 3, "apgd-t": 4}
 
 
-def applicable(member: str, classes: int, shape: torch.Size) -> str | None:
-    """The member itself, what stands in for it on this model, or None."""
-    if member == "apgd-t" and classes < 4:
-        return "apgd-dlr" if classes == 3 else None
-    if member == "square" and (len(shape) != 3 or min(shape[1:]) < _LEAST_SIDE_FOR_SQUARE):
-        return None
-    return member
+@dataclass(frozen=True)
+class Member:
+    """An attack of AutoAttack, set up as in one of its versions. `queries` shortens Square."""
+
+    name: str
+    version: Literal["standard", "plus", "rand"] = "standard"
+    queries: int | None = None
+
+
+APGD_CE, APGD_T, FAB_T, SQUARE = STANDARD = tuple(
+    Member(name) for name in ("apgd-ce", "apgd-t", "fab-t", "square")
+)
+PLUS = tuple(
+    Member(name, "plus") for name in ("apgd-ce", "apgd-dlr", "fab", "square", "apgd-t", "fab-t")
+)
+RAND = (Member("apgd-ce", "rand"), Member("apgd-dlr", "rand"))
+
+
+def applicable(members: Iterable[Member], classes: int, shape: torch.Size) -> tuple[Member, ...]:
+    """The members that can run on this model. Untargeted DLR stands in for the targeted form."""
+    is_image = len(shape) == 3 and min(shape[1:]) >= _LEAST_SIDE_FOR_SQUARE
+    found = []
+    for member in members:
+        if member.name == "apgd-t" and classes < _LEAST_CLASSES["apgd-t"]:
+            member = replace(member, name="apgd-dlr")
+        if classes >= _LEAST_CLASSES.get(member.name, 2) and (is_image or member.name != "square"):
+            found.append(member)
+    return tuple(dict.fromkeys(found))
 
 
 def run_member(
-    member: str,
+    member: Member,
     model: CountedModel,
     images: Tensor,
     labels: Tensor,
@@ -41,10 +66,18 @@ def run_member(
     """The member's examples. Each reseeds itself, so these are the ones a whole run would make."""
     from pyautoattack import AutoAttack
 
-    attack = AutoAttack(model, norm=LIBRARY_NORMS[norm], eps=epsilon, seed=seed, device=device)
-    attack.attacks_to_run = [member]
+    attack = AutoAttack(
+        model,
+        norm=LIBRARY_NORMS[norm],
+        eps=epsilon,
+        seed=seed,
+        device=device,
+        version=member.version,
+    )
+    attack.attacks_to_run = [member.name]
     targets = min(_MAX_TARGETS, classes - 1)
     attack.apgd_targeted.n_target_classes = attack.fab.n_target_classes = targets
+    attack.square.n_queries = member.queries or attack.square.n_queries
     examples: Tensor = attack.run_standard_evaluation(images, labels, batch_size=batch_size)[0]
     return examples
 

@@ -26,6 +26,7 @@ Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
 
 _STEPS = 100
 _FAB_TARGETS = 9
+_LEAST_LENGTH = 1e-12
 
 
 def minimum_norm(
@@ -122,10 +123,19 @@ def _ddn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
 def _fmn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
     attacks = _foolbox().attacks
     if norm == "l2":
-        return _from_foolbox(attacks.L2FMNAttack(steps=_STEPS), model, images, labels)
+        attack = attacks.L2FMNAttack(steps=_STEPS)
+        attack.project = _onto_sphere
+        return _from_foolbox(attack, model, images, labels)
     # Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10.
     attack = attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * images[0].numel() ** 0.5)
     return _from_foolbox(attack, model, images, labels)
+
+
+def _onto_sphere(x: Any, x0: Any, epsilon: Any) -> Any:
+    """FMN's l2 projection as adv-lib makes it, on EagerPy tensors. Foolbox's moves nothing."""
+    change = (x - x0).flatten(1)
+    scale = epsilon / change.norms.l2(axis=-1).maximum(_LEAST_LENGTH)
+    return x0 + (change * scale.expand_dims(1)).reshape(x.shape)
 
 
 def _cw(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:

@@ -62,7 +62,7 @@ def _norms(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     flat_slope, odds = slope.detach(), odds.detach()
 
     def product(vector: Tensor) -> Tensor:
-        along = (-odds).sigmoid().to(vector) * row_dot(flat_slope, vector)
+        along = (-odds).sigmoid().to(vector.dtype).to(vector.device) * row_dot(flat_slope, vector)
         return _derivative(slope, point, vector) + scale_rows(flat_slope, along)
 
     # The same noise for every image, so that a result does not depend on the rest of the batch.
@@ -95,7 +95,8 @@ def _spectral_norm(product: Callable[[Tensor], Tensor], vector: Tensor) -> Tenso
         diagonal = row_dot(moved, vector)
         rest = moved - scale_rows(vector, diagonal) - scale_rows(previous, coupling)
         coupling = L2().length(rest)
-        tridiagonal[:, step, step], tridiagonal[:, step + 1, step] = diagonal, coupling
+        # MPS cannot copy into float64, not even on the CPU.
+        tridiagonal[:, step, step], tridiagonal[:, step + 1, step] = diagonal.cpu(), coupling.cpu()
         block = tridiagonal[:, : step + 1, : step + 1].nan_to_num(0.0, 0.0, 0.0)
         before, estimate = estimate, torch.linalg.eigvalsh(block).abs().amax(1)
         calm_steps = calm_steps + 1 if (estimate - before <= _TOLERANCE * estimate).all() else 0

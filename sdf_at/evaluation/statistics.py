@@ -24,7 +24,7 @@ def median(values: Tensor) -> float:
     """The mean of the middle two, which may be infinite. NaN for no values."""
     if not len(values):
         return math.nan
-    ordered = values.double().sort().values
+    ordered = values.cpu().double().sort().values
     return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 

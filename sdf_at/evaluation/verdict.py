@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -29,6 +29,8 @@ class Verdict:
         seconds: Time taken for this ε.
         precision: The arithmetic that was used.
         warnings: Signs that the figure may be too high.
+        attacked: For each attack, in their order, how many of the images it was run on. A verdict
+            that was taken over from a larger ε brings along the attacks that it had there.
     """
 
     suite: str
@@ -43,6 +45,7 @@ class Verdict:
     seconds: float
     precision: str
     warnings: list[str]
+    attacked: dict[str, int] = field(default_factory=dict)
 
     @property
     def samples(self) -> int:

@@ -9,7 +9,7 @@ from sdf_at.evaluation import minimum_norm
 from sdf_at.evaluation.distances import summarize_distances
 from sdf_at.evaluation.geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
 from sdf_at.evaluation.statistics import median_interval
-from tests.helpers import classify, closed_form, linear
+from tests.helpers import classify, closed_form, linear, small_cnn
 
 IMAGES = 0.3 + 0.4 * torch.rand(5, 1, 4, 4, generator=torch.Generator().manual_seed(0))
 needs_adv_lib = pytest.mark.skipif(not importlib.util.find_spec("adv_lib"), reason="needs adv-lib")
@@ -41,6 +41,18 @@ def test_every_attack_ends_on_the_boundary(attack, norm):
     assert (classify(model, IMAGES.lerp(result.adversarial, 0.99)) == labels).all()
     assert (result.distance >= exact).all() and (result.distance / exact).median() < 1.2
     assert (result.forwards.sum(), result.backwards.sum()) == (counted.forwards, counted.backwards)
+
+
+@needs_adv_lib
+def test_fmn_is_as_strong_as_adv_lib_s():
+    from adv_lib.attacks import fmn
+
+    model = small_cnn(10).eval()
+    images = torch.rand(16, 1, 8, 8)
+    labels = classify(model, images)
+    theirs = (fmn(model, images, labels, norm=2, steps=100) - images).flatten(1).norm(dim=1)
+    ours = minimum_norm(model, images, labels, attack="fmn").distance
+    assert (ours / theirs).median() == pytest.approx(1, abs=0.01)
 
 
 def test_a_clean_image_from_another_library_is_a_failure():

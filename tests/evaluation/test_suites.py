@@ -1,7 +1,8 @@
 import pytest
 import torch
-from pyautoattack import AutoAttack, square
+from pyautoattack import AutoAttack
 
+from benchmarks.referee import Counted
 from sdf_at import InputError
 from sdf_at._core.norms import distance_between
 from sdf_at.evaluation import minimum_norm, robust_accuracy, robust_accuracy_sweep
@@ -9,18 +10,7 @@ from sdf_at.evaluation.suites import SUITES
 from tests.helpers import Function, classify, closed_form, linear, small_cnn
 
 IMAGES = torch.rand(10, 1, 8, 8, generator=torch.Generator().manual_seed(2))
-
-
-@pytest.fixture(autouse=True)
-def short_square(monkeypatch):
-    """The library's Square, with 50 of its 5,000 queries."""
-    perturb = square.SquareAttack.perturb
-
-    def shortened(self, images, labels):
-        self.n_queries = 50
-        return perturb(self, images, labels)
-
-    monkeypatch.setattr(square.SquareAttack, "perturb", shortened)
+pytestmark = pytest.mark.usefixtures("short_autoattack")
 
 
 @pytest.mark.parametrize(("norm", "library_norm"), [("l2", "L2"), ("linf", "Linf")])
@@ -34,7 +24,18 @@ def test_autoattack_is_the_library_s(norm, library_norm):
     assert 0 < verdict.accuracy < 1 and verdict.suite == "autoattack"
 
 
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("version", ["rand", "plus"])
+def test_other_versions_are_the_library_s(version):
+    model = Counted(linear(64, 10))
+    labels, epsilon = classify(model, IMAGES), float(closed_form(model.model, IMAGES, "l2").mean())
+    verdict = robust_accuracy(model.model, IMAGES, labels, epsilon=epsilon, suite=version)
+    library = AutoAttack(model, norm="L2", eps=epsilon, seed=0, version=version)
+    assert torch.equal(verdict.adversarial, library.run_standard_evaluation(IMAGES, labels)[0])
+    assert list(verdict.attacked) == library.attacks_to_run and verdict.suite == version
+    assert verdict.backwards * len(IMAGES) == pytest.approx(model.backwards)
+
+
+@pytest.mark.parametrize("suite", [name for name in SUITES if name not in ("rand", "plus")])
 @pytest.mark.parametrize("norm", ["l2", "linf"])
 def test_verdict_is_a_fresh_classification_inside_the_ball(suite, norm):
     model = linear(64, 4)

@@ -1,0 +1,33 @@
+"""What SDF has found so far. A minimum-norm attack answers for every ε at once, so it is kept."""
+
+import torch
+from torch import Tensor
+
+from sdf_at.evaluation.distances import failure_warnings
+from sdf_at.evaluation.trial import Trial
+
+
+class NearestExamples:
+    """Each image's nearest known example and its distance, which is infinite if there is none."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._trial, self._examples = trial, trial.images.clone()
+        self._budget = torch.zeros_like(trial.labels)
+        self.distance = trial.images.new_full(trial.labels.shape, torch.inf)
+
+    def search(self, rows: Tensor, budget: int) -> Tensor:
+        """These rows' examples, after running SDF on those that have not had so large a budget."""
+        new = rows[self._budget[rows] < budget]
+        if len(new):
+            result, device = self._trial.sdf(new, budget), self.distance.device
+            self._keep(new, result.adversarial.to(device), result.distance.to(device))
+            self._budget[new] = budget
+        return self._examples[rows]
+
+    def _keep(self, rows: Tensor, examples: Tensor, distance: Tensor) -> None:
+        nearer = distance < self.distance[rows]
+        self._examples[rows[nearer]] = examples[nearer]
+        self.distance[rows[nearer]] = distance[nearer]
+
+    def warnings(self) -> list[str]:
+        return [f"SDF: {text}" for text in failure_warnings(self.distance[self._budget > 0])]

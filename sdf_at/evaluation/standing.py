@@ -1,0 +1,85 @@
+"""Which images are still standing at one ε, as attack follows attack."""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import NORMS, distance_between
+from sdf_at.evaluation.autoattack import Member
+from sdf_at.evaluation.trial import Trial
+from sdf_at.evaluation.verdict import ALREADY_WRONG
+
+_ROUNDING = 1e-6
+
+
+class Standing:
+    """Holds each image's most harmful point within ε. `pending` marks those still to be broken."""
+
+    def __init__(self, trial: Trial, epsilon: float, larger: Self | None) -> None:
+        self._trial, self.epsilon = trial, epsilon
+        self.examples, self._share_right = trial.images.clone(), trial.clean_share.clone()
+        self.pending = self._share_right > 0
+        self.broken_by = [ALREADY_WRONG] * len(self.pending)  # Read only for those that fall.
+        self.got: dict[str, Tensor] = {}  # For each attack, the images that it was run on.
+        self.reused = 0
+        if larger is not None:
+            self._take_over(larger)
+
+    def _take_over(self, larger: Self) -> None:
+        """Keep the examples that fit this ball too. A survivor's is the image itself."""
+        distance = distance_between(larger.examples, self._trial.images, self._trial.norm)
+        reused = self.pending & (distance <= self.epsilon)
+        self.examples[reused], self.pending = larger.examples[reused], self.pending & ~reused
+        for row in reused.nonzero().flatten().tolist():
+            self.broken_by[row] = larger.broken_by[row]
+        self.got = {name: images & reused for name, images in larger.got.items()}
+        self.reused = int(reused.sum())
+
+    def attack(
+        self, name: str, find: Callable[[Tensor], Tensor], among: Tensor | None = None
+    ) -> None:
+        """Try what `find(rows)` returns, on the pending images or on those of them `among`."""
+        chosen = self.pending.clone() if among is None else self.pending & among
+        rows = chosen.nonzero().squeeze(1)
+        if not len(rows):
+            return
+        self.got[name] = chosen | self.got.get(name, chosen)
+        found = self._inside(find(rows), self._trial.images[rows])
+        share = self._trial.share_right(found, self._trial.labels[rows])
+        harmful = share < self._share_right[rows]
+        harmed = rows[harmful]
+        self.examples[harmed], self._share_right[harmed] = found[harmful], share[harmful]
+        self.pending[harmed] = share[harmful] > 0
+        for row in harmed.tolist():
+            self.broken_by[row] = name
+
+    def run(self, member: Member, among: Tensor | None = None, name: str | None = None) -> None:
+        def find(rows: Tensor) -> Tensor:
+            return self._trial.member(member, rows, self.epsilon)
+
+        self.attack(name or member.name, find, among)
+
+    def _inside(self, examples: Tensor, images: Tensor) -> Tensor:
+        """Bring what lies outside the ball or the bounds onto their edge."""
+        norm = self._trial.norm
+        examples = examples.where(examples.isfinite(), images).clamp(0, 1)
+        outside = distance_between(examples, images, norm) > self.epsilon + _ROUNDING
+        limited = NORMS[norm].limit((examples - images).flatten(1), self.epsilon)
+        examples[outside] = (images + limited.view_as(images)).clamp(0, 1)[outside]
+        return examples
+
+    def attacked(self) -> dict[str, int]:
+        return {name: int(images.sum()) for name, images in self.got.items() if images.any()}
+
+    def conclude(self) -> tuple[Tensor, list[str]]:
+        """Which images are robust, by fresh passes, and what broke each of the others."""
+        share = self._trial.share_right(self.examples, self._trial.labels)
+        # A random model is right only some of the time. As many images count as robust as it gets
+        # right in an average pass. A vote for each image would credit it with more than it does.
+        most_often_right = share.argsort(descending=True, stable=True)[: round(float(share.sum()))]
+        robust = torch.zeros_like(self.pending)
+        robust[most_often_right] = True
+        verdicts = zip(robust.tolist(), self.broken_by, strict=True)
+        return robust, ["" if stands else name for stands, name in verdicts]
