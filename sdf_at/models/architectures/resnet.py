@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sdf_at.models.architectures.activations import Activation, activation_layer
 from sdf_at.models.architectures.pooling import Pooling, downsampling
 
 # Input channels, output channels and stride of layer1 to layer4.
@@ -16,28 +17,44 @@ class ResNet18(nn.Module):
         pooling: Halve feature maps by strides (`none`), or by `max` or `lp` (p = 2) pooling.
         classes: Number of logits.
         channels: Number of input channels.
+        activation: `relu`, `silu` (Swish) or `gelu`.
     """
 
-    def __init__(self, pooling: Pooling = "none", classes: int = 10, channels: int = 3) -> None:
+    def __init__(
+        self,
+        pooling: Pooling = "none",
+        classes: int = 10,
+        channels: int = 3,
+        activation: Activation = "relu",
+    ) -> None:
         super().__init__()
-        self.init_args = dict(pooling=pooling, classes=classes, channels=channels)
+        self.init_args = dict(
+            pooling=pooling, classes=classes, channels=channels, activation=activation
+        )
+        self.activate = activation_layer(activation)
         self.conv1 = nn.Conv2d(channels, 64, 3, padding=1, bias=False)
         self.bn1 = nn.BatchNorm2d(64)
         self.layer1, self.layer2, self.layer3, self.layer4 = (
-            nn.Sequential(_Block(narrow, wide, stride, pooling), _Block(wide, wide, 1, pooling))
+            nn.Sequential(
+                _Block(narrow, wide, stride, pooling, activation),
+                _Block(wide, wide, 1, pooling, activation),
+            )
             for narrow, wide, stride in STAGES
         )
         self.linear = nn.Linear(512, classes)
 
     def forward(self, images: Tensor) -> Tensor:
-        features = self.bn1(self.conv1(images)).relu_()
+        features = self.activate(self.bn1(self.conv1(images)))
         features = self.layer4(self.layer3(self.layer2(self.layer1(features))))
         return self.linear(functional.adaptive_avg_pool2d(features, 1).flatten(1))
 
 
 class _Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int, stride: int, pooling: Pooling) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, stride: int, pooling: Pooling, activation: Activation
+    ) -> None:
         super().__init__()
+        self.activate = activation_layer(activation)
         self.pool, stride = downsampling(pooling, stride)
         self.conv1 = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
         self.bn1 = nn.BatchNorm2d(outputs)
@@ -50,5 +67,5 @@ class _Block(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         features = self.pool(features)
-        residual = self.bn2(self.conv2(self.bn1(self.conv1(features)).relu_()))
-        return (residual + self.shortcut(features)).relu_()
+        residual = self.bn2(self.conv2(self.activate(self.bn1(self.conv1(features)))))
+        return self.activate(residual + self.shortcut(features))

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sdf_at._core.errors import InputError
+from sdf_at.models.architectures.activations import Activation, activation_layer
 
 
 class WideResNet(nn.Module):
@@ -18,6 +19,7 @@ class WideResNet(nn.Module):
         classes: Number of logits.
         channels: Number of input channels.
         stem_stride: Of the first layer. At 2, twice the width takes about the same arithmetic.
+        activation: `relu`, `silu` (Swish) or `gelu`.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class WideResNet(nn.Module):
         classes: int = 10,
         channels: int = 3,
         stem_stride: int = 1,
+        activation: Activation = "relu",
     ) -> None:
         super().__init__()
         if depth < 10 or (depth - 4) % 6:
@@ -43,14 +46,16 @@ class WideResNet(nn.Module):
             classes=classes,
             channels=channels,
             stem_stride=stem_stride,
+            activation=activation,
         )
         blocks = (depth - 4) // 6
         # The kernel grows with the stride, so bare weights cannot load into the wrong network.
         self.conv1 = nn.Conv2d(channels, 16, stem_stride + 2, stem_stride, padding=1, bias=False)
-        self.block1 = _Stage(blocks, 16, 16 * width, 1, dropout)
-        self.block2 = _Stage(blocks, 16 * width, 32 * width, 2, dropout)
-        self.block3 = _Stage(blocks, 32 * width, 64 * width, 2, dropout)
+        self.block1 = _Stage(blocks, 16, 16 * width, 1, dropout, activation)
+        self.block2 = _Stage(blocks, 16 * width, 32 * width, 2, dropout, activation)
+        self.block3 = _Stage(blocks, 32 * width, 64 * width, 2, dropout, activation)
         self.bn1 = nn.BatchNorm2d(64 * width)
+        self.activate = activation_layer(activation)
         self.fc = nn.Linear(64 * width, classes)
         for module in self.modules():
             if isinstance(module, nn.Conv2d):
@@ -59,15 +64,24 @@ class WideResNet(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         features = self.block3(self.block2(self.block1(self.conv1(images))))
-        return self.fc(functional.adaptive_avg_pool2d(self.bn1(features).relu_(), 1).flatten(1))
+        features = self.activate(self.bn1(features))
+        return self.fc(functional.adaptive_avg_pool2d(features, 1).flatten(1))
 
 
 class _Stage(nn.Module):
-    def __init__(self, blocks: int, inputs: int, outputs: int, stride: int, dropout: float) -> None:
+    def __init__(
+        self,
+        blocks: int,
+        inputs: int,
+        outputs: int,
+        stride: int,
+        dropout: float,
+        activation: Activation,
+    ) -> None:
         super().__init__()
         self.layer = nn.Sequential(
-            _Block(inputs, outputs, stride, dropout),
-            *(_Block(outputs, outputs, 1, dropout) for _ in range(blocks - 1)),
+            _Block(inputs, outputs, stride, dropout, activation),
+            *(_Block(outputs, outputs, 1, dropout, activation) for _ in range(blocks - 1)),
         )
 
     def forward(self, features: Tensor) -> Tensor:
@@ -75,8 +89,11 @@ class _Stage(nn.Module):
 
 
 class _Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int, stride: int, dropout: float) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, stride: int, dropout: float, activation: Activation
+    ) -> None:
         super().__init__()
+        self.activate = activation_layer(activation)
         self.bn1 = nn.BatchNorm2d(inputs)
         self.conv1 = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
         self.bn2 = nn.BatchNorm2d(outputs)
@@ -87,6 +104,6 @@ class _Block(nn.Module):
         )
 
     def forward(self, features: Tensor) -> Tensor:
-        activated = self.bn1(features).relu_()
+        activated = self.activate(self.bn1(features))
         shortcut = features if self.convShortcut is None else self.convShortcut(activated)
-        return shortcut + self.conv2(self.dropout(self.bn2(self.conv1(activated)).relu_()))
+        return shortcut + self.conv2(self.dropout(self.activate(self.bn2(self.conv1(activated)))))

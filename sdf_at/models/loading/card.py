@@ -10,7 +10,7 @@ from torch import nn
 from sdf_at._core.errors import InputError, check_format
 
 CARD_KEY = "sdf_at"
-CARD_FORMAT = 1
+CARD_FORMAT = 2
 CHECKPOINT_FORMAT = 1
 
 
@@ -40,7 +40,9 @@ class Card:
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
         fields = dict(stored)
-        check_format("model card", fields.pop("format", None), CARD_FORMAT)
+        # Format 2 only added to format 1, and the additions' defaults are what format 1 meant.
+        if (version := fields.pop("format", None)) != 1:
+            check_format("model card", version, CARD_FORMAT)
         return cls(**fields)
 
 
