@@ -2,7 +2,7 @@
 
 CURVATURE_PASSES = 30
 # AutoAttack's members spend these on each survivor, and about half of the images survive.
-_MEMBER_PASSES = {"apgd": 1000, "autoattack++": 4000, "sdf": 40, "auto": 300}
+_MEMBER_PASSES = {"apgd": 1000, "autoattack++": 4000, "sdf": 40, "auto": 300, "plus": 12_000}
 _FULL_SUITE_PASSES = 5000
 _UNBUDGETED_PASSES = 200
 

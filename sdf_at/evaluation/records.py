@@ -33,7 +33,10 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class RobustAccuracy(Accuracy):
-    """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke."""
+    """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke.
+
+    `attacked` and `draws` are as in `Verdict`. The first release did not store them.
+    """
 
     suite: str
     norm: str
@@ -44,6 +47,8 @@ class RobustAccuracy(Accuracy):
     backwards: float
     broken_by: dict[str, int]
     worst_case: Accuracy
+    attacked: dict[str, int] = field(default_factory=dict)
+    draws: int = 1
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ class Verdict:
         warnings: Signs that the figure may be too high.
         attacked: For each attack, in their order, how many of the images it was run on. A verdict
             that was taken over from a larger ε brings along the attacks that it had there.
+        draws: How many passes over each image the accuracy is a mean of: 1, unless the model is
+            random. Then `robust` marks the images that are most often right.
     """
 
     suite: str
@@ -46,6 +48,7 @@ class Verdict:
     precision: str
     warnings: list[str]
     attacked: dict[str, int] = field(default_factory=dict)
+    draws: int = 1
 
     @property
     def samples(self) -> int:

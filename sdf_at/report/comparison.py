@@ -3,9 +3,15 @@
 from collections.abc import Mapping
 
 from sdf_at.evaluation import Accuracy, Results
-from sdf_at.report.formatting import CURVATURE_LABELS, format_interval, format_number, format_share
+from sdf_at.report.formatting import (
+    CURVATURE_LABELS,
+    format_interval,
+    format_median,
+    format_number,
+    format_share,
+)
 from sdf_at.report.table import Table
-from sdf_at.report.tables import format_median, radius_of
+from sdf_at.report.tables import radius_of
 
 
 def comparison_table(evaluations: Mapping[str, Results]) -> Table:

@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,22 +12,22 @@ import numpy as np
 
 from sdf_at.evaluation import (
     BEST,
-    USUAL_EPSILON,
-    Accuracy,
     Distances,
     GalleryItem,
     Results,
     RobustAccuracy,
 )
-from sdf_at.report.formatting import format_interval, format_number, format_share
+from sdf_at.report.formatting import format_number
 from sdf_at.report.html import data_url, plot, write_page
 from sdf_at.report.pictures import triple
+from sdf_at.report.status import advice, glossary, headlines
 from sdf_at.report.tables import (
+    DISTANCE_NOTE,
+    EFFORT_NOTE,
     accuracy_table,
     curvature_table,
     distance_table,
-    format_median,
-    radius_of,
+    effort_tables,
 )
 
 if TYPE_CHECKING:
@@ -46,7 +47,12 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
         path,
         "evaluation.html",
         results=results,
-        verdict=_verdict(results, norms),
+        headlines=headlines(results),
+        advice=advice(results),
+        glossary=glossary(results),
+        efforts=effort_tables(results),
+        effort_note=EFFORT_NOTE,
+        distance_note=DISTANCE_NOTE,
         curves=curves,
         accuracy=accuracy_table(results),
         distances=distance_table(results),
@@ -56,28 +62,6 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
     )
 
 
-def _verdict(results: Results, norms: list[str]) -> list[tuple[str, str, str]]:
-    """Label, figure and small print. Each figure is the lowest that the attacks have proved."""
-
-    def card(label: str, row: Accuracy, method: str) -> tuple[str, str, str]:
-        note = f"{method}{row.samples} images, 95% interval {format_interval(row.interval)}"
-        return label, format_share(row.accuracy), note
-
-    cards = [card("Clean accuracy", results.clean, "")]
-    for norm in norms:
-        if rows := _of_norm(results.robust_accuracy, norm):
-            row = min(rows, key=lambda r: (abs(r.epsilon - USUAL_EPSILON[norm]), r.accuracy))
-            label, method = f"Robust at {radius_of(row)}", f"Suite {row.suite}"
-            if row.worst_case.accuracy < row.accuracy:
-                method += " and this page's other attacks"
-            cards.append(card(label, row.worst_case, f"{method}, "))
-    if attacks := results.minimum_norm:
-        best = _of_norm(attacks, attacks[0].norm)[-1]
-        note = f"Attack {best.attack}, {results.clean.correct} correct images"
-        cards.append((f"Median {best.norm} distance", format_median(best), note))
-    return cards
-
-
 def _of_norm(rows: Sequence[Row], norm: str) -> list[Row]:
     return [row for row in rows if row.norm == norm]
 
@@ -85,14 +69,15 @@ def _of_norm(rows: Sequence[Row], norm: str) -> list[Row]:
 def _draw_accuracy(results: Results, norm: str, axes: "Axes") -> None:
     for row in _of_norm(results.minimum_norm, norm)[-1:]:
         epsilons, shares = np.array(row.curve).T
-        axes.plot(epsilons, 100 * shares, color="#333", label=f"minimum norm ({row.attack})")
+        axes.plot(epsilons, 100 * shares, color="#333", label=f"from distances ({row.attack})")
     verdicts = _of_norm(results.robust_accuracy, norm)
-    for suite in dict.fromkeys(row.suite for row in verdicts):
+    for suite, marker in zip(dict.fromkeys(row.suite for row in verdicts), cycle("oxs^+")):
         rows = [row for row in verdicts if row.suite == suite]
         shares = 100 * np.array([row.accuracy for row in rows])
         errors = np.abs(100 * np.array([row.interval for row in rows]).T - shares)
         epsilons = [row.epsilon for row in rows]
-        axes.errorbar(epsilons, shares, errors, fmt="o", capsize=3, label=f"suite {suite}")
+        label = f"suite {suite}"
+        axes.errorbar(epsilons, shares, errors, fmt=marker, mfc="none", capsize=3, label=label)
     axes.set_xlim(left=0)
     axes.set_ylim(0, 102)
 

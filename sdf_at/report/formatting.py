@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from sdf_at.evaluation import Distances
+
 CURVATURE_LABELS = {
     "gradient_norm": "Gradient norm",
     "hessian_norm": "Hessian norm",
@@ -13,6 +15,11 @@ CURVATURE_LABELS = {
 def format_number(value: float) -> str:
     """Four significant digits."""
     return "n/a" if math.isnan(value) else f"{value:.4g}"
+
+
+def format_median(row: Distances) -> str:
+    """JSON has no infinity, so a median that failures push there is stored as null."""
+    return "inf" if math.isnan(row.median) and row.failures else format_number(row.median)
 
 
 def format_share(share: float) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from sdf_at._core.files import write_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEGEND_COLUMNS, _LEGEND_LINE_HEIGHT = 2, 0.06
 _STYLE: Any = {
     "text.parse_math": False,  # A name with a dollar sign is text.
     "axes.spines.top": False,
@@ -51,8 +53,11 @@ def plot(
         axes = figure.add_axes((0.16, 0.15, 0.81, 0.81))  # Automatic layout draws thrice.
         draw(axes)
         axes.set(xlabel=x_label, ylabel=y_label)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=9)
+        if entries := len(axes.get_legend_handles_labels()[0]):
+            # Above the axes, where its markers cannot be taken for data.
+            lines = math.ceil(entries / _LEGEND_COLUMNS)
+            axes.set_position((0.16, 0.15, 0.81, 0.81 - _LEGEND_LINE_HEIGHT * lines))
+            figure.legend(fontsize=9, loc="upper right", ncols=_LEGEND_COLUMNS, borderaxespad=0)
         content = io.BytesIO()
         figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     return {"title": title, "url": data_url(content.getvalue(), "svg+xml")}

@@ -2,35 +2,67 @@
 
 import math
 
-from sdf_at.evaluation import Accuracy, Distances, Results, RobustAccuracy, format_radius
+from sdf_at.evaluation import Accuracy, Results, RobustAccuracy, format_radius
 from sdf_at.report.formatting import (
     CURVATURE_LABELS,
     format_interval,
+    format_median,
     format_number,
     format_share,
 )
 from sdf_at.report.scores import Scores
+from sdf_at.report.status import status_of
 from sdf_at.report.table import Table
+
+DISTANCE_NOTE = (
+    "sdf-20 is SDF with a budget of 20 gradients, and best takes each image's least distance. "
+    "A failure is an infinite distance in the median, and is left out of the mean."
+)
+EFFORT_NOTE = (
+    "Each cell gives the images that an attack was run on and, in brackets, those that it broke. "
+    "A check runs on a sample of the images that looked safe, to find masked gradients. "
+    "Reused counts the verdicts that were taken over from a larger radius."
+)
 
 
 def radius_of(row: RobustAccuracy) -> str:
     return format_radius(row.norm, row.epsilon)
 
 
-def format_median(row: Distances) -> str:
-    """JSON has no infinity, so a median that failures push there is stored as null."""
-    return "inf" if math.isnan(row.median) and row.failures else format_number(row.median)
-
-
 def accuracy_table(results: Results) -> Table:
     clean = results.clean
-    rows = [["none", "clean", *_accuracy_cells(clean), "", "", ""]]
-    for row in results.robust_accuracy:
+    rows = [["none", "clean", "", *_accuracy_cells(clean), "", ""]]
+    norms = [row.norm for row in results.robust_accuracy]
+    for row in sorted(results.robust_accuracy, key=lambda r: (norms.index(r.norm), r.epsilon)):
         passes = f"{row.forwards:.0f}/{row.backwards:.0f}"
-        costs = [str(row.reused), passes, f"{row.seconds:.1f}"]
-        rows.append([radius_of(row), row.suite, *_accuracy_cells(row), *costs])
-    header = ["Radius", "Suite", "Accuracy", "95% interval", "Reused", "Passes", "Seconds"]
-    return Table(f"Accuracy on {clean.samples} images", header, rows, labels=2)
+        if passes == "0/0":
+            passes = "reused" if row.epsilon and clean.correct else "none"
+        labels = [radius_of(row), row.suite, status_of(row).value]
+        rows.append([*labels, *_accuracy_cells(row), passes, f"{row.seconds:.1f}"])
+    header = ["Radius", "Suite", "Status", "Accuracy", "95% interval", "Passes", "Seconds"]
+    return Table(f"Accuracy on {clean.samples} images", header, rows, labels=3)
+
+
+def effort_tables(results: Results) -> list[Table]:
+    """How many images got which attack, for each suite of more than one."""
+    sweeps: dict[str, list[RobustAccuracy]] = {}
+    for row in results.robust_accuracy:
+        if row.attacked and row.suite != "sdf":
+            sweeps.setdefault(f"What suite {row.suite} ran, in {row.norm}", []).append(row)
+    return [_effort_table(title, sweep) for title, sweep in sweeps.items()]
+
+
+def _effort_table(title: str, sweep: list[RobustAccuracy]) -> Table:
+    def cell(row: RobustAccuracy, attack: str) -> str:
+        count = row.attacked.get(attack)
+        return f"{count} ({row.broken_by.get(attack, 0)})" if count else "0"
+
+    longest_first = sorted(sweep, key=lambda row: -len(row.attacked))
+    attacks = dict.fromkeys(attack for row in longest_first for attack in row.attacked)
+    rows = [[attack, *(cell(row, attack) for row in sweep)] for attack in attacks]
+    if len(sweep) > 1:
+        rows.append(["reused", *(str(row.reused) for row in sweep)])
+    return Table(title, ["Attack", *map(radius_of, sweep)], rows)
 
 
 def _accuracy_cells(row: Accuracy) -> list[str]:
@@ -45,7 +77,7 @@ def distance_table(results: Results) -> Table:
             format_share(row.fooling_rate),
             format_number(row.mean),
             format_median(row),
-            "0/0" if math.isnan(row.forwards) else f"{row.forwards:.0f}/{row.backwards:.0f}",
+            "none" if math.isnan(row.forwards) else f"{row.forwards:.0f}/{row.backwards:.0f}",
             f"{row.seconds:.1f}",
         ]
         for row in results.minimum_norm

@@ -4,14 +4,19 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from rich.console import Console
+from rich.text import Text
 
 from sdf_at.evaluation import Results
 from sdf_at.report.scores import Scores
+from sdf_at.report.status import advice, glossary, headlines
 from sdf_at.report.table import Table
 from sdf_at.report.tables import (
+    DISTANCE_NOTE,
+    EFFORT_NOTE,
     accuracy_table,
     curvature_table,
     distance_table,
+    effort_tables,
     scores_table,
 )
 
@@ -23,20 +28,38 @@ def print_before_and_after(scores: Scores, files: Mapping[str, Path]) -> None:
 
 
 def print_results(results: Results, files: Mapping[str, Path]) -> None:
-    tables = [accuracy_table(results), distance_table(results), curvature_table(results)]
-    print_report(tables, results.warnings, files)
+    """The details come first, so that the verdict is what stays on the screen."""
+    parts: list[Table | str] = [f"{results.model.name} on {_data_of(results)}\n"]
+    if results.minimum_norm:
+        parts += [distance_table(results), f"{DISTANCE_NOTE}\n"]
+    parts.append(curvature_table(results))
+    if efforts := effort_tables(results):
+        parts += [*efforts, f"{EFFORT_NOTE}\n"]
+    parts.append(accuracy_table(results))
+    parts += [f"{word}: {meaning}" for word, meaning in glossary(results).items()]
+    parts.append(f"\nThe verdict on {results.model.name}")
+    for label, figure, note, status in headlines(results):
+        parts.append(f"  {label}: {figure}{f', {status}' if status else ''} ({note})")
+    parts.append(f"{advice(results)}\n")
+    print_report(parts, results.warnings, files)
+
+
+def _data_of(results: Results) -> str:
+    return f"the first {results.clean.samples} {results.data.split} images of {results.data.source}"
 
 
 def print_report(
-    tables: Iterable[Table], warnings: Iterable[str], files: Mapping[str, Path]
+    parts: Iterable[Table | str], warnings: Iterable[str], files: Mapping[str, Path]
 ) -> None:
     console = Console()
     if not console.is_terminal:
         console.width = max(console.width, _WIDTH_IN_A_LOG)
     console.print()
-    for table in tables:
-        if table.rows:
-            console.print(table.rich())
+    for part in parts:
+        if isinstance(part, str):
+            console.print(Text(part))
+        elif part.rows:
+            console.print(part.rich())
     for warning in warnings:
         print(f"Warning: {warning}")
     width = max(map(len, files), default=0)

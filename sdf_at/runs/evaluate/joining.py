@@ -115,7 +115,10 @@ class _Rows:
         best = {BEST: _best_of(list(attacks.values()))} if len(attacks) > 1 else {}
         for name, attack in {**attacks, **best}.items():
             summary = vars(summarize_distances(attack.distance, attack.forwards, attack.backwards))
-            self.warnings += [f"{name} in {norm}: {text}" for text in summary.pop("warnings")]
+            warnings = summary.pop("warnings")
+            if weakness := _weakness(name, attack, best.get(BEST, attack)):
+                warnings = [weakness]
+            self.warnings += [f"{name} in {norm}: {text}" for text in warnings]
             self.minimum_norm.append(
                 Distances(
                     attack=name,
@@ -146,6 +149,8 @@ class _Rows:
             backwards=sum(batch.backwards * batch.samples for batch in batches) / len(robust),
             broken_by=dict(Counter(filter(None, broken_by))),
             worst_case=Accuracy.of(least > first.epsilon),
+            attacked=_attacked(batches),
+            draws=max(batch.draws for batch in batches),
         )
         self.robust_accuracy.append(row)
         key = f"{row.norm}/{row.suite}/{row.epsilon:.6g}"
@@ -159,6 +164,23 @@ class _Rows:
             self.samples[name] = values.tolist()
             deviation = float(values.std(correction=0))
             self.curvature[name] = Spread(float(values.mean()), deviation, median(values))
+
+
+def _attacked(batches: Sequence[Verdict]) -> dict[str, int]:
+    """The counts of all batches, in the order of the batch that needed the most attacks."""
+    longest_first = sorted(batches, key=lambda batch: -len(batch.attacked))
+    return dict(sum((Counter(batch.attacked) for batch in longest_first), Counter()))
+
+
+def _weakness(name: str, attack: Attacked, best: Attacked) -> str | None:
+    """A failure where another attack succeeded says something of the attack, not of the model."""
+    missed = int((attack.distance.isinf() & best.distance.isfinite()).sum())
+    if not missed:
+        return None
+    return (
+        f"It failed on {missed} of the images that another attack fooled. {name} is too weak for "
+        "this model, so its distances are too large."
+    )
 
 
 def _best_of(attacks: Sequence[Attacked]) -> Attacked:

@@ -215,3 +215,10 @@ def test_the_verdict_counts_what_any_attack_broke(tmp_path):
     assert row["accuracy"] > 0.3 and row["worst_case"]["accuracy"] == 0
     assert "accuracy is at most 0.0%" in " ".join(results["warnings"])
     assert "Robust at l2 0.01<strong>0.0%" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_an_attack_that_others_beat_is_called_weak(tiny_run, tmp_path):
+    weak = "tests.evaluation.test_minimum_norm:gives_up"
+    flags = "--attacks", weak, "sdf-5", "--measure", "minimum_norm", "--samples", 10
+    text = " ".join(evaluate(tiny_run, tmp_path, *flags, "--norms", "l2")["warnings"])
+    assert f"{weak} is too weak for this model" in text and "masked" not in text
