@@ -2,13 +2,19 @@
 
 from typing import TYPE_CHECKING
 
-from sdf_at.data.decoding import Encoded as Encoded, Layout as Layout, decode as decode
+from sdf_at.data.decoding import Encoded as Encoded, decode as decode, load_image as load_image
 from sdf_at.data.description import (
     DataDescription as DataDescription,
     describe_data as describe_data,
 )
 from sdf_at.data.holding_out import three_splits as three_splits
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
+from sdf_at.data.layout import (
+    Layout as Layout,
+    channel_notes as channel_notes,
+    fit_batch as fit_batch,
+    input_channels as input_channels,
+)
 from sdf_at.data.readers.recognition import read_splits as read_splits
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ from torch.utils.data import DataLoader, Dataset
 
 from sdf_at._core.errors import InputError
 from sdf_at.data.augmentation import crop_and_flip, draw_augmentations
-from sdf_at.data.image_set import ImageSet, as_floats
+from sdf_at.data.image_set import ImageSet
+from sdf_at.data.layout import as_floats
 
 Batch = tuple[Tensor, Tensor]
 

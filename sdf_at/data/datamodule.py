@@ -10,10 +10,10 @@ from lightning import LightningDataModule
 
 from sdf_at._core.errors import InputError
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
-from sdf_at.data.decoding import Layout
 from sdf_at.data.description import DataDescription
 from sdf_at.data.holding_out import held_out, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
+from sdf_at.data.layout import Layout
 from sdf_at.data.readers.recognition import read_splits
 from sdf_at.data.readers.standard_sets import DOWNLOADS, DatasetName
 
@@ -66,16 +66,27 @@ class ImageData(LightningDataModule):
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
 
-    def for_model(self, size: int | None, crop_share: float, interpolation: str) -> Self:
-        """A copy that resizes as a pretrained model expects, unless `image_size` was given."""
-        if size is None or self._layout.size is not None:
-            return self
-        resized = copy.copy(self)
-        unread = {"_layout": Layout((size, size), None, crop_share, interpolation), "_placed": {}}
-        vars(resized).update(unread)
+    def for_model(
+        self,
+        size: int | None,
+        crop_share: float,
+        interpolation: str,
+        fit: str = "crop",
+        *,
+        channels: int | None = None,
+        class_names: list[str] | None = None,
+    ) -> Self:
+        """A copy that gives a pretrained model the images and labels that it expects.
+
+        `image_size` wins over `size`.
+        """
+        sides = self._layout.size or ((size, size) if size else None)
+        layout = Layout(sides, channels, crop_share, interpolation, fit)
+        fitted = copy.copy(self)
+        vars(fitted).update(_layout=layout, _model_classes=class_names, _placed={})
         for cached in ("_splits", "_sets"):
-            vars(resized).pop(cached, None)
-        return resized
+            vars(fitted).pop(cached, None)
+        return fitted
 
     @cached_property
     def _splits(self) -> Splits:
@@ -97,7 +108,7 @@ class ImageData(LightningDataModule):
         if self.root is None and self.dataset in DOWNLOADS and not self._placed:
             known = DOWNLOADS[self.dataset]
             kept = known.train_images - held_out(known.train_images, self.validation)
-            shape = (known.shape[0], *(layout.size or known.shape[1:]))
+            shape = layout.applied_to(known.shape)
             return DataDescription(shape, known.classes, min(kept, self.train_samples or kept))
         train, splits = self._sets["train"], self._splits
         return DataDescription(
@@ -111,6 +122,8 @@ class ImageData(LightningDataModule):
             image_size=layout.size[0] if layout.size else None,
             crop_share=layout.crop_share,
             interpolation=layout.interpolation,
+            fit=layout.fit,
+            notes=splits.notes,
         )
 
     def setup(self, stage: str) -> None:

@@ -1,19 +1,21 @@
-"""Bring images, however they were saved, to one size and one number of channels."""
+"""Decode image files, however they were saved."""
 
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
-from torch.nn import functional
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.layout import Layout, as_floats, fit_batch, fit_picture
 
 MAX_PIXELS = 80_000_000
 _HEADERS_TO_SAMPLE = 256
@@ -25,16 +27,6 @@ class Encoded(NamedTuple):
 
     name: str
     content: bytes | None = None
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The shape that images are brought to. None leaves that part as it is."""
-
-    size: tuple[int, int] | None = None  # height, width
-    channels: int | None = None
-    crop_share: float = 1.0
-    interpolation: str = "bilinear"
 
 
 def complete(layout: Layout, images: Sequence[Encoded]) -> Layout:
@@ -51,39 +43,36 @@ def complete(layout: Layout, images: Sequence[Encoded]) -> Layout:
 
 
 def decode(item: Encoded, layout: Layout) -> Tensor:
-    """One image as uint8 (C, H, W)."""
+    """One image as uint8 (C, H, W). It is in colour unless the layout has one channel."""
     with _opened(item) as opened:
         ImageOps.exif_transpose(opened, in_place=True)
-        image = _in_8_bits(opened).convert("L" if layout.channels == 1 else "RGB")
-    if layout.size is not None and (image.height, image.width) != layout.size:
-        (height, width), (top, left) = _resize_and_crop((image.height, image.width), layout)
-        image = image.resize((width, height), Image.Resampling[layout.interpolation.upper()])
-        image = image.crop((left, top, left + layout.size[1], top + layout.size[0]))
-    return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)
+        picture = _in_8_bits(opened).convert("L" if layout.channels == 1 else "RGB")
+    return fit_picture(picture, layout)
 
 
-def resize_batch(pixels: Tensor, layout: Layout) -> Tensor:
-    """Bring an array's (B, C, H, W) images to the layout's size."""
-    if layout.size is None or pixels.shape[2:] == layout.size:
-        return pixels
-    size, (top, left) = _resize_and_crop((pixels.shape[2], pixels.shape[3]), layout)
-    mode = "bicubic" if layout.interpolation == "bicubic" else "bilinear"
-    resized = functional.interpolate(pixels, size, mode=mode, antialias=True)
-    resized = resized.clamp(0, 1) if resized.is_floating_point() else resized
-    return resized[..., top : top + layout.size[0], left : left + layout.size[1]]
+def load_image(image: str | Path | Image.Image | NDArray[Any] | Tensor, layout: Layout) -> Tensor:
+    """A file, a Pillow image, or an HW, HWC or CHW array, as (C, H, W) floats in the layout.
+
+    Arrays hold uint8, or floats in [0, 1].
+    """
+    if isinstance(image, str | Path):
+        item = Encoded(str(image))
+        return as_floats(decode(item, complete(layout, [item])))
+    if isinstance(image, Image.Image):
+        channels = layout.channels or (1 if image.mode in _GREY_MODES else 3)
+        upright = _in_8_bits(ImageOps.exif_transpose(image) or image)
+        return as_floats(fit_picture(upright, replace(layout, channels=channels)))
+    pixels = image if isinstance(image, Tensor) else torch.from_numpy(np.array(image))
+    if pixels.ndim == 2:
+        pixels = pixels[None]
+    elif is_channels_last(pixels.shape):
+        pixels = pixels.permute(2, 0, 1)[:3]
+    return as_floats(fit_batch(pixels[None], layout)[0])
 
 
-def _resize_and_crop(
-    size: tuple[int, int], layout: Layout
-) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The size to resize to, keeping proportions, and the top left corner of the centre crop."""
-    height, width = layout.size or size
-    least = int(height / layout.crop_share + 1e-6), int(width / layout.crop_share + 1e-6)
-    resized = (
-        max(least[0], least[1] * size[0] // size[1]),
-        max(least[1], least[0] * size[1] // size[0]),
-    )
-    return resized, (round((resized[0] - height) / 2), round((resized[1] - width) / 2))
+def is_channels_last(shape: Sequence[int]) -> bool:
+    """Whether one image's shape is HWC, not CHW."""
+    return len(shape) == 3 and shape[2] in (1, 3, 4) and shape[0] not in (1, 3)
 
 
 def _in_8_bits(image: Image.Image) -> Image.Image:

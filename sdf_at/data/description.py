@@ -27,6 +27,8 @@ class DataDescription:
         image_size: The side that images are brought to, if they are.
         crop_share: The share of the short side that their centre crop keeps.
         interpolation: How they are resized.
+        fit: Whether they are resized and cropped, squashed, or only cropped; see `Layout`.
+        notes: What was guessed or noticed in reading the data, for the user to see.
     """
 
     shape: tuple[int, ...]
@@ -39,6 +41,8 @@ class DataDescription:
     image_size: int | None = None
     crop_share: float = 1.0
     interpolation: str = "bilinear"
+    fit: str = "crop"
+    notes: tuple[str, ...] = ()
 
 
 def describe_data(data: "LightningDataModule") -> DataDescription:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from sdf_at.data.decoding import Encoded, Layout, decode, resize_batch
+from sdf_at.data.decoding import Encoded, decode
+from sdf_at.data.layout import Layout, as_floats, fit_batch
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
             return self.stored(torch.tensor([0]))[0][:0], self.labels[:0]
         rows = self.rows[indices]
         if isinstance(self.pixels, Tensor):
-            return resize_batch(self.pixels[rows], self.layout), self.labels[rows]
+            return fit_batch(self.pixels[rows], self.layout), self.labels[rows]
         encoded = [self.pixels[row] for row in rows.tolist()]
         # Pillow lets go of the interpreter lock while it decodes, which pays on large photos.
         if (self.layout.size or (0, 0))[0] < 100:
@@ -84,7 +85,4 @@ class Splits:
     train: ImageSet | None = None
     test: ImageSet | None = None
     pool: ImageSet | None = None
-
-
-def as_floats(pixels: Tensor) -> Tensor:
-    return pixels / 255 if pixels.dtype == torch.uint8 else pixels
+    notes: tuple[str, ...] = ()

@@ -6,8 +6,9 @@ from pathlib import Path
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.decoding import Layout, complete
+from sdf_at.data.decoding import complete
 from sdf_at.data.image_set import Splits
+from sdf_at.data.layout import Layout
 from sdf_at.data.readers.arrays import read_npz
 from sdf_at.data.readers.folders import read_folders
 from sdf_at.data.readers.parquet import read_parquet

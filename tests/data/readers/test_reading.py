@@ -12,7 +12,7 @@ from pyarrow import parquet
 
 from sdf_at import InputError
 from sdf_at.data import ImageData, decoding
-from sdf_at.data.decoding import Layout
+from sdf_at.data.layout import Layout
 from sdf_at.data.readers.recognition import read_splits
 from tests.helpers import TINY_CONFIG, serving
 
