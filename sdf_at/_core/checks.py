@@ -8,6 +8,8 @@ from torch import Tensor
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS
 
+_ROUNDING = 1e-5  # How far outside its bounds undoing a normalisation can leave a pixel.
+
 
 def check_norm(norm: str) -> None:
     if norm not in NORMS:
@@ -51,9 +53,10 @@ def check_images(images: Tensor, bounds: tuple[float, float] = (0.0, 1.0)) -> No
     lowest, highest = images.detach().aminmax()
     if not (lowest.isfinite() and highest.isfinite()):
         raise InputError("images hold NaN or infinite values.")
-    if lowest < low or highest > high:
+    hair = _ROUNDING * max([1.0, *(abs(bound) for bound in bounds if math.isfinite(bound))])
+    if lowest < low - hair or highest > high + hair:
         raise InputError(
-            f"images run from {lowest:.3g} to {highest:.3g}, outside the bounds [{low:g}, "
+            f"images run from {lowest:.6g} to {highest:.6g}, outside the bounds [{low:g}, "
             f"{high:g}]. Inputs must lie in the bounds, and the model must normalise them itself."
         )
 

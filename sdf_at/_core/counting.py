@@ -1,17 +1,18 @@
 """Hand a model to another library's attack, and count what that attack does with it."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from sdf_at._core.model_access import Model, logits_of
+from sdf_at._core.model_access import Model, Wrapper, behaviour_of, logits_of
 
 
-class CountedModel(nn.Module):
+class CountedModel(Wrapper):
     """Returns plain (B, K) logits, and counts the images that pass in each direction."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._call = lambda images: logits_of(model, images)  # Not a submodule: modes stay ours.
+        self.behaviour = behaviour_of(model)
         self.forwards = self.backwards = 0
         self.eval()
 

@@ -1,20 +1,32 @@
 """Call a user's model for logits and input gradients, and leave it as it was found."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import chain
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from sdf_at._core.behaviour import Behaviour, Calling, Model as Model
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import ratio, scale_rows
 
-Model = Callable[[Tensor], Any]
-
 # Lifts the gradients of early layers out of float16's subnormal range.
 _FLOAT16_GRADIENT_SCALE = 256.0
+_ORDINARY = Calling()
+# Words in torch's errors from a backward pass, and what they mean for the model's author.
+_BACKWARD_FAULTS = {
+    "use_reentrant": "it uses reentrant checkpoints. Give `checkpoint` use_reentrant=False",
+    "inplace operation": "it overwrites a tensor that the gradient needs. Replace in-place "
+    "operations, such as `+=` and inplace=True, with ordinary ones",
+    "is not implemented": "torch has no derivative for one of its operations. Replace that one",
+}
+
+
+class Wrapper(nn.Module):
+    """One of our own stand-ins for a model. It returns (B, K) logits."""
+
+    behaviour: Behaviour | None
 
 
 @contextmanager
@@ -25,19 +37,21 @@ def frozen(model: Model) -> Iterator[None]:
     caching casts that have no gradient, which a later training pass would pick up.
     """
     modules = list(model.modules()) if isinstance(model, nn.Module) else []
-    modes = [module.training for module in modules]
+    # A frozen TorchScript module has no mode.
+    modes = [(module, module.training) for module in modules if hasattr(module, "training")]
     trainable = [p for p in modules[0].parameters() if p.requires_grad] if modules else []
     with torch.inference_mode(False), torch.no_grad():
         try:
             if modules:
-                modules[0].eval()
+                with suppress(NotImplementedError):  # What torch.export made has one mode.
+                    modules[0].eval()
             for parameter in trainable:
                 parameter.requires_grad_(False)
             yield
         finally:
             for parameter in trainable:
                 parameter.requires_grad_(True)
-            for module, mode in zip(modules, modes, strict=True):
+            for module, mode in modes:
                 module.training = mode
 
 
@@ -47,27 +61,23 @@ def device_of(model: Model, default: torch.device) -> torch.device:
     return next((held.device for held in chain(model.parameters(), model.buffers())), default)
 
 
+def behaviour_of(model: Model) -> Behaviour | None:
+    """What first contact found. Our wrappers keep it, and so do the models of the commands."""
+    found = getattr(model, "behaviour", None)
+    return found if isinstance(found, Behaviour) else None
+
+
+def remember(model: nn.Module, behaviour: Behaviour) -> None:
+    """Have every later call adapted. This is for a module of our own, never for the user's."""
+    vars(model)["behaviour"] = behaviour
+
+
 def logits_of(model: Model, images: Tensor) -> Tensor:
-    """The model's output as (B, K) logits, K ≥ 2. One logit z becomes (0, z)."""
-    output = model(images)
-    logits = output.get("logits") if isinstance(output, Mapping) else output
-    logits = getattr(logits, "logits", logits)
-    if not isinstance(logits, Tensor):
-        raise InputError(
-            f"The model returns a {type(output).__name__}, so it is unclear which part holds the "
-            "logits. Wrap it to return a tensor of logits, or an object with `.logits`."
-        )
-    if logits.ndim not in (1, 2) or len(logits) != len(images):
-        raise InputError(
-            f"The model returns shape {tuple(logits.shape)} for {len(images)} images. "
-            "Logits have shape (images, classes), or (images,) for a binary model."
-        )
-    if logits.ndim == 1 or logits.shape[1] == 1:
-        return nn.functional.pad(logits.reshape(-1, 1), (1, 0))
-    # A softmax flattens the margins. Its logarithm has the margins of the logits behind it.
-    are_probabilities = (logits.amin(1) >= 0) & ((logits.sum(1) - 1).abs() < 1e-5)
-    logarithm = logits.clamp_min(torch.finfo(logits.dtype).tiny).log()
-    return torch.where(are_probabilities.unsqueeze(1), logarithm, logits)
+    """The model's output as (B, K) logits, K ≥ 2, in the dtype that the model gave them."""
+    if isinstance(model, Wrapper):
+        return model(images)
+    known = behaviour_of(model)
+    return (known.calling if known else _ORDINARY).logits(model, images)
 
 
 def input_gradient(logits: Tensor, inputs: Tensor, weights: Tensor, *, keep: bool) -> Tensor:
@@ -80,7 +90,14 @@ def input_gradient(logits: Tensor, inputs: Tensor, weights: Tensor, *, keep: boo
     scale = _FLOAT16_GRADIENT_SCALE if logits.dtype == torch.float16 else 1.0
     size = weights.abs().amax(1) / scale
     seed = ratio(weights, size.unsqueeze(1)).to(logits.dtype)
-    (gradient,) = torch.autograd.grad(logits, inputs, seed, retain_graph=keep, allow_unused=True)
+    try:
+        (gradient,) = torch.autograd.grad(logits, inputs, seed, keep, allow_unused=True)
+    except RuntimeError as error:
+        for words, fault in _BACKWARD_FAULTS.items():
+            if words in str(error):
+                said = str(error).partition(":")[0].partition(". ")[0]
+                raise InputError(f"The model gives no gradient: {fault}. ({said}.)") from error
+        raise
     if gradient is None:
         return torch.zeros_like(inputs)
     return scale_rows(gradient, size).nan_to_num_(0.0, 0.0, 0.0)

@@ -1,6 +1,7 @@
 """Run a solver over any number of images, and turn its perturbations into a checked result."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -15,12 +16,15 @@ from sdf_at._core.checks import (
     check_norm,
     check_sizes,
 )
+from sdf_at._core.contact import clean_pass
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, device_of, frozen
+from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen
 from sdf_at._core.norms import NormName, choose_rows
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.steps.problem import Problem
 from sdf_at.attacks.steps.rounding import round_to_levels
+
+_USERS_FRAME = 4  # A warning names the line that called the attack.
 
 
 class Solver(Protocol):
@@ -65,6 +69,7 @@ class Runner:
             for rows in self._batches(count):
                 # The clone also turns an inference tensor into one that autograd accepts.
                 batch = images[rows].to(device).clone(memory_format=torch.contiguous_format)
+                model, logits, clean_forwards = _classify(model, batch.clamp_(*self.bounds))
                 unknown = torch.zeros(len(batch), dtype=torch.long, device=device)
                 problem = Problem.of(
                     model,
@@ -75,7 +80,7 @@ class Runner:
                     bounds=self.bounds,
                     saves_memory=True,
                 )
-                logits = problem.logits_at(problem.origin)
+                problem.passes[0] += clean_forwards
                 if classes is None:
                     problem = replace(problem, classes=logits.argmax(1))
                 else:
@@ -116,6 +121,16 @@ class Runner:
             success &= distance <= self.cap
         examples = choose_rows(success, examples, problem.origin).view(-1, *problem.shape)
         return examples, success, distance.where(success, torch.inf)
+
+
+def _classify(model: Model, images: Tensor) -> tuple[Model, Tensor, Tensor]:
+    """The model, adapted on first contact; its logits; and each image's forward passes."""
+    is_new, count = behaviour_of(model) is None, len(images)
+    adapted, logits, extra = clean_pass(model, images)
+    for note in adapted.behaviour.notes if is_new else ():
+        warnings.warn(note, stacklevel=_USERS_FRAME)
+    places = torch.arange(count, device=images.device)
+    return adapted, logits, 1 + extra // count + (places < extra % count)
 
 
 def _failures(images: Tensor) -> AttackResult:

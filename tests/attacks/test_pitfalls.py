@@ -112,6 +112,7 @@ def test_misclassified_images_cost_one_pass(attack, images):
     ],
     ids=["constant", "rounding", "nan"],
 )
+@pytest.mark.filterwarnings("ignore:No gradient reaches")
 def test_masked_gradients_are_failures(attack, images, function):
     result = attack(Function(function), images)
     assert not result.success.any() and result.distance.isinf().all()
@@ -202,10 +203,10 @@ def test_other_outputs_work(attack, images, wrap):
     )
 
 
-def test_tuple_output_is_explained(attack, images):
+def test_unclear_output_is_explained(attack, images):
     model = small_cnn()
     with pytest.raises(InputError, match=r"returns a tuple.*logits"):
-        attack(lambda x: (model(x), x), images)
+        attack(lambda x: (model(x), x.flatten(1)), images)
 
 
 class HostReads(TorchDispatchMode):

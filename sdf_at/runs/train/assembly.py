@@ -1,6 +1,7 @@
 """From parsed settings to a run that is ready to start. Every check on input happens here."""
 
 import json
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from sdf_at.models import Classifier
 from sdf_at.report import format_duration
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.cpu_estimate import estimate_seconds
+from sdf_at.runs.train.first_contact import adapt_to_model
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
 from sdf_at.runs.train.starting_model import Origin, fit_to_classes, trained_on
@@ -49,6 +51,8 @@ def assemble(
     model = fit_to_classes(origin.model(configured), description)
     options: dict[str, Any] = {**vars(parts.model), "network": model, "mean": None, "std": None}
     module = AdversarialTraining(**options)
+    for note in adapt_to_model(module, description):
+        warnings.warn(note, stacklevel=1)
 
     measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm

@@ -3,14 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from jsonargparse import Namespace
 from torch import nn
 
-from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import frozen
 from sdf_at.data import DataDescription
-from sdf_at.evaluation import count_classes
 from sdf_at.models import (
     Card,
     Classifier,
@@ -19,6 +15,7 @@ from sdf_at.models import (
     load_model,
     replace_head,
 )
+from sdf_at.runs.train.first_contact import count_model_classes
 from sdf_at.runs.train.run_folder import Resumed
 
 
@@ -67,13 +64,7 @@ def _with_the_recipe_s_dropout(model: Classifier, configured: nn.Module | None) 
 
 def fit_to_classes(model: Classifier, data: DataDescription) -> Classifier:
     """Check that the model takes these images, and give it a new head if its classes differ."""
-    try:
-        with frozen(model):
-            classes = count_classes(model, torch.zeros(1, *data.shape))
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(
-            f"The model cannot take images of shape {data.shape}: {str(error).splitlines()[0]}"
-        ) from error
+    classes = count_model_classes(model, data)
     if classes == data.classes:
         return model
     replace_head(model.network, data.classes)

@@ -1,0 +1,129 @@
+"""Find the logits in whatever a model returns."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from sdf_at._core.errors import InputError
+
+SUM_TOLERANCE = 1e-5  # How nearly float32 probabilities add up to 1.
+RETURN_LOGITS = "Return the logits alone, with shape (images, classes)."
+
+
+class WrongRowsError(InputError):
+    """The output has no row for each image, so another batch size may work."""
+
+
+class SeveralOutputsError(InputError):
+    """Outputs of several widths could be the logits."""
+
+    def __init__(self, message: str, widths: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.widths = widths
+
+
+def possible_scores(output: Any, count: int) -> dict[str, Tensor]:
+    """Each part of the output that could score `count` images, as (B, K), under its place.
+
+    >>> parts = {"features": torch.ones(2, 3, 4, 4), "heads": [torch.ones(2, 5, 1, 1)]}
+    >>> {place: tuple(part.shape) for place, part in possible_scores(parts, 2).items()}
+    {"output['heads'][0]": (2, 5)}
+    """
+    tensors = dict(_tensors_in(output, "output"))
+    if not tensors:
+        raise InputError(f"The model returns a {type(output).__name__}. {RETURN_LOGITS}")
+    if count == 1:  # `.squeeze()` drops the batch dimension of a single image.
+        tensors = {place: part if part.ndim > 1 else part[None] for place, part in tensors.items()}
+    rows = {
+        place: part if part.ndim == 2 else part.reshape(count, -1)
+        for place, part in tensors.items()
+        if part.shape[:1] == (count,) and sum(size > 1 for size in part.shape[1:]) <= 1
+    }
+    if not rows:
+        shapes = " and ".join(str(tuple(part.shape)) for part in list(tensors.values())[:3])
+        counted = any(part.shape[:1] == (count,) for part in tensors.values())
+        raise (InputError if counted else WrongRowsError)(
+            f"The model returns shape {shapes} for {count} images. Logits have shape "
+            "(images, classes), or (images,) for a binary model."
+        )
+    scores = {place: part for place, part in rows.items() if part.is_floating_point()}
+    if not scores:
+        raise InputError(f"The model returns class indices, not scores. {RETURN_LOGITS}")
+    return scores
+
+
+def _tensors_in(value: Any, place: str) -> Iterator[tuple[str, Tensor]]:
+    if isinstance(value, Tensor):
+        yield place, value
+    elif isinstance(value, Mapping):
+        for key in ["logits"] if value.get("logits") is not None else value:
+            yield from _tensors_in(value[key], f"{place}[{key!r}]")
+    elif getattr(value, "logits", None) is not None:
+        yield from _tensors_in(value.logits, f"{place}.logits")
+    elif isinstance(value, tuple | list):
+        for index, item in enumerate(value):
+            yield from _tensors_in(item, f"{place}[{index}]")
+    elif hasattr(value, "__array_interface__"):
+        yield place, torch.as_tensor(value)
+    else:
+        for name, item in getattr(value, "__dict__", {}).items():
+            if isinstance(item, Tensor):
+                yield f"{place}.{name}", item
+
+
+def choose_scores(output: Any, count: int, width: int | None) -> tuple[str, Tensor]:
+    """The first possible scores of that width, and their place. Auxiliary heads come later."""
+    scores = possible_scores(output, count)
+    widths = tuple(dict.fromkeys(part.shape[1] for part in scores.values()))
+    if len(widths) > 1 and width not in widths:
+        raise SeveralOutputsError(
+            f"The model returns a {type(output).__name__} with parts of widths {widths}, so it is "
+            f"unclear which holds the logits. {RETURN_LOGITS}",
+            widths,
+        )
+    wanted = width if width in widths else widths[0]
+    return next(item for item in scores.items() if item[1].shape[1] == wanted)
+
+
+def are_probabilities(scores: Tensor, tolerance: float) -> Tensor:
+    return (scores.amin(1) >= 0) & ((scores.sum(1) - 1).abs() < tolerance)
+
+
+def as_logits(scores: Tensor, tolerance: float = SUM_TOLERANCE) -> Tensor:
+    """(B, K) logits of the same dtype, K ≥ 2. One logit z becomes (0, z)."""
+    if scores.shape[1] == 1:
+        return functional.pad(scores, (1, 0))
+    # A softmax flattens the margins. Its logarithm has the margins of the logits behind it.
+    # CUDA's autocast takes it in float32, which would hide that the model ran in half precision.
+    logarithm = scores.clamp_min(torch.finfo(scores.dtype).tiny).log().to(scores.dtype)
+    return torch.where(are_probabilities(scores, tolerance).unsqueeze(1), logarithm, scores)
+
+
+class LastSquash(TorchFunctionMode):
+    """Keeps what went into the last softmax or sigmoid.
+
+    Their outputs cannot be inverted where it matters: a float32 sigmoid is exactly 1, with no
+    gradient, from a logit of 17 on.
+    """
+
+    _last: tuple[Tensor, Tensor] | None = None
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if args and getattr(func, "__name__", "") in ("softmax", "sigmoid"):
+            self._last = args[0], result
+        return result
+
+    def behind(self, scores: Tensor) -> Tensor | None:
+        """The logits, if `scores` are that softmax's or sigmoid's own output."""
+        if self._last is None:
+            return None
+        logits, squashed = self._last
+        same = (squashed.data_ptr(), squashed.numel()) == (scores.data_ptr(), scores.numel())
+        return logits.reshape(scores.shape) if same else None
