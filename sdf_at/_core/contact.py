@@ -68,8 +68,9 @@ def first_contact(model: Model, images: Tensor, classes: int | None = None) -> A
             adapted.behaviour = replace(adapted.behaviour, remarks=remarks)
         if adapted.behaviour.no_gradient is None:
             with torch.enable_grad():
-                logits = adapted(few.requires_grad_())
-            input_gradient(logits, few, torch.ones_like(logits).to(few), keep=False)
+                point = few.flatten(1).detach().requires_grad_()
+                logits = adapted(point.view(few.shape))
+            input_gradient(logits, point, torch.ones_like(logits).to(few), keep=False)
     return adapted
 
 

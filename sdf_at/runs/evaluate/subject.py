@@ -1,17 +1,21 @@
 """The model and the images that an evaluation is about."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import remember
 from sdf_at._core.records import sha256_of
 from sdf_at.data import ImageSet, Layout, Splits, read_splits, three_splits
-from sdf_at.evaluation import count_classes, measuring
-from sdf_at.models import Card, Classifier, load_model, prefer_channels_last
+from sdf_at.models import Card, Classifier, load_model
 from sdf_at.runs.evaluate.settings import Settings
+
+_FIRST_IMAGES = 4
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,14 @@ class Subject:
         images = _choose_split(splits, settings, card, notes).part(0, settings.samples)
         if len(images) < settings.samples:
             notes.append(f"The data has only {len(images)} {settings.split} images.")
-        first = images.batch(torch.tensor([0]))[0].to(device)
-        classes = _count_classes(model.to(device).requires_grad_(False), first)
+        first = images.batch(torch.arange(min(len(images), _FIRST_IMAGES)))[0].to(device)
+        notes += widen_to_float32(model.to(device).requires_grad_(False), first)
+        adapted = first_contact(model, first, len(splits.class_names))
+        remember(model, adapted.behaviour)
+        classes, notes = adapted.behaviour.classes, notes + adapted.behaviour.notes
         images, names = _in_model_order(images, splits.class_names, card, classes, notes)
-        prefer_channels_last(model, first)
+        if takes_channels_last(adapted, first):
+            model.to(memory_format=torch.channels_last)
         return cls(model, images, names, settings.root or dataset, device, notes)
 
     def batch(self, start: int, size: int) -> tuple[Tensor, Tensor]:
@@ -57,7 +65,16 @@ class Subject:
     def model_hash(self) -> str:
         """Of the weights and normalisation, so a checkpoint and its export have the same."""
         tensors = self.model.state_dict().values()
-        return sha256_of(tensor for tensor in tensors if tensor.is_floating_point())
+        return sha256_of(_weights_in(tensors))
+
+
+def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:
+    """A quantised layer's state also holds dtypes, and tuples of packed weights."""
+    for value in values:
+        if isinstance(value, tuple):
+            yield from _weights_in(value)
+        elif isinstance(value, Tensor) and (value.is_floating_point() or value.is_quantized):
+            yield value.dequantize() if value.is_quantized else value
 
 
 def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
@@ -72,17 +89,6 @@ def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[st
     if images is None:
         raise InputError(f"{settings.root} has no {settings.split} images.")
     return images
-
-
-def _count_classes(model: Classifier, images: Tensor) -> int:
-    try:
-        with measuring(model):
-            return count_classes(model, images)
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(
-            f"The model cannot take images of shape {tuple(images.shape[1:])}: "
-            f"{str(error).splitlines()[0]}. Check --data.root and --data.image_size."
-        ) from error
 
 
 def _in_model_order(

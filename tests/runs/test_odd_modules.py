@@ -1,0 +1,85 @@
+"""The commands take modules that behave oddly, or say in one line what to change."""
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import TINY_CONFIG, same_weights, train, weights_of
+from tests.runs.evaluate.test_evaluate import evaluate
+
+QUICK = ["--data.dataset", "digits", "--samples", 10, "--norms", "l2", "--suite", "sdf"]
+UNMEASURED = ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0"]
+UNMEASURED += [f"--callbacks.autoattack_{norm}.samples=0" for norm in ("l2", "linf")]
+
+
+class Plain(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Conv2d(4, 4, 3))
+        self.head = nn.Linear(64, 10)
+
+    def forward(self, images):
+        return self.head(self.body(images * 2).view(len(images), -1))
+
+
+class Odd(Plain):
+    """The same function, but in place, squeezed, and with its features beside the logits."""
+
+    def forward(self, images):
+        features = self.body(images.mul_(2)).view(len(images), -1)
+        return features, self.head(features)[..., None, None].squeeze()
+
+
+class Detached(Plain):
+    def forward(self, images):
+        return super().forward(images.detach())
+
+
+def seeded(kind):
+    torch.manual_seed(0)
+    return kind()
+
+
+def plain():
+    return seeded(Plain)
+
+
+def odd():
+    return seeded(Odd)
+
+
+def half():
+    return plain().half()
+
+
+def quantised():
+    return torch.ao.quantization.quantize_dynamic(plain(), {nn.Linear})
+
+
+def test_evaluate_scores_an_odd_module_like_its_plain_twin(tmp_path):
+    results = [evaluate(f"{__name__}:{name}", tmp_path / name, *QUICK) for name in ("plain", "odd")]
+    assert results[0]["curvature"] == results[1]["curvature"]
+    assert results[0]["minimum_norm"][0]["curve"] == results[1]["minimum_norm"][0]["curve"]
+    assert "output[1] was taken" in " ".join(results[1]["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "words"), [("half", "to float32"), ("quantised", "quantised")])
+def test_evaluate_writes_what_it_found(tmp_path, name, words):
+    assert words in " ".join(evaluate(f"{__name__}:{name}", tmp_path, *QUICK)["warnings"])
+
+
+def test_an_odd_module_trains_like_its_plain_twin(tmp_path, capsys):
+    def weights(name, channels_last):
+        network = f'--model.network={{"class_path": "{__name__}.{name}"}}'
+        flags = [network, *UNMEASURED, "--model.channels_last", channels_last]
+        flags += ["--model.mean=null", "--model.std=null", "--model.clean.learning_rate=0.01"]
+        return weights_of(train(tmp_path / name, *flags))
+
+    assert same_weights(weights("Plain", False), weights("Odd", True))
+    assert "channels_last format, so that is off" in capsys.readouterr().err
+
+
+def test_training_without_a_gradient_is_refused(tmp_path, fails):
+    flags = ["--config", TINY_CONFIG, "--output", tmp_path, "--model.network"]
+    assert "detach" in fails("train", *flags, f"{__name__}.Detached")
