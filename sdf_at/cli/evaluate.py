@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdf_at.cli.arguments import add_model_arguments, number
-
-_MEASUREMENTS = ["minimum_norm", "robust_accuracy", "geometry", "curvature"]
+from sdf_at.runs import EVALUATION_DEFAULTS as DEFAULTS
 
 
 def run(arguments: list[str]) -> None:
@@ -20,7 +19,7 @@ def run(arguments: list[str]) -> None:
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
     evaluator = Evaluator(Settings(**options), devices)
     folder = evaluator.choose_folder(output)
-    for warning in evaluator.warnings:
+    for warning in evaluator.early_warnings():
         print(f"Warning: {warning}", file=sys.stderr)
     evaluation = evaluator.run(folder)
     files = write_evaluation(folder, evaluation)
@@ -56,21 +55,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--samples", "how many of the first images", type=int, default=200, metavar="N")
 
     add = adder("measurements")
-    add("--measure", "what to measure", nargs="+", choices=_MEASUREMENTS, default=_MEASUREMENTS)
-    add("--norms", "in which norms", nargs="+", choices=["l2", "linf"], default=["l2", "linf"])
+    measurements, norms = list(DEFAULTS.measure), list(DEFAULTS.norms)
+    add("--measure", "what to measure", nargs="+", choices=measurements, default=measurements)
+    add("--norms", "in which norms", nargs="+", choices=norms, default=norms)
     add(
         "--attacks",
         "minimum-norm attacks: sdf, deepfool, either with a budget as in sdf-20, ddn, fmn, fab, "
         "cw, alma, or package.module:function",
         nargs="+",
-        default=["deepfool", "sdf-5", "sdf-20"],
+        default=list(DEFAULTS.attacks),
         metavar="NAME",
     )
     add(
         "--suite",
         "for robust accuracy: sdf, apgd, autoattack, autoattack++ or sdf+autoattack",
         nargs="+",
-        default=["sdf"],
+        default=list(DEFAULTS.suites),
         dest="suites",
         metavar="NAME",
     )
@@ -81,7 +81,13 @@ def _parser() -> argparse.ArgumentParser:
     add = adder("running")
     add("--output", "the results' folder (default: results/MODEL)", type=Path, metavar="DIR")
     add("--save_examples", "also write adversarial.safetensors", action="store_true")
-    add("--batch_size", "images in one part of the work", type=int, default=100, metavar="N")
+    add(
+        "--batch_size",
+        "images in one part of the work",
+        type=int,
+        default=DEFAULTS.batch_size,
+        metavar="N",
+    )
     add("--devices", "GPUs to use, or CPU processes", type=int, default=1, metavar="N")
     add("--accelerator", "where to run", choices=["auto", "cpu", "cuda"], default="auto")
     return parser

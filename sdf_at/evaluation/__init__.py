@@ -36,6 +36,7 @@ from sdf_at.evaluation.geometry import (
     fooled_when_scaled as fooled_when_scaled,
 )
 from sdf_at.evaluation.loss_curvature import Curvature, curvature
+from sdf_at.evaluation.own_attacks import attack_name as attack_name
 from sdf_at.evaluation.records import (
     BEST as BEST,
     RESULTS_FORMAT as RESULTS_FORMAT,

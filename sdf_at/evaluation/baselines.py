@@ -20,6 +20,7 @@ from sdf_at._core.norms import NormName, distance_between
 from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
 from sdf_at.evaluation.autoattack import LIBRARY_NORMS
 from sdf_at.evaluation.conditions import count_classes, measuring
+from sdf_at.evaluation.own_attacks import as_foreign
 
 # (model, images, labels, norm) -> examples, which need not be adversarial
 Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
@@ -34,7 +35,7 @@ def minimum_norm(
     images: Tensor,
     labels: Tensor | None = None,
     *,
-    attack: str = "sdf-20",
+    attack: str | Callable[..., Any] = "sdf-20",
     norm: NormName = "l2",
     seed: int = 0,
     batch_size: int = 128,
@@ -46,8 +47,9 @@ def minimum_norm(
         images: Shape (B, ...).
         labels: Shape (B,). By default, the model's own predictions.
         attack: `sdf` or `deepfool`, published or, as in `sdf-20`, with a budget; `ddn`, `fmn`,
-            `fab`, `cw` or `alma`; or `package.module:function`, which is called with the model,
-            images, labels and norm, and returns examples.
+            `fab`, `cw` or `alma`; or a function, or its name as `package.module:function`. It is
+            called with the model, images, labels and, if it takes one, the norm, and returns
+            examples.
         norm: `"l2"` or `"linf"`.
         seed: For attacks that draw random numbers.
         batch_size: Most images that go through the model at once.
@@ -61,8 +63,10 @@ def supports(attack: str, norm: NormName) -> bool:
     return norm == "l2" or attack not in ("ddn", "cw", "alma")
 
 
-def find_attack(name: str, norm: NormName) -> Callable[..., AttackResult]:
+def find_attack(name: str | Callable[..., Any], norm: NormName) -> Callable[..., AttackResult]:
     """The attack of that name, or an error that says why it cannot run."""
+    if not isinstance(name, str):
+        return _behind_our_result(as_foreign(name), norm)
     if own := re.fullmatch(r"(sdf|deepfool)(?:-([1-9]\d*))?", name):
         family = superdeepfool if own[1] == "sdf" else deepfool
         return partial(family, norm=norm, budget=int(own[2]) if own[2] else None)
@@ -79,7 +83,10 @@ def find_attack(name: str, norm: NormName) -> Callable[..., AttackResult]:
             f"There is no attack {name!r}. Choose sdf, sdf-N, deepfool, deepfool-N, "
             f"{', '.join(_BASELINES)} or an importable package.module:function."
         ) from error
+    return _behind_our_result(as_foreign(foreign, by_name=True), norm)
 
+
+def _behind_our_result(foreign: Foreign, norm: NormName) -> Callable[..., AttackResult]:
     def run(model: Model, images: Tensor, labels: Tensor | None, batch_size: int) -> AttackResult:
         return Runner(norm, batch_size=batch_size).run(
             _ForeignSolver(foreign, norm), model, images, labels

@@ -1,92 +1,89 @@
 """A whole evaluation, which carries on where it stopped."""
 
-import json
 import shutil
+from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from sdf_at._core.errors import InputError
-from sdf_at._core.files import make_output_folder, numbered
-from sdf_at._core.records import digest_of, sha256_of
-from sdf_at.evaluation import Evaluation, chance_warnings, margin_normals, measuring, predict
+from sdf_at._core.files import make_output_folder
+from sdf_at._core.records import joined, on_cpu
+from sdf_at.evaluation import Evaluation, chance_warnings, measuring, predict
+from sdf_at.runs.evaluate.folders import choose_folder, parts_folder
 from sdf_at.runs.evaluate.joining import join_outcomes
 from sdf_at.runs.evaluate.provenance import describe_job
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.evaluate.tasks import plan
-from sdf_at.runs.evaluate.workers import perform_all
+from sdf_at.runs.evaluate.survey import Survey, plan_survey
+from sdf_at.runs.evaluate.tasks import Task, plan
+from sdf_at.runs.evaluate.workers import load_for_parent, perform_all, perform_part
+from sdf_at.runs.job.progress import JobProgress
 from sdf_at.runs.job.running import run_job
+
+_IMAGES_IN_A_FIRST_LOOK = 100
+_TITLE = "Evaluating"
 
 
 class Evaluator:
     """Loads and checks everything at once; `run` does the long work."""
 
-    def __init__(self, settings: Settings, devices: list[torch.device]) -> None:
+    def __init__(
+        self, settings: Settings, devices: list[torch.device], subject: Subject | None = None
+    ) -> None:
         self._settings, self._devices = settings, devices
-        self._subject = subject = Subject.load(settings, devices[0])
-        predicted, digests, flat = [], [], 0
+        self._subject = subject or load_for_parent(settings, devices)
+        self._provenance = describe_job(settings, self._subject, devices)
+        self._surveys = plan_survey(len(self._subject.images), settings.batch_size)
+        self._tasks = plan(settings, len(self._subject.images))
+
+    def early_warnings(self) -> list[str]:
+        """What the user should hear before the long work, from a look at the first images."""
+        subject = self._subject
+        images, labels = subject.batch(0, _IMAGES_IN_A_FIRST_LOOK)
         with measuring(subject.model):
-            for start in range(0, len(subject.images), settings.batch_size):
-                images, labels = subject.batch(start, settings.batch_size)
-                predicted.append(predict(subject.model, images, len(images)).cpu())
-                flat += int((~margin_normals(subject.model, images, labels).any(1)).sum())
-                digests += [sha256_of(pair) for pair in zip(images, labels, strict=True)]
-        self._predicted = torch.cat(predicted)
-        labels, classes = subject.images.labels[subject.images.rows], len(subject.class_names)
-        self.warnings = subject.notes + chance_warnings(self._predicted, labels, classes)
-        if flat:
-            self.warnings.append(
-                f"The gradient is zero at {flat} of {len(labels)} images: masked gradients. "
-                "Gradient attacks will overstate this model's robustness."
-            )
-        self._provenance = describe_job(settings, subject, digest_of(digests), len(devices))
+            predicted = predict(subject.model, images, self._settings.batch_size)
+        near_chance = chance_warnings(predicted.cpu(), labels.cpu(), len(subject.class_names))
+        return subject.notes + [f"The first {len(labels)} images: {text}" for text in near_chance]
 
     def choose_folder(self, output: Path | None) -> Path:
-        """A folder that holds no other job's results."""
-        if output is None:
-            name = "".join(
-                c if c.isalnum() or c in "-_." else "-" for c in self._provenance.model.name
-            )
-            return next(
-                filter(self._may_use, numbered(Path("results", name.strip(".") or "model")))
-            )
-        if not self._may_use(output):
-            raise InputError(
-                f"{output} holds the files of another evaluation or run. Choose another --output."
-            )
-        return output
-
-    def _may_use(self, folder: Path) -> bool:
-        if not any((folder / name).exists() for name in ("results.json", "report.html")):
-            return True
-        try:
-            return bool(
-                json.loads((folder / "results.json").read_bytes())["job"] == self._provenance.job
-            )
-        except (OSError, ValueError, KeyError, TypeError):
-            return self._parts(folder).exists()  # Killed while it wrote its files.
-
-    def _parts(self, folder: Path) -> Path:
-        return folder / f"unfinished-{self._provenance.job}"
+        return choose_folder(output, self._provenance)
 
     def run(self, folder: Path) -> Evaluation:
-        settings, subject = self._settings, self._subject
         make_output_folder(folder)
-        tasks = plan(settings, len(subject.images))
-        files = {task: self._parts(folder) / f"{number}.pt" for number, task in enumerate(tasks)}
-        outcomes = run_job(
-            "Evaluating", files, partial(perform_all, subject, settings, self._devices)
-        )
+        parts = parts_folder(folder, self._provenance.job)
+        files: dict[Survey | Task, Path] = {
+            part: parts / f"clean-{part.start}.pt" for part in self._surveys
+        }
+        files |= {task: parts / f"{number}.pt" for number, task in enumerate(self._tasks)}
+        crew = partial(perform_all, self._subject, self._settings, self._devices)
+        return self._join(run_job(_TITLE, files, crew))
+
+    def run_in_memory(self, show_progress: bool) -> Evaluation:
+        """In this process, and with no file written."""
+        parts: list[Survey | Task] = [*self._surveys, *self._tasks]
+        outcomes = {}
+        with JobProgress(_TITLE, parts, len(parts)) if show_progress else nullcontext() as progress:
+            for part in parts:
+                outcomes[part] = on_cpu(perform_part(part, self._subject, self._settings))
+                if progress:
+                    progress.finish(part)
+        return self._join(outcomes)
+
+    def _join(self, outcomes: Mapping[Survey | Task, Any]) -> Evaluation:
+        subject, clean = self._subject, joined([outcomes[part] for part in self._surveys])
+        labels = subject.images.labels[subject.images.rows]
+        near_chance = chance_warnings(clean.predicted, labels, len(subject.class_names))
         return join_outcomes(
             self._provenance,
             subject,
-            self._predicted,
-            outcomes,
-            self.warnings,
-            settings.save_examples,
+            clean.predicted,
+            {task: outcomes[task] for task in self._tasks},
+            subject.notes + near_chance + clean.warnings(),
+            self._settings.save_examples,
         )
 
     def clean_up(self, folder: Path) -> None:
-        shutil.rmtree(self._parts(folder))
+        shutil.rmtree(parts_folder(folder, self._provenance.job))

@@ -1,7 +1,6 @@
 """The record of what an evaluation measured, on what, and with which versions."""
 
 import platform
-from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 
@@ -24,10 +23,9 @@ _LIBRARIES = ("torch", "torchvision", "pyautoattack", "foolbox", "timm", "robust
 _PLACES = ("model", "model_dir", "root")  # Hashes stand for these, so a moved file is the same job.
 
 
-def describe_job(
-    settings: Settings, subject: Subject, data_hash: str, processes: int
-) -> Provenance:
-    card, device = subject.model.card, subject.device
+def describe_job(settings: Settings, subject: Subject, devices: list[torch.device]) -> Provenance:
+    card, device = subject.model.card, devices[0]
+    data_hash = subject.data_hash(settings.batch_size)
     model = ModelRecord(
         name=_short_name(settings.model),
         source=settings.model,
@@ -37,18 +35,18 @@ def describe_job(
         mean=card.mean,
         std=card.std,
     )
-    options = {key: value for key, value in asdict(settings).items() if key not in _PLACES}
+    options = {key: value for key, value in settings.recorded().items() if key not in _PLACES}
     versions = {"sdf-at": __version__, "python": platform.python_version()}
     return Provenance(
         format=RESULTS_FORMAT,
         job=digest_of([model.sha256, card.architecture, data_hash, options, __version__])[:16],
         model=model,
         data=DataRecord(subject.data_source, settings.split, data_hash),
-        settings=asdict(settings),
+        settings=settings.recorded(),
         environment=Environment(
-            precision=f"float32, {PRECISION}",
-            device=torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
-            processes=processes,
+            precision=f"{subject.dtype_name}, {PRECISION}",
+            device=torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+            processes=len(devices),
             versions=versions | {name: metadata.version(name) for name in _LIBRARIES},
         ),
     )

@@ -7,11 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from sdf_at._core.adapted import Adapted
 from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import remember
-from sdf_at._core.records import sha256_of
-from sdf_at.data import ImageSet, Layout, Splits, read_splits, three_splits
+from sdf_at._core.model_access import behaviour_of, remember
+from sdf_at._core.records import digest_of, sha256_of
+from sdf_at.data import ImageSet, Layout, Splits, input_channels, read_splits, three_splits
 from sdf_at.models import Card, Classifier, load_model
 from sdf_at.runs.evaluate.settings import Settings
 
@@ -31,32 +32,35 @@ class Subject:
 
     @classmethod
     def load(cls, settings: Settings, device: torch.device) -> Self:
-        model = load_model(
-            settings.model,
-            architecture=settings.architecture,
-            mean=settings.mean,
-            std=settings.std,
-            model_dir=settings.model_dir,
-        )
-        card, notes = model.card, list[str]()
-        dataset, side = settings.dataset or card.dataset or "cifar10", settings.image_size
-        size = (side, side) if (side := side or card.image_size) else None
-        stem = next((weight for weight in model.parameters() if weight.ndim == 4), None)
-        channels = stem.shape[1] if stem is not None and stem.shape[1] in (1, 3) else None
-        layout = Layout(size, channels, card.crop_share, card.interpolation)
-        splits = read_splits(dataset, settings.root, layout)
+        """The command's subject. Every process that calls this gets the same one."""
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(settings.seed)  # For a factory's random weights.
+            model = _load_model(settings).to(device).requires_grad_(False)
+        card = model.card
+
+        dataset = settings.dataset or card.dataset or "cifar10"
+        splits = read_splits(dataset, settings.root, layout_for(model, settings.image_size))
+        notes = list(splits.notes)
         images = _choose_split(splits, settings, card, notes).part(0, settings.samples)
         if len(images) < settings.samples:
             notes.append(f"The data has only {len(images)} {settings.split} images.")
-        first = images.batch(torch.arange(min(len(images), _FIRST_IMAGES)))[0].to(device)
-        notes += widen_to_float32(model.to(device).requires_grad_(False), first)
-        adapted = first_contact(model, first, len(splits.class_names))
-        remember(model, adapted.behaviour)
-        classes, notes = adapted.behaviour.classes, notes + adapted.behaviour.notes
+
+        first = images.batch(torch.arange(min(len(images), _FIRST_IMAGES)))[0]
+        notes += widen_to_float32(model, first)
+        classes = meet(model, first, len(splits.class_names)).behaviour.classes
         images, names = _in_model_order(images, splits.class_names, card, classes, notes)
+
+        # The model is final from here on. One that took the first's place is met anew.
+        adapted = meet(model, first, classes)
         if takes_channels_last(adapted, first):
             model.to(memory_format=torch.channels_last)
+        notes += adapted.behaviour.notes
         return cls(model, images, names, settings.root or dataset, device, notes)
+
+    @property
+    def dtype_name(self) -> str:
+        behaviour = behaviour_of(self.model)
+        return str((behaviour and behaviour.calling.dtype) or torch.float32).removeprefix("torch.")
 
     def batch(self, start: int, size: int) -> tuple[Tensor, Tensor]:
         images, labels = self.images.batch(torch.arange(start, min(start + size, len(self.images))))
@@ -66,6 +70,39 @@ class Subject:
         """Of the weights and normalisation, so a checkpoint and its export have the same."""
         tensors = self.model.state_dict().values()
         return sha256_of(_weights_in(tensors))
+
+    def data_hash(self, batch_size: int) -> str:
+        batches = map(self.images.batch, torch.arange(len(self.images)).split(batch_size))
+        pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
+        return digest_of([sha256_of(pair) for pair in pairs])
+
+    def identity(self) -> str:
+        """Changes with the weights, and with whatever was guessed about the model."""
+        return digest_of([self.model_hash(), self.model.card.stored()])
+
+
+def layout_for(model: Classifier, image_size: int | None = None) -> Layout:
+    """The shape that the model's images are brought to. A size that the user gave wins."""
+    card = model.card
+    size = (side, side) if (side := image_size or card.image_size) else None
+    return Layout(size, input_channels(model), card.crop_share, card.interpolation)
+
+
+def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapted:
+    """First contact, once: from then on every measurement calls the model as it needs."""
+    adapted = first_contact(model, images, classes)
+    remember(model, adapted.behaviour)
+    return adapted
+
+
+def _load_model(settings: Settings) -> Classifier:
+    return load_model(
+        settings.model,
+        architecture=settings.architecture,
+        mean=settings.mean,
+        std=settings.std,
+        model_dir=settings.model_dir,
+    )
 
 
 def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:

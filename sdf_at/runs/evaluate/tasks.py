@@ -91,9 +91,9 @@ def perform(task: Task, subject: Subject, settings: Settings) -> Outcome:
 def _minimum_norm(task: Task, subject: Subject, settings: Settings) -> Attacked:
     model, size = subject.model, settings.batch_size
     images, labels = subject.batch(task.start, task.images)
-    start = time.perf_counter()
+    attack, start = settings.functions.get(task.name, task.name), time.perf_counter()
     result = minimum_norm(
-        model, images, labels, attack=task.name, norm=task.norm, seed=settings.seed, batch_size=size
+        model, images, labels, attack=attack, norm=task.norm, seed=settings.seed, batch_size=size
     )
     seconds, examples = time.perf_counter() - start, result.adversarial
     outcome = Attacked(result.distance, result.forwards, result.backwards, seconds)

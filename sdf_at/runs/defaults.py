@@ -1,0 +1,14 @@
+"""What `sdf-at evaluate` and `sdf_at.evaluate` do unless they are told otherwise."""
+
+from typing import NamedTuple
+
+
+class EvaluationDefaults(NamedTuple):
+    measure: tuple[str, ...] = ("minimum_norm", "robust_accuracy", "geometry", "curvature")
+    norms: tuple[str, ...] = ("l2", "linf")
+    attacks: tuple[str, ...] = ("deepfool", "sdf-5", "sdf-20")
+    suites: tuple[str, ...] = ("sdf",)
+    batch_size: int = 100
+
+
+EVALUATION_DEFAULTS = EvaluationDefaults()

@@ -1,0 +1,34 @@
+"""Find a folder for an evaluation's files that holds nobody else's."""
+
+import json
+from pathlib import Path
+
+from sdf_at._core.errors import InputError
+from sdf_at._core.files import numbered
+from sdf_at.evaluation import Provenance
+
+
+def choose_folder(output: Path | None, provenance: Provenance) -> Path:
+    """The given folder, or by default results/MODEL or the first of its successors that is free."""
+    if output is None:
+        name = "".join(c if c.isalnum() or c in "-_." else "-" for c in provenance.model.name)
+        folders = numbered(Path("results", name.strip(".") or "model"))
+        return next(folder for folder in folders if _may_use(folder, provenance.job))
+    if not _may_use(output, provenance.job):
+        raise InputError(
+            f"{output} holds the files of another evaluation or run. Choose another folder."
+        )
+    return output
+
+
+def parts_folder(folder: Path, job: str) -> Path:
+    return folder / f"unfinished-{job}"
+
+
+def _may_use(folder: Path, job: str) -> bool:
+    if not any((folder / name).exists() for name in ("results.json", "report.html")):
+        return True
+    try:
+        return bool(json.loads((folder / "results.json").read_bytes())["job"] == job)
+    except (OSError, ValueError, KeyError, TypeError):
+        return parts_folder(folder, job).exists()  # Killed while it wrote its files.
