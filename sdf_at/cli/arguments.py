@@ -23,14 +23,20 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "model",
         help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
         f"{SHIPPED_MODEL}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
-        "package.module:factory",
+        "package.module:factory. FILE#KEY picks one of a file's sets of weights",
     )
     group = parser.add_argument_group("model")
     group.add_argument(
         "--architecture",
         metavar="NAME",
-        help="for a file whose keys do not tell: timm:NAME, torchvision:NAME or "
-        "package.module:factory",
+        help="for a file whose keys do not tell: timm:NAME, torchvision:NAME, robustbench:NAME, "
+        "package.module:factory or one of our classes, with any arguments after commas, as in "
+        "WideResNet,activation=silu",
+    )
+    group.add_argument(
+        "--trust_card",
+        action="store_true",
+        help="build whatever the file's card names, even if that reads files or runs code",
     )
     for name in ("mean", "std"):
         group.add_argument(

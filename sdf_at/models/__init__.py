@@ -4,22 +4,25 @@ from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
 from sdf_at.models.architectures.resnet import ResNet18
-from sdf_at.models.architectures.wide_resnet import WideResNet
+from sdf_at.models.architectures.wide_resnet import (
+    DeepMindWideResNet as DeepMindWideResNet,
+    WideResNet,
+)
 from sdf_at.models.classifier import (
     Classifier as Classifier,
-    prefer_channels_last as prefer_channels_last,
     replace_head as replace_head,
 )
+from sdf_at.models.loading.blueprints import Blueprint as Blueprint
 from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
     Card as Card,
 )
+from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
+from sdf_at.models.loading.readings import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
-from sdf_at.models.loading.sources import (
-    UnknownArchitectureError as UnknownArchitectureError,
-    load_model,
-)
+from sdf_at.models.loading.sources import load_model, open_model as open_model
+from sdf_at.models.loading.trials import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
 from sdf_at.models.loading.weight_files import (
     read_pickled as read_pickled,
     write_safetensors as write_safetensors,

@@ -12,7 +12,12 @@ from sdf_at.models.loading.card import Card, describe
 
 
 class Classifier(nn.Module):
-    """Takes pixels in [0, 1], and normalises them as its card says before calling the network."""
+    """Takes pixels in [0, 1], and normalises them as its card says before calling the network.
+
+    Attributes:
+        notes: Sentences on how it was loaded, such as what had to be guessed.
+        assumed: The guesses that no images have checked. An export records them.
+    """
 
     mean: Tensor | None
     std: Tensor | None
@@ -26,7 +31,9 @@ class Classifier(nn.Module):
         if card.mean is not None and not all(map(math.isfinite, card.mean)):
             raise InputError(f"Each mean is a finite number, unlike {card.mean}.")
         self.network = network
-        self.card = replace(card, architecture=describe(network))
+        self.card = replace(card, architecture=describe(network), assumed=None)
+        self.notes: list[str] = []
+        self.assumed: list[str] = []
         for name, values in (("mean", card.mean), ("std", card.std)):
             self.register_buffer(name, None if values is None else torch.tensor(values).float())
 
@@ -54,13 +61,3 @@ def replace_head(network: nn.Module, classes: int) -> None:
     init_args = vars(network).pop("init_args", {})
     if "classes" in init_args:
         vars(network)["init_args"] = {**init_args, "classes": classes}
-
-
-def prefer_channels_last(model: nn.Module, images: Tensor) -> None:
-    """Switch to the faster memory format, unless the model's own code cannot take it."""
-    try:
-        model.to(memory_format=torch.channels_last)
-        with torch.no_grad():
-            model(images)
-    except RuntimeError:
-        model.to(memory_format=torch.contiguous_format)

@@ -22,6 +22,8 @@ class WideResNet(nn.Module):
         activation: `relu`, `silu` (Swish) or `gelu`.
     """
 
+    _pads_after = False
+
     def __init__(
         self,
         depth: int = 28,
@@ -54,6 +56,10 @@ class WideResNet(nn.Module):
         self.block1 = _Stage(blocks, 16, 16 * width, 1, dropout, activation)
         self.block2 = _Stage(blocks, 16 * width, 32 * width, 2, dropout, activation)
         self.block3 = _Stage(blocks, 32 * width, 64 * width, 2, dropout, activation)
+        if self._pads_after:
+            for name, inputs in (("block2", 16 * width), ("block3", 32 * width)):
+                strided = _PaddedAfter(inputs, 2 * inputs, 3, 2, bias=False)
+                self.set_submodule(f"{name}.layer.0.conv1", strided)
         self.bn1 = nn.BatchNorm2d(64 * width)
         self.activate = activation_layer(activation)
         self.fc = nn.Linear(64 * width, classes)
@@ -66,6 +72,20 @@ class WideResNet(nn.Module):
         features = self.block3(self.block2(self.block1(self.conv1(images))))
         features = self.activate(self.bn1(features))
         return self.fc(functional.adaptive_avg_pool2d(features, 1).flatten(1))
+
+
+class DeepMindWideResNet(WideResNet):
+    """The WideResNet of Gowal et al. (2020), which most of RobustBench's leaders use with SiLU.
+
+    Its strided convolutions pad only below and to the right, as TensorFlow's do.
+    """
+
+    _pads_after = True
+
+
+class _PaddedAfter(nn.Conv2d):
+    def forward(self, features: Tensor) -> Tensor:
+        return super().forward(functional.pad(features, (0, 1, 0, 1)))
 
 
 class _Stage(nn.Module):

@@ -1,7 +1,9 @@
 """What a model file says about itself, besides its weights."""
 
-import pkgutil
-from collections.abc import Mapping
+import json
+import re
+import reprlib
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
@@ -12,6 +14,10 @@ from sdf_at._core.errors import InputError, check_format
 CARD_KEY = "sdf_at"
 CARD_FORMAT = 2
 CHECKPOINT_FORMAT = 1
+# What weights cannot show, and so may have been assumed when a file was exported.
+UNSHOWN = ("normalisation", "activation", "activated_shortcut", "transform_input")
+
+_LARGEST_STATISTIC = 1e6
 
 
 @dataclass(frozen=True)
@@ -19,8 +25,10 @@ class Card:
     """`architecture` is a class path with its init args, or None for a class that keeps none.
 
     Photos are resized so that a centre crop of `image_size` keeps `crop_share` of the short side.
+    With `fit` "squash" it keeps that share of both sides, and with "crop_only" nothing is resized.
     `dataset` names the standard set that it was trained on, `pool` is the size of its data if that
-    was one pool of images, and `validation` is its run's `data.validation`.
+    was one pool of images, and `validation` is its run's `data.validation`. `assumed` lists what
+    was only a guess when the file was exported.
     """
 
     architecture: dict[str, Any] | None = None
@@ -33,17 +41,35 @@ class Card:
     dataset: str | None = None
     pool: int | None = None
     validation: int | None = None
+    fit: str = "crop"
+    assumed: list[str] | None = None
 
     def stored(self) -> dict[str, Any]:
         return {"format": CARD_FORMAT, **asdict(self)}
 
     @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+    def from_json(cls, text: str) -> Self:
+        try:
+            stored = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"its card is not valid JSON ({error}).") from error
+        return cls.from_stored(stored)
+
+    @classmethod
+    def from_stored(cls, stored: object) -> Self:
+        """Check every field, as anyone may have written the file."""
+        if not isinstance(stored, Mapping) or not isinstance(stored.get("format"), int):
+            raise InputError("its card is not a mapping with a format number.")
         fields = dict(stored)
-        # Format 2 only added to format 1, and the additions' defaults are what format 1 meant.
-        if (version := fields.pop("format", None)) != 1:
+        if (version := fields.pop("format")) != 1:
             check_format("model card", version, CARD_FORMAT)
-        return cls(**fields)
+        for name, value in fields.items():
+            if name not in _RULES:
+                raise InputError(f"its card has the unknown key {reprlib.repr(name)}.")
+            if not is_valid(name, value):
+                found = reprlib.repr(value)
+                raise InputError(f"its card's {name} is {found}, but must be {_RULES[name][1]}.")
+        return cls(**(_from_format_1(fields) if version == 1 else fields))
 
 
 def describe(network: nn.Module) -> dict[str, Any] | None:
@@ -56,15 +82,70 @@ def describe(network: nn.Module) -> dict[str, Any] | None:
     return {"class_path": f"{module}.{kind.__qualname__}", "init_args": dict(init_args)}
 
 
-def build(architecture: Mapping[str, Any]) -> nn.Module:
-    """The reverse of `describe`. A file may name a module class, and no other callable."""
-    path, init_args = architecture["class_path"], architecture.get("init_args", {})
-    try:
-        kind = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"its architecture, {path}, cannot be imported: {error}.") from error
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise InputError(f"its architecture, {path}, is not a torch.nn.Module class.")
-    network = kind(**init_args)
-    vars(network).setdefault("init_args", dict(init_args))
-    return network
+def is_valid(field: str, value: object) -> bool:
+    if value is None:
+        return getattr(Card, field) is None
+    return _RULES[field][0](value)
+
+
+def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """The defaults of what format 2 added are what format 1 meant, with one exception.
+
+    It did not record whether torchvision's Inception and GoogLeNet rescale their input.
+    """
+    architecture = fields.get("architecture") or {}
+    is_torchvision = architecture.get("class_path") == "sdf_at.models.Torchvision"
+    name = architecture.get("init_args", {}).get("name")
+    if is_torchvision and isinstance(name, str) and name in ("inception_v3", "googlenet"):
+        return {**fields, "assumed": ["transform_input"]}
+    return fields
+
+
+def _is_architecture(value: object) -> bool:
+    if not isinstance(value, Mapping) or not value.keys() <= {"class_path", "init_args"}:
+        return False
+    init_args = value.get("init_args", {})
+    return (
+        isinstance(value.get("class_path"), str)
+        and isinstance(init_args, Mapping)
+        and all(isinstance(name, str) for name in init_args)
+    )
+
+
+def _number(low: float, high: float, kind: Any = int | float) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, kind) and not isinstance(value, bool) and low <= value <= high
+    )
+
+
+def _text(pattern: str) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, str) and bool(re.fullmatch(pattern, value, re.DOTALL))
+
+
+def _list_of(is_item: Callable[[Any], bool], least: int = 0) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, list | tuple) and len(value) >= least and all(map(is_item, value))
+    )
+
+
+_COUNT = (_number(1, 2**62, int), "a whole number, 1 or more")
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "architecture": (_is_architecture, "a class_path with a mapping of init_args"),
+    "mean": (_list_of(_number(-_LARGEST_STATISTIC, _LARGEST_STATISTIC), 1), "a list of numbers"),
+    "std": (
+        _list_of(_number(1 / _LARGEST_STATISTIC, _LARGEST_STATISTIC), 1),
+        "a list of numbers above 0",
+    ),
+    "image_size": _COUNT,
+    "crop_share": (_number(0.25, 2), "a number from 0.25 to 2"),
+    "interpolation": (
+        _text("bilinear|bicubic|nearest|nearest-exact|box|hamming|lanczos"),
+        "a method such as bilinear or bicubic",
+    ),
+    "class_names": (_list_of(_text(".*")), "a list of names"),
+    "dataset": (_text(r"[\w-]{1,40}"), "a standard data set's name"),
+    "pool": _COUNT,
+    "validation": _COUNT,
+    "fit": (_text("crop|squash|crop_only"), "crop, squash or crop_only"),
+    "assumed": (_list_of(_text("|".join(UNSHOWN))), f"a list from {', '.join(UNSHOWN)}"),
+}

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 import warnings
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from torch import Tensor, nn
@@ -14,12 +14,12 @@ from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier, replace_head
 from sdf_at.models.loading.card import Card
 
-# By the names that the zoo gives its preprocessing: image size, crop share, interpolation.
+# By the names that the zoo gives its preprocessing.
 _PREPROCESSING = {
-    "Res256Crop224": (224, 0.875, "bilinear"),
-    "BicubicRes256Crop224": (224, 0.875, "bicubic"),
-    "Res224": (224, 1.0, "bilinear"),
-    "Crop288": (288, 1.0, "bilinear"),
+    "Res256Crop224": Card(image_size=224, crop_share=0.875),
+    "BicubicRes256Crop224": Card(image_size=224, crop_share=0.875, interpolation="bicubic"),
+    "Res224": Card(image_size=224, fit="squash"),
+    "Crop288": Card(image_size=288, fit="crop_only"),
 }
 
 
@@ -62,18 +62,30 @@ class RobustBench(nn.Module):
     def __init__(self, name: str, classes: int | None = None) -> None:
         super().__init__()
         full_name, entry = _find(name)
-        self.init_args = dict(name=full_name, classes=classes)
-        self.network: nn.Module = entry["model"]()
+        self.init_args: dict[str, Any] = dict(name=full_name, classes=classes)
+        self.network: nn.Module = _untrained(full_name, entry["model"])
         if classes is not None:
             replace_head(self.network, classes)
 
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
 
+    def usual_card(self) -> Card:
+        """The zoo's preprocessing. Its models normalise inside themselves, so there is no mean."""
+        full_name, entry = _find(self.init_args["name"])
+        if full_name.startswith("imagenet/") and _name_in_timm(full_name):
+            inner = getattr(self.network, "model", self.network)
+            config: Any = inner.default_cfg
+            return Card(
+                image_size=config["input_size"][1],
+                crop_share=config["crop_pct"],
+                interpolation=config["interpolation"],
+            )
+        return _PREPROCESSING.get(entry.get("preprocessing", ""), Card())
+
 
 def load_from_robustbench(name: str, model_dir: Path) -> Classifier:
-    """Zoo models normalise inside themselves, so the card has no mean or std."""
-    full_name, entry = _find(name, model_dir)
+    full_name, _ = _find(name, model_dir)
     dataset, threat_model, bare_name = full_name.split("/")
     network = RobustBench(full_name)
     try:
@@ -85,8 +97,43 @@ def load_from_robustbench(name: str, model_dir: Path) -> Classifier:
             f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
             f"weights in {model_dir / full_name}.pt, or give another model_dir."
         ) from error
-    size, share, method = _PREPROCESSING.get(entry.get("preprocessing", ""), (None, 1, "bilinear"))
-    return Classifier(network, Card(image_size=size, crop_share=share, interpolation=method))
+    return Classifier(network, network.usual_card())
+
+
+def _name_in_timm(full_name: str) -> str | None:
+    """The zoo registers a few of its models in timm, and then takes them from there."""
+    import timm
+
+    dataset, threat_model, bare_name = full_name.lower().split("/")
+    name = f"{bare_name.replace('-', '_')}_{dataset}_{threat_model}"
+    return name if timm.is_model(name) else None
+
+
+class _NeverPretrained:
+    """Stands for timm or torchvision.models in a function that asks them for a download."""
+
+    def __init__(self, library: ModuleType) -> None:
+        self._library = library
+
+    def __getattr__(self, name: str) -> Any:
+        make = getattr(self._library, name)
+        return lambda *arguments, **options: make(*arguments, **options | {"pretrained": False})
+
+
+def _untrained(full_name: str, make: Any) -> nn.Module:
+    """Some of the zoo's constructors download weights, which a file that names them must not."""
+    import timm
+
+    if name := _name_in_timm(full_name):
+        return timm.create_model(name)
+    if isinstance(make, FunctionType) and make.__name__ == "<lambda>":
+        scope = dict(make.__globals__)
+        scope |= {
+            key: _NeverPretrained(scope[key]) for key in ("timm", "pt_models") if key in scope
+        }
+        make = FunctionType(make.__code__, scope, closure=make.__closure__)
+    with warnings.catch_warnings(action="ignore"):  # torchvision's, about `pretrained`.
+        return make()
 
 
 def _find(name: str, model_dir: Path | None = None) -> tuple[str, dict[str, Any]]:

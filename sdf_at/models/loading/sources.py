@@ -1,10 +1,8 @@
 """Turn any name for a model into a classifier that takes [0, 1] pixels."""
 
 import os
-import pkgutil
-import re
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from torch import nn
@@ -12,27 +10,17 @@ from torch import nn
 from sdf_at._core.bundled import SHIPPED_MODEL, bundled
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
-from sdf_at.models.loading.card import Card, build
+from sdf_at.models.loading.blueprints import Blueprint
+from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.guesses import OpenedModel
+from sdf_at.models.loading.names import FACTORY, blueprint_from_name
+from sdf_at.models.loading.readings import readings_of
 from sdf_at.models.loading.robustbench import load_from_robustbench
-from sdf_at.models.loading.state_dicts import (
-    fits,
-    infer_network,
-    load_strictly,
-    split_normalization,
-)
-from sdf_at.models.loading.weight_files import read_weights
+from sdf_at.models.loading.state_dicts import some
+from sdf_at.models.loading.weight_files import read_model_file
 from sdf_at.models.loading.zoos import load_from_timm, load_from_torchvision
 
-_ZOOS = {"timm": load_from_timm, "torchvision": load_from_torchvision}
-_FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
-
-
-class UnknownArchitectureError(InputError):
-    """The weights were read, but nothing says which network they belong to."""
-
-    def __init__(self, message: str, card: Card) -> None:
-        super().__init__(message)
-        self.card = card
+_LONGEST_CAUSE = 900
 
 
 def load_model(
@@ -42,78 +30,114 @@ def load_model(
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
     model_dir: str | os.PathLike[str] = "models",
+    trust_card: bool = False,
 ) -> Classifier:
     """Load a model in eval mode, on the CPU. It takes pixels in [0, 1].
+
+    Whatever had to be assumed is given as warnings, and kept in the model's `notes`.
 
     Args:
         source: A checkpoint, state dict or safetensors file; a run's folder; the shipped
             `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`; or
-            `package.module:factory`.
-        architecture: The network for a file's weights, where its keys do not tell: a module,
-            `timm:NAME`, `torchvision:NAME` or `package.module:factory`.
+            `package.module:factory`. `FILE#KEY` picks one of a file's sets of weights.
+        architecture: The network for a file's weights, where its keys do not tell: a module, or a
+            name, which is sized from the weights. Names are our classes', `timm:NAME`,
+            `torchvision:NAME`, `robustbench:NAME` and `package.module:factory`. Arguments may
+            follow, as in `WideResNet,activation=silu`.
         mean: Channel means to subtract, in place of any that the source gives.
         std: Channel standard deviations to divide by, likewise.
         model_dir: Where RobustBench keeps its weights.
+        trust_card: Build whatever the file's card names, even if that reads files or runs code.
     """
-    name, path = os.fspath(source), Path(source).expanduser()
+    model = open_model(
+        source,
+        architecture=architecture,
+        mean=mean,
+        std=std,
+        model_dir=model_dir,
+        trust_card=trust_card,
+    ).settle()
+    for note in model.notes:
+        warnings.warn(note, stacklevel=2)
+    return model
+
+
+def open_model(
+    source: str | os.PathLike[str],
+    *,
+    architecture: nn.Module | str | Blueprint | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
+    model_dir: str | os.PathLike[str] = "models",
+    trust_card: bool = False,
+) -> OpenedModel:
+    """`load_model`, up to the point where images could decide its guesses."""
+    name = os.fspath(source)
     try:
-        if path.exists():
-            model = _from_file(path / "last.ckpt" if path.is_dir() else path, architecture)
-        elif name == SHIPPED_MODEL:
-            model = _from_file(bundled("checkpoints") / f"{name}.safetensors", architecture)
-        elif name.startswith("robustbench:"):
-            model = load_from_robustbench(name.partition(":")[2], Path(model_dir).expanduser())
+        path, choice = _find_file(name)
+        if path is not None:
+            opened = _from_file(path, choice, architecture, trust_card)
         else:
-            model = _from_name(name, pretrained=True)
+            opened = OpenedModel.of(_from_name(name, Path(model_dir).expanduser()))
+            if architecture is not None:
+                warnings.warn(f"{name} is no file, so the architecture is not used.", stacklevel=3)
+        if mean is not None or std is not None:
+            opened = opened.normalised(mean, std)
+        _ = opened.model  # Bad statistics and weights are refused here, under the source's name.
     except InputError as error:
-        error.args = (f"Cannot load {name}: {error}",)
+        error.args = (f"Cannot load {name}: {_one_line(str(error))}",)
         raise
-    if mean is not None or std is not None:
-        card = replace(model.card, mean=list(mean or []) or None, std=list(std or []) or None)
-        model = Classifier(model.network, card)
-    return model.eval()
+    return opened
 
 
-def _from_file(path: Path, architecture: nn.Module | str | None) -> Classifier:
+def _find_file(name: str) -> tuple[Path | None, str]:
+    """The file that is meant, if any, and the set of weights that is asked for after a `#`."""
+    for file, choice in ((name, ""), name.rpartition("#")[::2]):
+        path = Path(file).expanduser()
+        if file and path.exists():
+            return path / "last.ckpt" if path.is_dir() else path, choice
+    return (bundled("checkpoints") / f"{name}.safetensors" if name == SHIPPED_MODEL else None), ""
+
+
+def _from_file(
+    path: Path, choice: str, architecture: nn.Module | str | Blueprint | None, trusted: bool
+) -> OpenedModel:
     if not path.is_file():
         raise InputError(f"it is a folder with no {path.name}. Name a checkpoint file.")
-    weights, card = read_weights(path)
-    network, default_card = architecture, Card()
-    if isinstance(network, str):
-        named = _from_name(network, pretrained=False)
-        network, default_card = named.network, named.card
-    if network is None and card is not None and card.architecture is not None:
-        network = build(card.architecture)
-    # A zoo's own files lack the prefix of our wrapper around its network.
-    inner = getattr(network, "network", None)
-    target = inner if isinstance(inner, nn.Module) and fits(inner, weights) else network
-    if card is None and (target is None or not fits(target, weights)):
-        weights, mean, std = split_normalization(weights)
-        card = default_card if mean is None else replace(default_card, mean=mean, std=std)
-    network = infer_network(weights) if network is None else network
-    if network is None:
-        raise UnknownArchitectureError(
-            f"its keys ({', '.join(list(weights)[:3])}...) match no known architecture. Give the "
-            "architecture as timm:NAME, torchvision:NAME or package.module:factory.",
-            card or default_card,
-        )
-    load_strictly(network if target is None else target, weights)
-    return Classifier(network, card or default_card)
+    file = read_model_file(path)
+    if isinstance(architecture, str):
+        architecture = blueprint_from_name(architecture)
+    elif isinstance(architecture, nn.Module):
+        architecture = Blueprint.of(architecture)
+    readings = readings_of(file, architecture, trusted=trusted)
+    if not choice:
+        return OpenedModel(readings)
+    chosen = [reading for reading in readings if choice in reading.names]
+    if not chosen:
+        names = some([reading.name for reading in readings])
+        raise InputError(f"it has no set of weights named {choice!r}, only {names}.")
+    return OpenedModel(chosen)
 
 
-def _from_name(name: str, *, pretrained: bool) -> Classifier:
+def _from_name(name: str, model_dir: Path) -> Classifier:
     zoo, _, model_name = name.partition(":")
-    if zoo in _ZOOS:
-        return _ZOOS[zoo](model_name, pretrained=pretrained)
-    if not _FACTORY.fullmatch(name):
+    if zoo == "timm":
+        return load_from_timm(model_name)
+    if zoo == "torchvision":
+        return load_from_torchvision(model_name)
+    if zoo == "robustbench":
+        return load_from_robustbench(model_name, model_dir)
+    if not FACTORY.fullmatch(name):
         raise InputError(
             f"there is no such file, nor is it {SHIPPED_MODEL}, timm:NAME, torchvision:NAME, "
             "robustbench:NAME or package.module:factory."
         )
-    try:
-        network = pkgutil.resolve_name(name)()
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"{name} cannot be imported: {error}.") from error
-    if not isinstance(network, nn.Module):
-        raise InputError(f"{name}() returns a {type(network).__name__}, not a torch.nn.Module.")
+    network = blueprint_from_name(name).build()
     return network if isinstance(network, Classifier) else Classifier(network, Card())
+
+
+def _one_line(cause: str) -> str:
+    """A cause may quote a file's own text, which may be long or hold a terminal's escape codes."""
+    if len(cause) > _LONGEST_CAUSE:
+        cause = f"{cause[: _LONGEST_CAUSE // 2]} ... {cause[-_LONGEST_CAUSE // 2 :]}"
+    return " ".join("".join(c if c.isprintable() else " " for c in cause).split())

@@ -1,102 +1,224 @@
-"""Fit other people's state dicts to a network: wrappers' prefixes, stored statistics, shapes."""
+"""Find a network's keys in other people's state dicts, whatever wraps or surrounds them."""
 
 import re
-import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import takewhile
 
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from sdf_at._core.errors import InputError
-from sdf_at.models.architectures.preact_resnet import PreActResNet18
-from sdf_at.models.architectures.resnet import ResNet18
-from sdf_at.models.architectures.wide_resnet import WideResNet
+from sdf_at.models.loading.normalisations import Normalisation, statistic_keys
 
 Weights = dict[str, Tensor]
 
-_WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod)\.")
-_MEAN, _STD = ("mean", "mu"), ("std", "sigma")
+MAX_COPIES = 16
+MAX_WRAPPERS = 12
+
+# DataParallel and weight averages, torch.compile, FSDP and activation checkpointing.
+_WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod|_(fsdp|checkpoint)_wrapped_module)\.")
+# No output depends on these: a block that TRADES builds and never calls, and counters.
+_UNUSED = re.compile(r"(^|\.)(sub_block1\..*|n_averaged|total_ops|total_params)$")
+# What a LightningModule keeps beside its layers.
+_TRAINING_PART = re.compile(r"(\w+_)?(criterion|loss|metrics?|acc|accuracy)(_\w+)?\.")
 
 
-def split_normalization(weights: Weights) -> tuple[Weights, list[float] | None, list[float] | None]:
-    """Take out the mean and std, if the weights hold exactly one of each."""
-    means, stds = (
-        [key for key in weights if key.rpartition(".")[2] in names and weights[key].numel() <= 4]
-        for names in (_MEAN, _STD)
+@dataclass(frozen=True)
+class Placement:
+    """A network's keys, as they were found under one prefix.
+
+    Attributes:
+        weights: Under the network's own keys.
+        extra: Keys that seem to be part of the stored network, and that this one lacks.
+        beside: The names of other modules in the state dict.
+        normalisation: Stored statistics that the network does not apply itself.
+    """
+
+    prefix: str
+    weights: Weights
+    missing: list[str]
+    extra: list[str]
+    reshaped: dict[str, tuple[torch.Size, torch.Size]]
+    beside: list[str]
+    normalisation: Normalisation | None
+
+    @property
+    def fits(self) -> bool:
+        return not (self.missing or self.extra or self.reshaped)
+
+    def check(self, network: nn.Module) -> None:
+        shapes = [f"{k} is {tuple(a)}, not {tuple(b)}" for k, (a, b) in self.reshaped.items()]
+        faults = {"Missing keys": self.missing, "Extra keys": self.extra, "Wrong shapes": shapes}
+        if not self.fits:
+            listed = " ".join(f"{name}: {some(keys)}." for name, keys in faults.items() if keys)
+            raise InputError(f"its weights do not fit {type(network).__name__}. {listed}")
+
+
+def place(network: nn.Module, weights: Weights) -> list[Placement]:
+    """Each whole copy of the network's keys in the weights, or else the nearest thing to one."""
+    expected = {k: v for k, v in network.state_dict().items() if isinstance(v, Tensor)}
+    own_statistics = statistic_keys(expected)
+    # Files from before PyTorch 0.4.1 lack the counter, and a network knows its own statistics.
+    optional = set(_flat(own_statistics))
+    optional |= {key for key in expected if key.endswith("num_batches_tracked")}
+    names = _bare_names(expected, optional)
+    required = {name for name, key in names.items() if key not in optional}
+    stored = unwrapped(weights)
+    votes = Counter(
+        prefix
+        for key in stored
+        for prefix in prefixes_of(key)
+        if key.removeprefix(prefix) in required
     )
-    if len(means) != 1 or len(stds) != 1:
-        return weights, None, None
-    rest = {key: value for key, value in weights.items() if key not in means + stds}
-    return rest, weights[means[0]].flatten().tolist(), weights[stds[0]].flatten().tolist()
-
-
-def fits(network: nn.Module, weights: Weights) -> bool:
-    """Whether the weights have exactly this network's keys, under any wrappers' prefixes."""
-    return not any(_differences(network, _aligned(network, weights)))
-
-
-def load_strictly(network: nn.Module, weights: Weights) -> None:
-    weights = _aligned(network, weights)
-    missing, extra = _differences(network, weights)
-    expected = network.state_dict()
-    reshaped = [
-        f"{key} is {tuple(value.shape)}, not {tuple(expected[key].shape)}"
-        for key, value in weights.items()
-        if key in expected and value.shape != expected[key].shape
+    whole = [p for p, count in votes.items() if count == len(required)]
+    prefixes = whole[:MAX_COPIES] or [max(votes, key=votes.__getitem__, default="")]
+    return [
+        _placement(prefix, prefixes, stored, names, expected, optional, own_statistics)
+        for prefix in prefixes
     ]
-    faults = {"Missing keys": missing, "Extra keys": extra, "Wrong shapes": reshaped}
-    if any(faults.values()):
-        listed = " ".join(f"{name}: {_some(keys)}." for name, keys in faults.items() if keys)
-        raise InputError(f"its weights do not fit {type(network).__name__}. {listed}")
-    network.load_state_dict(weights, strict=False)
 
 
-def infer_network(weights: Weights) -> nn.Module | None:
-    """The architecture that these keys belong to, or None."""
-    *_, bare = _without_prefixes(weights)
-    stem, head = bare.get("conv1.weight"), bare.get("fc.weight", bare.get("linear.weight"))
-    if stem is None or head is None or stem.shape[2:] != (3, 3):
-        return None
-    classes, channels = head.shape[0], stem.shape[1]
-    blocks = {key.split(".")[2] for key in bare if key.startswith("block1.layer.")}
-    if blocks:
-        return WideResNet(6 * len(blocks) + 4, head.shape[1] // 64, 0.0, classes, channels)
-    if "layer4.1.conv2.weight" not in bare or "linear.weight" not in bare:
-        return None
-    if "bn1.weight" in bare:
-        return ResNet18("none", classes, channels)
-    final_norm = "bn.weight" in bare
-    warnings.warn(
-        "PreActResNet-18 keys do not show what feeds the shortcuts. Assuming "
-        f"activated_shortcut={not final_norm}, as is usual with final_norm={final_norm}. If clean "
-        "accuracy is lower than you know it to be, pass the architecture yourself.",
-        stacklevel=2,
-    )
-    return PreActResNet18(final_norm, not final_norm, classes, channels)
+def load_into(network: nn.Module, weights: Weights) -> None:
+    try:
+        network.load_state_dict(weights, strict=False)
+    except RuntimeError as error:
+        raise InputError(f"its weights cannot be copied into the network: {error}") from error
 
 
-def _without_prefixes(weights: Weights) -> Iterator[Weights]:
-    """The weights as they are, then with each further prefix that all keys share taken off."""
-    yield weights
-    weights = {_WRAPPERS.sub("", key): value for key, value in weights.items()}
-    yield weights
-    while len({key.partition(".")[0] for key in weights}) == 1 and all("." in k for k in weights):
-        weights = {key.partition(".")[2]: value for key, value in weights.items()}
-        yield weights
+def unwrapped(weights: Mapping[str, Tensor]) -> Weights:
+    """Without the names that wrappers put into keys, unless two keys differ only in those."""
+    bare = {_WRAPPERS.sub("", key): value for key, value in weights.items()}
+    return bare if len(bare) == len(weights) else dict(weights)
 
 
-def _aligned(network: nn.Module, weights: Weights) -> Weights:
-    expected = network.state_dict().keys()
-    best = max(_without_prefixes(weights), key=lambda keys: len(expected & keys.keys()))
-    # TRADES's WideResNet builds a `sub_block1` and never calls it.
-    return {k: v for k, v in best.items() if k in expected or not k.startswith("sub_block1.")}
+def prefixes_of(key: str) -> list[str]:
+    """From the shortest to the longest.
+
+    >>> prefixes_of("model.fc.weight")
+    ['', 'model.', 'model.fc.']
+    """
+    parts = key.split(".", MAX_WRAPPERS)[:-1]
+    return ["".join(f"{part}." for part in parts[:count]) for count in range(len(parts) + 1)]
 
 
-def _differences(network: nn.Module, weights: Weights) -> tuple[list[str], list[str]]:
-    expected = network.state_dict()
-    # Files from before PyTorch 0.4.1 lack this counter, which no output depends on.
-    missing = [k for k in expected if k not in weights and not k.endswith("num_batches_tracked")]
-    return missing, [key for key in weights if key not in expected]
-
-
-def _some(items: list[str], most: int = 12) -> str:
+def some(items: list[str], most: int = 6) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def _bare_names(expected: Weights, optional: set[str]) -> dict[str, str]:
+    """The network's keys, by what is left of them without its own wrappers, such as a zoo's."""
+    names = dict(zip(unwrapped(expected), expected, strict=True))
+    required = [name for name, key in names.items() if key not in optional]
+    layers = {name.rpartition(".")[0] for name in required}
+    # A network of one layer keeps that layer's name, or it would fit any layer of any other.
+    shared = _shared_prefix(layers if len(layers) == 1 else required)
+    bare = {name.removeprefix(shared): key for name, key in names.items()}
+    return bare if len(bare) == len(names) else names
+
+
+def _placement(
+    prefix: str,
+    copies: list[str],
+    stored: Weights,
+    names: dict[str, str],
+    expected: Weights,
+    optional: set[str],
+    own_statistics: list[tuple[str, str]],
+) -> Placement:
+    found = {key: stored[prefix + name] for name, key in names.items() if prefix + name in stored}
+    used = {prefix + name for name in names}
+    # Numbered neighbours are stages of one forward pass, or members of one ensemble.
+    other_copies = tuple(
+        copy
+        for copy in copies
+        if copy and not prefix.startswith(copy) and not _numbered(copy, prefix)
+    )
+    if prefix and "" in copies and not _numbered(prefix, ""):
+        used |= set(names)
+    rest = {
+        key: value
+        for key, value in stored.items()
+        if key not in used and not key.startswith(other_copies) and not _UNUSED.search(key)
+    }
+    normalisation = _take_normalisation(rest, prefix)
+    if normalisation is not None and len(own_statistics) == 1:
+        normalisation = _hand_over(normalisation, own_statistics[0], found, expected)
+    extra, beside = [], []
+    for key in rest:
+        if _TRAINING_PART.match(name := _after_parting(key, prefix)):
+            continue
+        if key.startswith(prefix) or _numbered(key, prefix):
+            extra.append(key.removeprefix(prefix))
+        else:
+            beside.append(name.partition(".")[0])
+    return Placement(
+        prefix=prefix,
+        weights=found,
+        missing=[key for key in expected if key not in found and key not in optional],
+        extra=extra,
+        reshaped={
+            key: (value.shape, expected[key].shape)
+            for key, value in found.items()
+            if not is_lazy(expected[key]) and value.shape != expected[key].shape
+        },
+        beside=list(dict.fromkeys(beside)),
+        normalisation=normalisation,
+    )
+
+
+def _after_parting(key: str, prefix: str) -> str:
+    """The key, from the first name in which it differs from the prefix.
+
+    >>> _after_parting("model.head.weight", "model.body.")
+    'head.weight'
+    """
+    return key.removeprefix(_shared_prefix([key, prefix]))
+
+
+def _shared_prefix(keys: Iterable[str]) -> str:
+    columns = zip(*(key.split(".", MAX_WRAPPERS)[:-1] for key in keys), strict=False)
+    return "".join(f"{names[0]}." for names in takewhile(lambda c: len(set(c)) == 1, columns))
+
+
+def _numbered(key: str, prefix: str) -> bool:
+    return _after_parting(key, prefix).partition(".")[0].isdecimal()
+
+
+def _take_normalisation(rest: Weights, prefix: str) -> Normalisation | None:
+    """Remove the stored statistics, and give those nearest to the network unless they disagree."""
+    pairs = statistic_keys(rest)
+    distances = [len(_after_parting(prefix, mean)) for mean, _ in pairs]
+    nearest = {
+        Normalisation.of(rest[mean].flatten().tolist(), rest[std].flatten().tolist())
+        for (mean, std), distance in zip(pairs, distances, strict=True)
+        if distance == min(distances)
+    }
+    if len(nearest) != 1:
+        return None
+    for key in _flat(pairs):
+        rest.pop(key, None)
+    return nearest.pop()
+
+
+def _hand_over(
+    normalisation: Normalisation, keys: tuple[str, str], found: Weights, expected: Weights
+) -> Normalisation | None:
+    """Give the statistics to a network that normalises inside itself, so it is not done twice."""
+    values = dict(zip(keys, (normalisation.mean, normalisation.std), strict=True))
+    if all(key in found for key in keys):
+        inner = Normalisation.of(*(found[key].flatten().tolist() for key in keys))
+        return None if inner == normalisation else normalisation
+    if any(len(numbers) not in (1, expected[key].numel()) for key, numbers in values.items()):
+        return normalisation
+    for key, numbers in values.items():
+        found[key] = (
+            torch.tensor(numbers).expand(expected[key].numel()).reshape(expected[key].shape)
+        )
+    return None
+
+
+def _flat(pairs: Iterable[tuple[str, str]]) -> list[str]:
+    return [key for pair in pairs for key in pair]

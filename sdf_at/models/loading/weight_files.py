@@ -2,9 +2,11 @@
 
 import json
 import pickle
+import reprlib
 import warnings
 import zipfile
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,25 @@ import numpy as np
 import safetensors
 import torch
 from safetensors.torch import save
-from torch import Tensor
 
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.files import replacing
 from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import CARD_KEY, CHECKPOINT_FORMAT, Card
+from sdf_at.models.loading.checkpoint_contents import TrainerSettings, find_sets
+from sdf_at.models.loading.inert_pickles import read_inertly
+from sdf_at.models.loading.state_dicts import Weights
 
-_WEIGHT_KEYS = ("state_dict", "model_state_dict", "model", "net", "network", "weights", "last")
+MAX_HEADER_BYTES = 5_000_000
+MAX_EXPANSION = 4
+
+_SPARE_BYTES = 16_000_000
+_DAMAGED_ARCHIVE = (zipfile.BadZipFile, NotImplementedError, ValueError, OSError)
+_OWN_PREFIX = "model.network."
+_PYTHON_OBJECTS = (
+    "a pickle of Python objects, which could run code if loaded. If you trust it, load it "
+    "yourself and save only its state_dict()"
+)
 _SIGNATURES = {
     b"\x89PNG": "a PNG image",
     b"\xff\xd8\xff": "a JPEG image",
@@ -42,26 +55,47 @@ _NUMPY_NUMBERS: list[Any] = [
 ]
 
 
-def read_weights(path: Path) -> tuple[dict[str, Tensor], Card | None]:
-    """A file's state dict, and its card if it is one of ours."""
+class _HoldsObjectsError(InputError):
+    """`weights_only` refused the file."""
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """`sets` are its state dicts by name, and `card` is None unless the file is one of ours."""
+
+    sets: dict[str, Weights]
+    card: Card | None = None
+    settings: TrainerSettings = field(default_factory=TrainerSettings)
+
+
+def read_model_file(path: Path) -> ModelFile:
     if _is_safetensors(path):
+        return _read_safetensors(path)
+    try:
+        content, refusal = read_pickled(path), None
+    except _HoldsObjectsError as error:
+        refusal = error
         try:
-            with safetensors.safe_open(path, "pt") as file:
-                stored = (file.metadata() or {}).get(CARD_KEY)
-                weights = file.get_tensors()
-        except safetensors.SafetensorError as error:
-            raise InputError(f"it seems to be a damaged safetensors file ({error}).") from error
-        return weights, Card.from_stored(json.loads(stored)) if stored else None
-    content = read_pickled(path)
-    if isinstance(content, Mapping) and CARD_KEY in content:
-        check_format("checkpoint", content[CARD_KEY].get("format"), CHECKPOINT_FORMAT)
-        own = {k: v for k, v in content["state_dict"].items() if k.startswith("model.network.")}
-        return own, Card.from_stored(content[CARD_KEY]["model"])
-    return _find_state_dict(content), None
+            content = read_inertly(path)
+        except Exception:  # Unpickling arbitrary bytes raises nearly every kind.
+            raise refusal from None
+    sets = find_sets(content)
+    if not sets:
+        raise refusal or InputError(f"it holds no state dict, only {reprlib.repr(content)}.")
+    _check_are_really_stored(sets, path)
+    if not (isinstance(content, Mapping) and CARD_KEY in content):
+        return ModelFile(sets, settings=TrainerSettings.found_in(content))
+    own = content[CARD_KEY]
+    if not (isinstance(own, Mapping) and isinstance(own.get("format"), int)):
+        raise InputError(f"its {CARD_KEY} entry is not a mapping with a format number.")
+    check_format("checkpoint", own["format"], CHECKPOINT_FORMAT)
+    weights = {k: v for k, v in sets.get("state_dict", {}).items() if k.startswith(_OWN_PREFIX)}
+    return ModelFile({"state_dict": weights}, Card.from_stored(own.get("model")))
 
 
 def read_pickled(path: Path) -> Any:
     """`torch.load` with `weights_only`, and an error that says what the file is if that fails."""
+    _check_unpacked_size(path)
     try:
         with (
             path.open("rb") as file,
@@ -70,7 +104,9 @@ def read_pickled(path: Path) -> Any:
         ):
             return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # Unpickling arbitrary bytes raises nearly every kind.
-        raise InputError(f"it seems to be {_what_it_seems(path, error)}.") from error
+        seems = _what_it_seems(path, error)
+        kind = _HoldsObjectsError if seems == _PYTHON_OBJECTS else InputError
+        raise kind(f"it seems to be {seems}.") from error
 
 
 def write_safetensors(model: Classifier, path: Path) -> None:
@@ -79,8 +115,9 @@ def write_safetensors(model: Classifier, path: Path) -> None:
         key: value.clone(memory_format=torch.contiguous_format)
         for key, value in model.network.state_dict().items()
     }
+    card = replace(model.card, assumed=model.assumed or None)
     with replacing(path) as file:
-        file.write(save(weights, {CARD_KEY: json.dumps(model.card.stored())}))
+        file.write(save(weights, {CARD_KEY: json.dumps(card.stored())}))
 
 
 def _start_of(path: Path) -> bytes:
@@ -92,15 +129,45 @@ def _is_safetensors(path: Path) -> bool:
     return _start_of(path)[5:9] == b"\0\0\0{"
 
 
-def _find_state_dict(content: Any) -> dict[str, Tensor]:
-    if not isinstance(content, Mapping):
-        raise InputError(f"it holds a {type(content).__name__}, not a state dict.")
-    if content and all(isinstance(value, Tensor) for value in content.values()):
-        return dict(content)
-    for key in _WEIGHT_KEYS:
-        if isinstance(content.get(key), Mapping):
-            return _find_state_dict(content[key])
-    raise InputError(f"it holds no state dict, only the keys {list(content)[:10]}.")
+def _read_safetensors(path: Path) -> ModelFile:
+    """The library checks every tensor's shape and place against the file's length."""
+    if (length := int.from_bytes(_start_of(path)[:8], "little")) > MAX_HEADER_BYTES:
+        raise InputError(
+            f"its safetensors header claims {length:,} bytes, and the limit is "
+            f"{MAX_HEADER_BYTES:,}."
+        )
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            text = (file.metadata() or {}).get(CARD_KEY)
+            card = None if text is None else Card.from_json(text)
+            return ModelFile({"": file.get_tensors()}, card)
+    except (safetensors.SafetensorError, RuntimeError, TypeError) as error:
+        raise InputError(f"it seems to be a damaged safetensors file ({error}).") from error
+
+
+def _most_bytes(path: Path) -> int:
+    return MAX_EXPANSION * path.stat().st_size + _SPARE_BYTES
+
+
+def _check_unpacked_size(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+    except _DAMAGED_ARCHIVE:
+        return  # No archive, or a damaged one, which is named once reading it has failed.
+    if unpacked > _most_bytes(path):
+        raise InputError(
+            f"it would unpack to {unpacked:,} bytes, over {MAX_EXPANSION} times its size, which "
+            "is the limit. torch.save does not compress."
+        )
+
+
+def _check_are_really_stored(sets: dict[str, Weights], path: Path) -> None:
+    """A view can repeat one stored number any number of times."""
+    for weights in sets.values():
+        dense = (value for value in weights.values() if value.layout == torch.strided)
+        if (claimed := sum(value.numel() for value in dense)) > _most_bytes(path):
+            raise InputError(f"its tensors claim {claimed:,} values, far more than it stores.")
 
 
 def _what_it_seems(path: Path, error: Exception) -> str:
@@ -113,18 +180,16 @@ def _what_it_seems(path: Path, error: Exception) -> str:
         if start.lstrip().lower().startswith(signature.lower()):
             return kind
     if start.startswith(b"PK"):
-        if not zipfile.is_zipfile(path):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                names = {Path(name).name for name in archive.namelist()}
+        except _DAMAGED_ARCHIVE:
             return "a checkpoint or zip archive that was cut short"
-        with zipfile.ZipFile(path) as archive:
-            names = {Path(name).name for name in archive.namelist()}
         if "constants.pkl" in names:
             return "a TorchScript program; load it in a package.module:factory function"
         if "data.pkl" not in names:
             return "a zip or npz archive, not a checkpoint"
     if start.startswith((b"PK", b"\x80")) and isinstance(error, pickle.UnpicklingError):
-        return (
-            "a pickle of Python objects, which could run code if loaded. If you trust it, load "
-            "it yourself and save only its state_dict()"
-        )
+        return _PYTHON_OBJECTS
     is_text = start.decode(errors="replace").translate({9: " ", 10: " ", 13: " "}).isprintable()
     return "a text file, not a checkpoint" if is_text else "damaged, or no checkpoint at all"

@@ -10,6 +10,13 @@ from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import Card
 
+# The options by which timm is told to read or fetch weights, in its arguments or their configs.
+WEIGHT_SOURCES = (
+    *("pretrained", "checkpoint_path", "cache_dir", "custom_load"),
+    *("url", "file", "state_dict", "source", "hf_hub_id", "hf_hub_filename"),
+)
+_VIT_H_14_SIZE = 518
+
 
 class Timm(nn.Module):
     """Any timm architecture, untrained.
@@ -29,7 +36,11 @@ class Timm(nn.Module):
         options: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.init_args = dict(name=name, classes=classes, channels=channels, options=options)
+        # A file of this network has its own weights, and must open without those it began with.
+        kept = options and _without_weight_sources(options)
+        self.init_args: dict[str, Any] = dict(
+            name=name, classes=classes, channels=channels, options=kept
+        )
         try:
             self.network: nn.Module = _timm().create_model(
                 name, num_classes=classes, in_chans=channels, **(options or {})
@@ -40,6 +51,23 @@ class Timm(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
 
+    def usual_card(self) -> Card:
+        """The preprocessing of timm's own weights for this network."""
+        config = _timm().data.resolve_model_data_config(self.network)
+        mean, std = list(config["mean"]), list(config["std"])
+        if len(mean) != self.init_args["channels"]:
+            mean, std = [sum(mean) / len(mean)], [sum(std) / len(std)]
+        size = (self.init_args["options"] or {}).get("img_size")
+        return Card(
+            mean=mean,
+            std=std,
+            image_size=size if isinstance(size, int) else config["input_size"][-1],
+            crop_share=config["crop_pct"],
+            interpolation=config["interpolation"],
+            fit="squash" if config.get("crop_mode") == "squash" else "crop",
+            class_names=_imagenet_names(self.network.num_classes),
+        )
+
 
 class Torchvision(nn.Module):
     """Any torchvision classifier, untrained.
@@ -47,60 +75,72 @@ class Torchvision(nn.Module):
     Args:
         name: Its name in torchvision, such as `resnet50`.
         classes: Number of logits.
+        options: Further arguments for its constructor, such as Inception's `transform_input`.
     """
 
-    def __init__(self, name: str, classes: int = 1000) -> None:
+    def __init__(
+        self, name: str, classes: int = 1000, options: dict[str, Any] | None = None
+    ) -> None:
         from torchvision import models
 
         super().__init__()
-        self.init_args = dict(name=name, classes=classes)
+        kept = options and {key: value for key, value in options.items() if key != "weights"}
+        self.init_args: dict[str, Any] = dict(name=name, classes=classes, options=kept)
         if name not in models.list_models(models):
             raise InputError(f"torchvision has no classifier named {name!r}.")
-        self.network: nn.Module = models.get_model(name, num_classes=classes)
+        self.network: nn.Module = models.get_model(name, num_classes=classes, **(options or {}))
 
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
 
+    def usual_card(self) -> Card:
+        """The preprocessing of torchvision's default weights for this network."""
+        from torchvision import models
 
-def load_from_timm(name: str, *, pretrained: bool) -> Classifier:
+        steps = models.get_model_weights(self.init_args["name"]).DEFAULT.transforms()
+        return Card(
+            mean=list(steps.mean),
+            std=list(steps.std),
+            image_size=(self.init_args["options"] or {}).get("image_size", steps.crop_size[0]),
+            crop_share=steps.crop_size[0] / steps.resize_size[0],
+            interpolation=steps.interpolation.value,
+            class_names=_imagenet_names(self.init_args["classes"]),
+        )
+
+
+def load_from_timm(name: str) -> Classifier:
     network = Timm(name)
-    if pretrained:
-        try:
-            network.network = _timm().create_model(name, pretrained=True)
-        except (OSError, RuntimeError) as error:
-            raise _not_downloaded("timm", name, error) from error
-    config = _timm().data.resolve_model_data_config(network.network)
-    card = Card(
-        mean=list(config["mean"]),
-        std=list(config["std"]),
-        image_size=config["input_size"][-1],
-        crop_share=config["crop_pct"],
-        interpolation=config["interpolation"],
-        class_names=_imagenet_names() if network.network.num_classes == 1000 else None,
-    )
-    return Classifier(network, card)
+    try:
+        network.network = _timm().create_model(name, pretrained=True)
+    except (OSError, RuntimeError) as error:
+        raise _not_downloaded("timm", name, error) from error
+    return Classifier(network, network.usual_card())
 
 
-def load_from_torchvision(name: str, *, pretrained: bool) -> Classifier:
+def load_from_torchvision(name: str) -> Classifier:
     from torchvision import models
 
-    network = Torchvision(name)
-    weights = models.get_model_weights(name).DEFAULT
-    if pretrained:
-        try:
-            network.network = models.get_model(name, weights=weights)
-        except (OSError, RuntimeError) as error:
-            raise _not_downloaded("torchvision", name, error) from error
-    steps = weights.transforms()
-    card = Card(
-        mean=list(steps.mean),
-        std=list(steps.std),
-        image_size=steps.crop_size[0],
-        crop_share=steps.crop_size[0] / steps.resize_size[0],
-        interpolation=steps.interpolation.value,
-        class_names=_imagenet_names(),
-    )
-    return Classifier(network, card)
+    network = Torchvision(name, options=pretrained_options(name))
+    try:
+        network.network = models.get_model(name, weights="DEFAULT")
+    except (OSError, RuntimeError) as error:
+        raise _not_downloaded("torchvision", name, error) from error
+    return Classifier(network, network.usual_card())
+
+
+def pretrained_options(name: str) -> dict[str, Any] | None:
+    """What torchvision changes in a network only when it builds it with its own weights."""
+    if name in ("inception_v3", "googlenet"):
+        return dict(transform_input=True, aux_logits=name == "inception_v3", init_weights=False)
+    return {"image_size": _VIT_H_14_SIZE} if name == "vit_h_14" else None
+
+
+def _without_weight_sources(options: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_weight_sources(value) if isinstance(value, dict) else value
+        for key, value in options.items()
+        if key not in WEIGHT_SOURCES
+    }
 
 
 def _timm() -> ModuleType:
@@ -109,10 +149,11 @@ def _timm() -> ModuleType:
     return timm
 
 
-def _imagenet_names() -> list[str]:
+def _imagenet_names(classes: object) -> list[str] | None:
     from torchvision.models import ResNet18_Weights
 
-    return list(ResNet18_Weights.DEFAULT.meta["categories"])
+    names = ResNet18_Weights.DEFAULT.meta["categories"]
+    return list(names) if classes == len(names) else None
 
 
 def _not_downloaded(zoo: str, name: str, error: Exception) -> InputError:

@@ -1,5 +1,4 @@
 import json
-import pathlib
 import zipfile
 
 import numpy as np
@@ -26,30 +25,14 @@ from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.weight_files import write_safetensors
 from tests.helpers import small_cnn
+from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, saved, used
 
-IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+pytestmark = IGNORE_GUESSES
 
 
 @pytest.fixture(scope="module")
 def zoo():
     return import_robustbench().model_zoo.architectures
-
-
-def used(network):
-    """With batch-norm statistics that are not the defaults."""
-    with torch.no_grad():
-        network.train()(IMAGES)
-    return network.eval()
-
-
-def saved(content, folder):
-    torch.save(content, folder / "model.pt")
-    return folder / "model.pt"
-
-
-def assert_same_logits(model, origin, images=IMAGES):
-    assert not any(module.training for module in model.modules())
-    torch.testing.assert_close(model(images), origin(images))
 
 
 @pytest.mark.parametrize(
@@ -97,16 +80,17 @@ def test_other_missing_and_extra_keys_are_listed(tmp_path):
 
 
 def test_strided_stem_is_not_mistaken_for_the_plain_one(tmp_path):
-    file = saved(WideResNet(10, 1, stem_stride=2).state_dict(), tmp_path)
-    with pytest.raises(InputError, match="no known architecture"):
-        load_model(file)
+    origin = used(WideResNet(10, 1, stem_stride=2))
+    assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path)), origin)
     with pytest.raises(InputError, match=r"Wrong shapes: conv1\.weight"):
         load_model(file, architecture=WideResNet(10, 1))
 
 
 def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
+    origin = used(ResNet18("max"))
+    assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path)), origin)
     with pytest.raises(InputError, match="uses_max"):
-        load_model(saved(ResNet18("max").state_dict(), tmp_path))
+        load_model(file, architecture="ResNet18,pooling=none")
 
 
 @pytest.mark.parametrize(
@@ -159,14 +143,6 @@ def test_torchvision_file_gets_its_preprocessing(tmp_path):
     normalize = transforms.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
     assert_same_logits(model, nn.Sequential(normalize, origin))
     assert (model.card.image_size, model.card.crop_share) == (224, 0.875)
-
-
-class Trap:
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return pathlib.Path.touch, (self.path,)
 
 
 def test_pickled_code_is_never_run(tmp_path):

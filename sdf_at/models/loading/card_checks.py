@@ -1,0 +1,139 @@
+"""From a card to a blueprint that runs no stranger's code, reads no file and fetches nothing."""
+
+import os
+import re
+import reprlib
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from sdf_at._core.errors import InputError
+from sdf_at.models.loading.allowance import Allowance, OverAllowanceError
+from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
+from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.class_paths import NeedsTrustError, find_class, is_from_a_layer_library
+from sdf_at.models.loading.inference import recognise
+from sdf_at.models.loading.state_dicts import Weights, place
+from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
+
+MAX_IMAGE_SIZE = 2048
+MAX_ARGUMENT_VALUES = 10_000
+# A library's constructor may loop over any of its numbers before it makes a single tensor.
+MAX_SUM_OF_SIZES = 200_000
+
+_OURS = {kind.__name__: kind for kind in (*ARCHITECTURES.values(), *ZOOS.values())}
+_ADDRESS = re.compile(r"://|hf[-_]hub:|local-dir:", re.IGNORECASE)
+_PLAIN_NAME = re.compile(r"[\w.-]+")
+
+
+def check_image_size(card: Card) -> None:
+    if card.image_size is not None and card.image_size > MAX_IMAGE_SIZE:
+        raise InputError(
+            f"its card's image_size is {card.image_size}, above the limit of {MAX_IMAGE_SIZE}. If "
+            "the model really takes such images, add --trust_card."
+        )
+
+
+def blueprint_from_card(
+    architecture: Mapping[str, Any], weights: Weights, *, trusted: bool
+) -> tuple[Blueprint, list[str]]:
+    """The blueprint, and a sentence if it calls on the user's own code."""
+    path, args = architecture["class_path"], dict(architecture.get("init_args", {}))
+    ours = _OURS.get(re.split("[.:]", path)[-1]) if path.startswith("sdf_at.") else None
+    kind = ours or find_class(path, trusted=trusted)
+    is_users = ours is None and not is_from_a_layer_library(kind)
+    notes = []
+    if is_users:
+        source = getattr(sys.modules.get(kind.__module__), "__file__", None) or "this program"
+        notes.append(f"The file names the class {path}, so its code in {source} was run.")
+    if trusted:
+        return Blueprint(kind, args), notes
+    blueprint = Blueprint(kind, args, limit=weights)
+    if issubclass(kind, Timm):
+        blueprint = _plain_timm(blueprint)
+    if kind in ARCHITECTURES.values():
+        _check_sizes_agree(blueprint, weights)
+        return blueprint, notes
+    _check_names_no_source(blueprint.args, by_key=not is_users)
+    if is_users:
+        return _unlimited_if_it_fits(blueprint, weights), notes
+    sizes = [v for key, v in _values(args) if isinstance(v, int | float) and key != "classes"]
+    if (
+        any(abs(size) > MAX_SUM_OF_SIZES for size in sizes)
+        or sum(map(abs, sizes)) > MAX_SUM_OF_SIZES
+    ):
+        raise NeedsTrustError(f"its card's sizes add up to over {MAX_SUM_OF_SIZES:,}, the limit")
+    return blueprint, notes
+
+
+def _values(args: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """Every value, however deeply nested, with the nearest key above it."""
+    pending = list(args.items())
+    for _ in range(MAX_ARGUMENT_VALUES):
+        if not pending:
+            return
+        yield (item := pending.pop())
+        key, value = item
+        if isinstance(value, Mapping):
+            pending += value.items()
+        elif isinstance(value, list | tuple):
+            pending += [(key, part) for part in value]
+    raise NeedsTrustError(f"its card has over {MAX_ARGUMENT_VALUES:,} arguments, the limit")
+
+
+def _plain_timm(blueprint: Blueprint) -> Blueprint:
+    """The file has the weights, so `pretrained` would only fetch some to be overwritten."""
+    name, options = blueprint.args.get("name"), blueprint.args.get("options")
+    if isinstance(name, str) and not _PLAIN_NAME.fullmatch(name):
+        raise NeedsTrustError(f"its card has timm fetch the model {reprlib.repr(name)}")
+    if not isinstance(options, Mapping):
+        return blueprint
+    return blueprint.changed(options={k: v for k, v in options.items() if k != "pretrained"})
+
+
+def _check_names_no_source(args: Mapping[str, Any], *, by_key: bool) -> None:
+    """A library's arguments are known by their keys; a user's only by what they hold."""
+    for key, value in _values(args):
+        is_set = value is not None and value is not False and value != ""
+        by_its_key = by_key and key in (*WEIGHT_SOURCES, "weights") and is_set
+        by_its_text = isinstance(value, str) and (
+            _ADDRESS.search(value) or (not by_key and _names_a_file(value))
+        )
+        if by_its_key or by_its_text:
+            raise NeedsTrustError(
+                f"its card sets {key} to {reprlib.repr(value)}, which would read or download "
+                "another file, and that could run code"
+            )
+
+
+def _names_a_file(text: str) -> bool:
+    # Unlike pathlib's, these functions take any text without raising.
+    path = os.path.expanduser(text.replace("\0", ""))  # noqa: PTH111
+    return os.path.isfile(path) or (os.sep in text[1:] and os.path.exists(path))  # noqa: PTH110, PTH113
+
+
+def _check_sizes_agree(blueprint: Blueprint, weights: Weights) -> None:
+    for found in recognise(weights)[:1]:
+        for name in ("depth", "width", "classes", "channels"):
+            said, shown = blueprint.args.get(name), found.blueprint.args.get(name)
+            if isinstance(said, int) and shown is not None and said != shown:
+                raise InputError(
+                    f"its card says {name} {reprlib.repr(said)}, but its weights have {shown}."
+                )
+
+
+def _unlimited_if_it_fits(blueprint: Blueprint, weights: Weights) -> Blueprint:
+    """A user's class may build a large network only to keep a part. No card is at fault then."""
+    unlimited = replace(blueprint, limit=None)
+    try:
+        with torch.device("meta"), Allowance(weights, values=False):
+            outline = unlimited.build()
+    except OverAllowanceError as error:
+        raise NeedsTrustError(str(error)) from error
+    except InputError:  # Not every constructor works without values.
+        return blueprint
+    place(outline, weights)[0].check(outline)
+    return unlimited

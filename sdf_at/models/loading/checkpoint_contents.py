@@ -1,0 +1,111 @@
+"""Find the sets of weights in a trainer's checkpoint, and what it says of their training."""
+
+import re
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from torch import Tensor
+
+from sdf_at.models.loading.card import is_valid
+from sdf_at.models.loading.normalisations import Normalisation
+from sdf_at.models.loading.state_dicts import Weights
+
+MAX_SETS = 64
+MAX_DEPTH = 5
+
+_NOT_WEIGHTS = re.compile(r"optim|^opt$|schedul|scaler|^loops$|rng", re.IGNORECASE)
+_AVERAGED = re.compile(r"(?<![a-z])(ema|swa|wa|avg|averaged?|shadow)(?![a-z])", re.IGNORECASE)
+_USUAL = re.compile(r"(model_)?state_dict|model|net|network|weights|last")
+_SECONDARY = re.compile(r"teacher|attacker|proxy|helper|unaveraged|current_model_state")
+_SETTINGS = ("args", "hyper_parameters", "config", "cfg")
+
+
+def find_sets(content: Any) -> dict[str, Weights]:
+    """Every mapping of names to tensors, by its dotted path. The file's top level is ""."""
+    sets: dict[str, Weights] = {}
+    pending, seen = deque([("", content, 0)]), set()
+    while pending and len(sets) < MAX_SETS:
+        path, part, depth = pending.popleft()
+        if id(part) in seen or not isinstance(part, Mapping | list | tuple):
+            continue
+        seen.add(id(part))
+        items = list(part.items() if isinstance(part, Mapping) else enumerate(part))
+        if weights := {k: v for k, v in items if isinstance(k, str) and _has_values(v)}:
+            sets[path] = weights
+        if depth < MAX_DEPTH:
+            pending += [
+                (f"{path}.{key}".removeprefix("."), value, depth + 1)
+                for key, value in items
+                if isinstance(key, str | int) and not _NOT_WEIGHTS.search(str(key))
+            ]
+    return sets
+
+
+def is_averaged(name: str) -> bool:
+    return bool(_AVERAGED.search(name))
+
+
+def precedence(name: str) -> tuple[bool, bool, bool]:
+    """Sorts the set that a trainer reports on first: the averaged weights, if it keeps any.
+
+    >>> sorted(["teacher", "best", "state_dict", "state_dict_ema"], key=precedence)
+    ['state_dict_ema', 'state_dict', 'best', 'teacher']
+    """
+    usual = bool(_USUAL.fullmatch(name.partition(".")[0]))
+    return bool(_SECONDARY.search(name)), not is_averaged(name), not usual
+
+
+def _has_values(value: object) -> bool:
+    return isinstance(value, Tensor) and not (value.is_meta or value.is_nested)
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    """What timm's and torchvision's scripts, and their many copies, store beside the weights.
+
+    Attributes:
+        zoo_names: Architectures such as `timm:resnet50`, the likelier first.
+        preprocessing: Values for a card's fields.
+    """
+
+    zoo_names: list[str] = field(default_factory=list)
+    normalisation: Normalisation | None = None
+    preprocessing: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def found_in(cls, content: Any) -> Self:
+        if not isinstance(content, Mapping):
+            return cls()
+        settings: dict[str, Any] = {}
+        for part in (*(content.get(key) for key in _SETTINGS), content):
+            if isinstance(part, Mapping):
+                plain = (str, int, float, list, tuple)
+                settings |= {key: value for key, value in part.items() if isinstance(value, plain)}
+        name = settings.get("arch", settings.get("model"))
+        is_name = isinstance(name, str) and re.fullmatch(r"[\w.-]{1,100}", name)
+        zoos = ("timm", "torchvision") if "version" in content else ("torchvision", "timm")
+        mean, std, normalisation = settings.get("mean", ()), settings.get("std", ()), None
+        if is_valid("mean", mean) and is_valid("std", std):
+            normalisation = Normalisation.of(mean, std, "from the file's settings")
+        return cls(
+            [f"{zoo}:{name}" for zoo in zoos if is_name],
+            normalisation,
+            _preprocessing(settings),
+        )
+
+
+def _preprocessing(settings: dict[str, Any]) -> dict[str, Any]:
+    shape, resized = settings.get("input_size"), settings.get("val_resize_size")
+    side = shape[-1] if isinstance(shape, list | tuple) and shape else shape
+    side = side or settings.get("img_size") or settings.get("val_crop_size")
+    share = settings.get("crop_pct")
+    if side and resized and is_valid("image_size", side) and is_valid("image_size", resized):
+        share = side / resized
+    found = {
+        "image_size": side,
+        "crop_share": share,
+        "interpolation": settings.get("interpolation"),
+    }
+    return {name: value for name, value in found.items() if value and is_valid(name, value)}
