@@ -25,5 +25,7 @@ def run(arguments: list[str]) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     write_safetensors(model, file)
     print(f"Wrote {file}")
+    if model.assumed:
+        print("It records what was assumed, so `evaluate` will still try that on its data.")
     if model.card.architecture is None:
         print("Its class keeps no `init_args`, so loading the file will need --architecture.")

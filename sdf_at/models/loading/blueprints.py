@@ -40,6 +40,7 @@ class Blueprint:
     Attributes:
         typed: The arguments that the user gave, which are never resized or guessed.
         head: A number of classes to refit the head to, for a `make` with no such argument.
+        describes: Whether `make` and `args` may go on a card, to build the network again.
         limit: Weights that the network may not far outgrow, where a file chose its sizes.
     """
 
@@ -47,6 +48,7 @@ class Blueprint:
     args: Mapping[str, Any] = field(default_factory=dict)
     typed: frozenset[str] = frozenset()
     head: int | None = None
+    describes: bool = False
     limit: Mapping[str, Tensor] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
@@ -88,7 +90,7 @@ class Blueprint:
             raise InputError(f"{name} cannot be built ({cause}).") from error
         if not isinstance(network, nn.Module):
             raise InputError(f"{name}() returns a {type(network).__name__}, not a torch.nn.Module.")
-        if isinstance(self.make, type):
+        if self.describes:
             vars(network).setdefault("init_args", dict(self.args))
         if self.head is not None:
             replace_head(network, self.head)

@@ -50,8 +50,8 @@ def blueprint_from_card(
         source = getattr(sys.modules.get(kind.__module__), "__file__", None) or "this program"
         notes.append(f"The file names the class {path}, so its code in {source} was run.")
     if trusted:
-        return Blueprint(kind, args), notes
-    blueprint = Blueprint(kind, args, limit=weights)
+        return Blueprint(kind, args, describes=True), notes
+    blueprint = Blueprint(kind, args, describes=True, limit=weights)
     if issubclass(kind, Timm):
         blueprint = _plain_timm(blueprint)
     if kind in ARCHITECTURES.values():

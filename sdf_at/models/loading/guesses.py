@@ -62,6 +62,10 @@ class OpenedModel:
         """Whether `settle` has any use for images."""
         return len(self._rivals) > 1 or bool(self._first.unshown)
 
+    @property
+    def is_from_a_file(self) -> bool:
+        return bool(self._first.weights)
+
     def leaves_open(self, question: str) -> bool:
         return question in self._first.unshown
 
@@ -83,6 +87,18 @@ class OpenedModel:
                 for reading in self._readings.values()
             ]
         )
+
+    def with_arguments(self, arguments: Mapping[str, Any], *, certain: bool) -> Self:
+        """With other values for arguments that change no weight. Uncertain ones stay guesses."""
+        readings = []
+        for reading in self._readings.values():
+            if reading.blueprint.make is self._first.blueprint.make:
+                blueprint = reading.blueprint.changed(**arguments)
+                left = tuple(n for n in reading.unshown if not (certain and n in arguments))
+                network = blueprint.build()
+                reading = replace(reading, blueprint=blueprint, network=network, unshown=left)
+            readings.append(reading)
+        return type(self)(readings)
 
     def suggest(self, mean: Sequence[float], std: Sequence[float], origin: str) -> None:
         """Try this normalisation before the usual ones, should the first guess lose."""

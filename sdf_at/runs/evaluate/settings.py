@@ -37,6 +37,7 @@ class Settings:
     batch_size: int
     seed: int
     save_examples: bool
+    trust_card: bool = False
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -13,7 +13,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
 from sdf_at.data import ImageSet, Layout, Splits, input_channels, read_splits, three_splits
-from sdf_at.models import Card, Classifier, load_model
+from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
 from sdf_at.runs.evaluate.settings import Settings
 
 _FIRST_IMAGES = 4
@@ -35,7 +35,8 @@ class Subject:
         """The command's subject. Every process that calls this gets the same one."""
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(settings.seed)  # For a factory's random weights.
-            model = _load_model(settings).to(device).requires_grad_(False)
+            opened = _open_model(settings)
+        model = opened.model.to(device).requires_grad_(False)
         card = model.card
 
         dataset = settings.dataset or card.dataset or "cifar10"
@@ -49,6 +50,10 @@ class Subject:
         notes += widen_to_float32(model, first)
         classes = meet(model, first, len(splits.class_names)).behaviour.classes
         images, names = _in_model_order(images, splits.class_names, card, classes, notes)
+
+        trial = _trial_images(splits, settings, card, classes, device) if opened.has_guesses else ()
+        model = opened.settle(*trial).to(device).requires_grad_(False)
+        notes += model.notes
 
         # The model is final from here on. One that took the first's place is met anew.
         adapted = meet(model, first, classes)
@@ -85,7 +90,7 @@ def layout_for(model: Classifier, image_size: int | None = None) -> Layout:
     """The shape that the model's images are brought to. A size that the user gave wins."""
     card = model.card
     size = (side, side) if (side := image_size or card.image_size) else None
-    return Layout(size, input_channels(model), card.crop_share, card.interpolation)
+    return Layout(size, input_channels(model), card.crop_share, card.interpolation, card.fit)
 
 
 def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapted:
@@ -95,14 +100,30 @@ def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapt
     return adapted
 
 
-def _load_model(settings: Settings) -> Classifier:
-    return load_model(
+def _open_model(settings: Settings) -> OpenedModel:
+    return open_model(
         settings.model,
         architecture=settings.architecture,
         mean=settings.mean,
         std=settings.std,
         model_dir=settings.model_dir,
+        trust_card=settings.trust_card,
     )
+
+
+def _trial_images(
+    splits: Splits, settings: Settings, card: Card, classes: int, device: torch.device
+) -> tuple[Tensor, Tensor] | tuple[()]:
+    """Images to try the model's guesses on, from a split that is not the one to be scored."""
+    if settings.split == "validation":
+        images = three_splits(splits, card.validation).get("train")
+    else:
+        images = splits.train
+    if not images:
+        return ()
+    images, _ = _in_model_order(images.part(0, TRIAL_IMAGES), splits.class_names, card, classes, [])
+    pixels, labels = images.batch(torch.arange(len(images)))
+    return pixels.to(device), labels
 
 
 def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:

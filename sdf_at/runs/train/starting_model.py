@@ -83,4 +83,5 @@ def trained_on(card: Card, data: DataDescription) -> Card:
         image_size=data.image_size,
         crop_share=data.crop_share,
         interpolation=data.interpolation,
+        fit=data.fit,
     )
