@@ -1,4 +1,4 @@
-# The paper's recipe on budgeted SDF, with mixed precision where the device gains from it.
+# paper, on budgeted SDF and in mixed precision.
 base: paper
 mixed_precision: true
 model:

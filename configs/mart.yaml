@@ -1,4 +1,4 @@
-# MART with its own adversary, in l2.
+# MART on PGD examples, in l2.
 base: pgd-l2
 model:
   objective: sdf_at.training.Mart

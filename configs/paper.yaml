@@ -1,4 +1,5 @@
-# SDF-AT as published, with the settings of DDN's recipe (Rony et al., 2019) where it is silent.
+# SDF-AT as published: WRN-28-10 on CIFAR-10, 260 epochs.
+# Where the paper is silent, the settings are those of DDN's recipe (Rony et al., 2019).
 data:
   dataset: cifar10
   batch_size: 128

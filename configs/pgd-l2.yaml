@@ -1,4 +1,4 @@
-# PGD adversarial training (Madry et al., 2018) in l2, on the paper's schedule.
+# PGD adversarial training (Madry et al., 2018) in l2.
 base: paper
 model:
   adversary:

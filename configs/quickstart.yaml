@@ -1,4 +1,4 @@
-# Both phases and every callback on scikit-learn's 8 x 8 digits: no download and no account.
+# A two-minute tour on 8 x 8 digits, with no download.
 data: {dataset: digits, batch_size: 64, crop_padding: 0, flip: false}
 model:
   network:

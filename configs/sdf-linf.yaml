@@ -1,4 +1,5 @@
-# SDF adversarial training in l-infinity. The cap is our choice: the paper trains in l2 only.
+# SDF adversarial training in l-infinity.
+# The cap is our choice: the paper trains in l2 only.
 base: fast
 model:
   adversary:

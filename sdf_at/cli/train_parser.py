@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import yaml
@@ -9,10 +10,9 @@ from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from sdf_at.cli.config_files import CONFIG_FORMAT, load_value, recipes
-from sdf_at.data import ImageData
+from sdf_at.cli.config_files import CONFIG_FORMAT, load_value
+from sdf_at.cli.own_classes import USUAL_CLASSES, path_of
 from sdf_at.runs.train import WandbSettings
-from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
 
 _DEFAULTS = {
@@ -25,9 +25,9 @@ _DEFAULTS = {
     "callbacks.autoattack_l2.at_end": False,
     "callbacks.autoattack_linf.at_end": False,
 }
-_TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path")
+_TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path", "dir", "extra")
 # A run sets these itself, or promises something that they would undo.
-_FIXED_TRAINER_ARGUMENTS = {"logger", "default_root_dir", "enable_checkpointing", "barebones"}
+_FIXED_TRAINER_ARGUMENTS = {"default_root_dir", "enable_checkpointing", "barebones"}
 
 
 class _ShortHelp(DefaultHelpFormatter):
@@ -37,22 +37,10 @@ class _ShortHelp(DefaultHelpFormatter):
         return super()._split_lines(re.sub(r", known subclasses: [^)]*", "", text), width)
 
 
-def source_parser() -> argparse.ArgumentParser:
-    """The flags that say where settings come from. They are read before the others."""
-    parser = argparse.ArgumentParser(prog="sdf-at train", add_help=False, allow_abbrev=False)
-    parser.add_argument("--config", action="append", default=[])
-    parser.add_argument("--resume")
-    parser.add_argument("--print_config", action="store_true")
-    return parser
-
-
-def build_parser() -> LightningArgumentParser:
+def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
+    """The keys of `data` and `model` are the arguments of their `classes`."""
     parser = LightningArgumentParser(
         prog="sdf-at train",
-        usage="%(prog)s [--config RECIPE]... [--resume RUN] [--print_config] [--KEY VALUE]...",
-        description="Train on clean images, then on adversarial ones. Later configs override "
-        "earlier ones, and flags override configs. --resume continues a run's folder or "
-        f"checkpoint with its own config. Recipes: {', '.join(recipes())}; paper is the default.",
         formatter_class=_ShortHelp,
         exit_on_error=False,
         default_env=False,
@@ -67,8 +55,10 @@ def build_parser() -> LightningArgumentParser:
         ("ema", float | None, None, "Measure and save an average of the weights, with this decay."),
     ):
         parser.add_argument(f"--{flag}", type=kind, default=default, help=purpose)
-    parser.add_class_arguments(ImageData, "data")
-    parser.add_class_arguments(AdversarialTraining, "model", instantiate=False)
+    for section, kind_of_section in classes.items():
+        parser.add_class_arguments(kind_of_section, section, instantiate=False, fail_untyped=False)
+        path = path_of(kind_of_section)
+        parser.add_argument(f"--{section}.class_path", default=path, help=argparse.SUPPRESS)
     parser.add_class_arguments(MinimumNormCallback, "callbacks.minimum_norm")
     for norm in ("l2", "linf"):
         key = f"callbacks.autoattack_{norm}"
@@ -104,5 +94,10 @@ def with_decimals(flags: list[str]) -> list[str]:
 
 def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:
     """The resolved config, as the text of a config file and as plain values."""
-    text = f"format: {CONFIG_FORMAT}\n" + parser.dump(config, format="yaml", skip_unset=False)
-    return text, yaml.safe_load(text)
+    plain = yaml.safe_load(parser.dump(config, format="yaml", skip_unset=False))
+    for section, usual in USUAL_CLASSES.items():
+        plain[section].pop("class_path", None)
+        if (path := config[section].class_path) != path_of(usual):
+            plain[section] = {"class_path": path, "init_args": plain[section]}
+    plain = {"format": CONFIG_FORMAT, **plain}
+    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True), plain

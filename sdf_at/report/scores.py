@@ -1,6 +1,6 @@
 """A training run's closing figures, and the scores.json that holds them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sdf_at.evaluation import Number
@@ -34,6 +34,7 @@ class Scores:
     format: int
     job: str
     columns: list[Column]
+    notes: list[str] = field(default_factory=list)
 
 
 def write_scores(folder: Path, scores: Scores) -> None:

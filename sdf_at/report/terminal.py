@@ -24,7 +24,7 @@ _WIDTH_IN_A_LOG = 120
 
 
 def print_before_and_after(scores: Scores, files: Mapping[str, Path]) -> None:
-    print_report([scores_table(scores)], [], files)
+    print_report([scores_table(scores)], scores.notes, files)
 
 
 def print_results(results: Results, files: Mapping[str, Path]) -> None:

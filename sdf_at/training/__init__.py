@@ -4,12 +4,14 @@ from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.ddn import DDN
 from sdf_at.training.adversaries.pgd import PGD
 from sdf_at.training.adversaries.sdf import SuperDeepFool
-from sdf_at.training.module import AdversarialTraining
+from sdf_at.training.module import NEVER_ATTACKED as NEVER_ATTACKED, AdversarialTraining
+from sdf_at.training.muon import Muon
 from sdf_at.training.objectives.base import Objective
 from sdf_at.training.objectives.cross_entropy import CrossEntropy
 from sdf_at.training.objectives.hat import Hat
 from sdf_at.training.objectives.mart import Mart
 from sdf_at.training.objectives.trades import Trades
+from sdf_at.training.optimizers import SHARED_DEFAULTS as SHARED_DEFAULTS
 from sdf_at.training.phase import Phase
 from sdf_at.training.sync_batch_norm import CpuBatchNormSync as CpuBatchNormSync
 
@@ -21,6 +23,7 @@ __all__ = [
     "CrossEntropy",
     "Hat",
     "Mart",
+    "Muon",
     "Objective",
     "Phase",
     "SuperDeepFool",

@@ -1,37 +1,54 @@
 """The LightningModule: clean epochs, then adversarial ones."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.optim import Optimizer
 from torchmetrics import MeanMetric
 
 from sdf_at._core.checks import check_images, check_sizes
-from sdf_at._core.errors import check_format
+from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
-from sdf_at.evaluation import full_precision
 from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, Classifier, WideResNet
 from sdf_at.training.adversaries.base import Adversary, Examples
 from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.awp import perturb_weights
+from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
+from sdf_at.training.monitors import logs_at_times
 from sdf_at.training.objectives.base import Objective
 from sdf_at.training.objectives.cross_entropy import CrossEntropy
+from sdf_at.training.optimizers import (
+    SHARED_DEFAULTS,
+    OptimizerFactory,
+    build_optimizer,
+    parameter_groups,
+)
 from sdf_at.training.phase import Phase
+from sdf_at.training.rates import Interval, SchedulerFactory, build_scheduler
+from sdf_at.training.scoring import count_before_padding, scores_of
+from sdf_at.training.steering import SteerOptimizer
+from sdf_at.training.stored_arguments import arguments_for, as_plain_values
 
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
 _PAPER_ADVERSARIAL = Phase(60, 8e-4)
 # The fooling rate costs a forward pass of its own, so it is taken on a sample of the batches.
 _BATCHES_PER_FOOLING_RATE = 8
+NEVER_ATTACKED = "Training stopped in the clean phase, so adversarial training never ran."
 
 
 class AdversarialTraining(LightningModule):
-    """Trains a classifier by SGD on batches of [0, 1] pixels and labels.
+    """Trains a classifier on batches of [0, 1] pixels and labels, which may be soft.
 
     Training ends with the second phase, or at the Trainer's own limit if that comes first.
+    An optimiser or scheduler that you return from `configure_optimizers` keeps its own rates.
 
     Args:
         network: The classifier: any module, such as those in `sdf_at.models`. WRN-28-10 by default.
@@ -41,11 +58,19 @@ class AdversarialTraining(LightningModule):
         adversarial: The second phase.
         mean: Channel means, subtracted inside the model.
         std: Channel standard deviations, divided by inside the model.
-        momentum: SGD's momentum.
-        weight_decay: SGD's weight decay.
+        momentum: For any optimiser that has one.
+        weight_decay: Likewise.
         awp: The γ of adversarial weight perturbation in the second phase; 0 is off.
         channels_last: Keep the weights in that memory format.
-        compile: Run the network through `torch.compile`.
+        compile: Run the training steps through `torch.compile`.
+        optimizer: Any optimiser's class, such as `torch.optim.AdamW` or `sdf_at.training.Muon`.
+            SGD by default. Each phase still sets its rate.
+        scheduler: Any scheduler's class, in place of the phases' own schedules. It starts anew
+            in each phase, from that phase's `learning_rate`.
+        scheduler_interval: Whether the scheduler steps after each `epoch` or each `step`.
+        nesterov: Use Nesterov's momentum.
+        decay_norm_layers: Whether weight decay also acts on batch norm and its like.
+        label_smoothing: The share of each label that is spread over all classes, in both phases.
     """
 
     def __init__(
@@ -62,9 +87,19 @@ class AdversarialTraining(LightningModule):
         awp: float = 0.0,
         channels_last: bool = False,
         compile: bool = False,
+        optimizer: OptimizerFactory | None = None,
+        scheduler: SchedulerFactory | None = None,
+        scheduler_interval: Interval = "epoch",
+        nesterov: bool = False,
+        decay_norm_layers: bool = True,
+        label_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
         check_sizes(momentum=momentum, weight_decay=weight_decay, awp=awp)
+        if not 0 <= label_smoothing < 1:
+            raise InputError(f"label_smoothing is a share below 1, not {label_smoothing}.")
+        if scheduler_interval not in ("epoch", "step"):
+            raise InputError(f"scheduler_interval is epoch or step, not {scheduler_interval!r}.")
         network, card = WideResNet(dropout=0.3) if network is None else network, Card()
         if isinstance(network, Classifier):
             card = network.card
@@ -78,14 +113,31 @@ class AdversarialTraining(LightningModule):
         self.clean, self.adversarial = clean, adversarial
         self.momentum, self.weight_decay, self.awp = momentum, weight_decay, awp
         self.channels_last, self._wants_compile = channels_last, compile
+        self.optimizer_factory, self.scheduler_factory = optimizer, scheduler
+        self.scheduler_interval, self.nesterov = scheduler_interval, nesterov
+        self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
+        self._classes = 0  # Counted at the first batch.
         means = {name: MeanMetric(nan_strategy="disable") for name in ("accuracy", "loss")}
         self._means = nn.ModuleDict(means)
         self._undo_awp: Callable[[], None] | None = None
         self.test_stage = "test"  # The first word of the keys that a test logs.
 
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *arguments: Any, **options: Any
+    ) -> Self:
+        """As in Lightning. The network and the settings come from the file, unless given here."""
+        options = arguments_for(cls, checkpoint_path, options)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+
     @property
     def _in_clean_phase(self) -> bool:
         return self.current_epoch < self.clean.epochs or not self.adversarial.epochs
+
+    @property
+    def has_met_adversary(self) -> bool:
+        epochs = self.trainer.fit_loop.epoch_progress.current.processed
+        return self.adversarial.epochs > 0 and epochs > self.clean.epochs
 
     def place_in_phase(self) -> tuple[str, Phase, int]:
         """The current phase's name and settings, and how many of its epochs are done."""
@@ -96,17 +148,36 @@ class AdversarialTraining(LightningModule):
     def forward(self, images: Tensor) -> Tensor:
         return logits_of(self.model, images)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(
-            self.parameters(), 0.0, momentum=self.momentum, weight_decay=self.weight_decay
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        phases = [phase for phase in (self.clean, self.adversarial) if phase.epochs] or [self.clean]
+        return build_optimizer(
+            self.optimizer_factory,
+            parameter_groups(self, self.decay_norm_layers),
+            {name: getattr(self, name) for name in SHARED_DEFAULTS},
+            [phase.learning_rate for phase in phases],
         )
+
+    def check_optimizer(self) -> None:
+        """Build the configured optimiser and scheduler once, so that a bad one is refused early."""
+        if type(self).configure_optimizers is AdversarialTraining.configure_optimizers:
+            with warnings.catch_warnings(action="ignore"):  # They come when it is built for use.
+                optimizer = cast(Optimizer, self.configure_optimizers())
+            build_scheduler(self.scheduler_factory, optimizer)
+
+    def configure_callbacks(self) -> Sequence[Callback] | Callback:
+        """`setup` adds it too, and in first place, as a subclass may override either."""
+        return [SteerOptimizer()]
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        epochs, limit = self.clean.epochs + self.adversarial.epochs, self.trainer.max_epochs
+        trainer: Any = self.trainer  # Its `callbacks` are not in its type.
+        others = [one for one in trainer.callbacks if not isinstance(one, SteerOptimizer)]
+        trainer.callbacks = [SteerOptimizer(), *others]
+        logs_at_times(trainer, "adversary/")
+        epochs, limit = self.clean.epochs + self.adversarial.epochs, trainer.max_epochs
         if limit is None or not 0 <= limit <= epochs:
-            self.trainer.fit_loop.max_epochs = epochs
+            trainer.fit_loop.max_epochs = epochs
         if self.channels_last:  # Before DDP lays out its gradient buckets.
             self.model.to(memory_format=torch.channels_last)
         if self._wants_compile:
@@ -121,22 +192,22 @@ class AdversarialTraining(LightningModule):
     def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
         if batch_idx == 0:
             check_images(batch[0])
-        _, phase, epoch = self.place_in_phase()
-        parts = self.trainer.accumulate_grad_batches
-        middle_of_step = (batch_idx // parts + 0.5) * parts / self.trainer.num_training_batches
-        rate = phase.rate_at(epoch + middle_of_step)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = rate
-        self.log("train/learning_rate", rate)
+            check_labels(batch[1], len(batch[0]), self._count_classes(batch[0]))
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self.log("train/learning_rate", self._on_device(rate))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        images, labels = batch[0], batch[1].long()
+        images, classes = batch[0], classes_of(batch[1])
+        labels = batch[1].float() if are_soft(batch[1]) else classes
+        if self.label_smoothing:
+            labels = smoothed(labels, self._count_classes(images), self.label_smoothing)
         if self._in_clean_phase:
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
         else:
-            examples = self.adversary(self.model, images, labels)
-            self._log_adversary(examples, labels, batch_idx)
+            with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
+                examples = self.adversary(self.model, images, classes)
+            self._log_adversary(examples, classes, batch_idx)
             inputs = self.model, images, examples.images, labels
             if self.awp:
                 self._undo_awp = perturb_weights(
@@ -146,10 +217,10 @@ class AdversarialTraining(LightningModule):
         self.log("train/step_loss", loss)
         figures = {
             "train/loss": loss,
-            "train/accuracy": (logits.argmax(1) == labels).float().mean(),
+            "train/accuracy": (logits.argmax(1) == classes).float().mean(),
             "train/adversarial_phase": float(not self._in_clean_phase),
         }
-        self._log_epoch_means(figures, len(labels))
+        self._log_epoch_means(figures, len(images))
         return loss
 
     def on_after_backward(self) -> None:
@@ -157,7 +228,41 @@ class AdversarialTraining(LightningModule):
             self._undo_awp()
             self._undo_awp = None
 
-    def _log_adversary(self, examples: Examples, labels: Tensor, batch_idx: int) -> None:
+    def on_train_end(self) -> None:
+        is_cut_short = self.trainer.should_stop and not self.has_met_adversary
+        if is_cut_short and self.adversarial.epochs and self.trainer.is_global_zero:
+            warnings.warn(NEVER_ATTACKED, stacklevel=1)
+
+    def validation_step(
+        self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        real = count_before_padding(self.trainer.val_dataloaders, dataloader_idx, batch_idx)
+        self._score(batch[0][:real], batch[1][:real], "val", dataloader_idx)
+
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
+        real = count_before_padding(self.trainer.test_dataloaders, dataloader_idx, batch_idx)
+        self._score(batch[0][:real], batch[1][:real], self.test_stage, dataloader_idx)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = checkpoint.setdefault(CARD_KEY, {})
+        own.update(format=CHECKPOINT_FORMAT, model=self.model.card.stored())
+        own["arguments"] = as_plain_values(self, compile=self._wants_compile)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format("checkpoint", checkpoint.get(CARD_KEY, {}).get("format"), CHECKPOINT_FORMAT)
+
+    def _uncompiled(self) -> AbstractContextManager[Any]:
+        """For passes that are rare or vary in size: each would compile the network again."""
+        return torch.compiler.set_stance("force_eager") if self._wants_compile else nullcontext()
+
+    def _count_classes(self, images: Tensor) -> int:
+        if not self._classes:
+            # A resumed run counts in another step, so this must leave the random numbers alone.
+            with torch.random.fork_rng([]), frozen(self.model), self._uncompiled():
+                self._classes = self(images[:2]).shape[1]
+        return self._classes
+
+    def _log_adversary(self, examples: Examples, classes: Tensor, batch_idx: int) -> None:
         figures: dict[str, Tensor | float] = {
             "adversary/mean_norm": examples.norm.mean(),
             "adversary/share_capped": examples.capped.float().mean(),
@@ -165,37 +270,33 @@ class AdversarialTraining(LightningModule):
             "adversary/backwards": examples.backwards,
         }
         if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
-            with frozen(self.model):
-                fooled = self(examples.images).argmax(1) != labels
+            with frozen(self.model), self._uncompiled():
+                fooled = self(examples.images).argmax(1) != classes
             figures["adversary/fooling_rate"] = fooled.float().mean()
-        self._log_epoch_means(figures, len(labels))
+        self._log_epoch_means(figures, len(classes))
 
     def _log_epoch_means(self, figures: Mapping[str, Tensor | float], count: int) -> None:
-        self.log_dict(figures, on_step=False, on_epoch=True, sync_dist=True, batch_size=count)
+        values = {key: self._on_device(value) for key, value in figures.items()}
+        self.log_dict(values, on_step=False, on_epoch=True, sync_dist=True, batch_size=count)
 
-    def validation_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        self._score(batch, "val")
+    def _on_device(self, value: Tensor | float) -> Tensor:
+        """`log` would copy a Python number to the device, and so wait for all of its work."""
+        if isinstance(value, Tensor):
+            return value
+        return torch.full((), float(value), device=self.device)
 
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        self._score(batch, self.test_stage)
-
-    def _score(self, batch: Sequence[Tensor], prefix: str) -> None:
-        images, labels = batch[0], batch[1].long()
-        correct = loss = images.new_zeros(0)
-        if len(labels):  # A process's share of the last batch can be empty.
-            with full_precision():
-                logits = self(images)
-            correct = (logits.argmax(1) == labels).float()
-            loss = functional.cross_entropy(logits, labels, reduction="none")
+    def _score(self, images: Tensor, labels: Tensor, stage: str, loader_index: int) -> None:
+        """The first loader's keys have no suffix, however many loaders there are."""
+        with self._uncompiled():
+            scores = scores_of(self, images, classes_of(labels))
         # Lightning's own means round the count when processes hold unequal numbers of images.
-        for name, values in (("accuracy", correct), ("loss", loss)):
+        for name, values in scores.items():
+            name += f"/dataloader_idx_{loader_index}" if loader_index else ""
+            if name not in self._means:
+                self._means[name] = MeanMetric(nan_strategy="disable").to(self.device)
             metric = cast(MeanMetric, self._means[name])
             metric.update(values)
-            self.log(f"{prefix}/{name}", metric, batch_size=len(labels))
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = checkpoint.setdefault(CARD_KEY, {})
-        own.update(format=CHECKPOINT_FORMAT, model=self.model.card.stored())
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_format("checkpoint", checkpoint.get(CARD_KEY, {}).get("format"), CHECKPOINT_FORMAT)
+            self.log(
+                f"{stage}/{name}", metric, batch_size=len(labels), add_dataloader_idx=False,
+                metric_attribute=f"_means.{name}",
+            )  # fmt: skip

@@ -1,99 +1,133 @@
 """From parsed settings to a run that is ready to start. Every check on input happens here."""
 
 import json
-import warnings
+import pkgutil
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from jsonargparse import Namespace
-from lightning import Callback, seed_everything
-from lightning.pytorch.callbacks import EMAWeightAveraging
+from lightning import Callback, LightningDataModule, Trainer, seed_everything
 from torch import nn
 
-from sdf_at._core.checks import check_seed
-from sdf_at._core.errors import InputError
 from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.models import Classifier
 from sdf_at.report import format_duration
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.cpu_estimate import estimate_seconds
 from sdf_at.runs.train.first_contact import adapt_to_model
+from sdf_at.runs.train.own_data import lend_validation_images, probe
+from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
+from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit
 from sdf_at.runs.train.starting_model import Origin, fit_to_classes, trained_on
 from sdf_at.runs.train.trainer import build_trainer, runs_on_cpu
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
     AutoAttackCallback,
+    AverageWeights,
     MeasuringCallback,
     SeedEachEpoch,
     StopOnDivergence,
 )
 
+Instantiate = Callable[[Namespace], Namespace]
+
 _SECONDS_WORTH_A_NOTICE = 2 * 3600
 
 
-def assemble(
-    config: Namespace, instantiate: Callable[[Namespace], Namespace], resumed: Resumed | None
-) -> Run:
+def assemble(config: Namespace, instantiate: Instantiate, resumed: Resumed | None) -> Run:
     """Settings, then the data's description, then the model, the module and the trainer."""
-    _check(config, resumed.epochs if resumed else 0)
+    check_settings(config, resumed.epochs if resumed else 0)
     seed_everything(config.seed, verbose=False)
+    build = partial(_build_alone, config, instantiate)
     origin = Origin.of(config, resumed)
-    card = origin.card
-    data = ImageData(**config.data).for_model(card.image_size, card.crop_share, card.interpolation)
-    description = describe_data(data)
+    data = _of_its_class(build("data", config.data))
+    if isinstance(data, ImageData):
+        card = origin.card
+        data = data.for_model(card.image_size, card.crop_share, card.interpolation)
+    description = describe_data(data) if isinstance(data, ImageData) else probe(data, config.seed)
 
     sized = _sized(config, description)
-    parts = instantiate(sized)
+    parts = instantiate(_with(sized, {"trainer.logger": None}))
     if (configured := parts.model.network) is not None:
         _keep_init_args(configured, sized.model.network)
     model = fit_to_classes(origin.model(configured), description)
-    options: dict[str, Any] = {**vars(parts.model), "network": model, "mean": None, "std": None}
-    module = AdversarialTraining(**options)
-    for note in adapt_to_model(module, description):
-        warnings.warn(note, stacklevel=1)
+    module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
+    notes = adapt_to_model(module, description)
+    check_weights_fit(module, resumed)
+    module.check_optimizer()
 
     measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm
     checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None)
-    callbacks: list[Callback] = [SeedEachEpoch(config.seed), StopOnDivergence(), *measurements]
-    if config.ema:
-        callbacks.append(EMAWeightAveraging(decay=config.ema))
-    trainer_options = {**vars(parts.trainer)}
-    if trainer_options["max_epochs"] is None:
-        trainer_options["max_epochs"] = module.clean.epochs + module.adversarial.epochs
-    trainer = build_trainer(
-        trainer_options, [*callbacks, checkpoints], mixed_precision=config.mixed_precision
-    )
-    if trainer.is_global_zero and runs_on_cpu(trainer_options) and resumed is None:
+    loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
+    trainer = _trainer(parts, module, measurements, checkpoints)
+    if trainer.is_global_zero and runs_on_cpu(vars(parts.trainer)) and resumed is None:
         _announce_time(module, description)
 
-    data.setup("fit")  # Last, as it may download. Only now are a standard set's classes named.
+    description = _loaded(data, description, trainer)  # Last, as it may download.
+    module.model.card = trained_on(module.model.card, description)
+    return Run(
+        settings=_as_used(sized, model, configured),
+        trainer=trainer,
+        module=module,
+        data=data,
+        checkpoints=checkpoints,
+        measurements=measurements,
+        wandb=parts.wandb,
+        loggers=loggers,
+        resumed=resumed,
+        notes=[*notes, *description.notes, *lend_validation_images(data)],
+    )
+
+
+def _with(config: Namespace, values: dict[str, Any]) -> Namespace:
+    changed = config.clone()
+    for key, value in values.items():
+        changed[key] = value
+    return changed
+
+
+def _build_alone(config: Namespace, instantiate: Instantiate, key: str, value: Any) -> Any:
+    """One setting's objects. The parser builds whole configs, so the costly parts are left out."""
+    left_out = ("model.network", "trainer.logger", "trainer.callbacks", "trainer.strategy")
+    return instantiate(_with(config, {**dict.fromkeys(left_out), key: value}))[key]
+
+
+def _of_its_class(section: Namespace, **replaced: Any) -> Any:
+    options = {**vars(section), **replaced}
+    return pkgutil.resolve_name(options.pop("class_path"))(**options)
+
+
+def _trainer(
+    parts: Namespace,
+    module: AdversarialTraining,
+    measurements: list[MeasuringCallback[Any]],
+    checkpoints: KeepCheckpoints,
+) -> Trainer:
+    callbacks: list[Callback] = [SeedEachEpoch(parts.seed), StopOnDivergence(), *measurements]
+    if parts.ema:
+        callbacks.append(AverageWeights(parts.ema))
+    options = {name: value for name, value in vars(parts.trainer).items() if name != "logger"}
+    if options["max_epochs"] is None:
+        options["max_epochs"] = module.clean.epochs + module.adversarial.epochs
+    trainer: Any = build_trainer(
+        options, [*callbacks, checkpoints], mixed_precision=parts.mixed_precision
+    )
+    # Last of all, so that its files hold what the user's callbacks have made of the epoch.
+    trainer.callbacks.sort(key=lambda callback: callback is checkpoints)
+    return trainer
+
+
+def _loaded(data: LightningDataModule, known: DataDescription, trainer: Trainer) -> DataDescription:
+    """Only now are a standard set's classes named."""
+    if not isinstance(data, ImageData):
+        return known
+    data.setup("fit")
     data.batch_size_for(trainer.world_size * trainer.accumulate_grad_batches)
-    module.model.card = trained_on(module.model.card, describe_data(data))
-    settings = _as_used(sized, model, configured)
-    return Run(settings, trainer, module, data, checkpoints, measurements, parts.wandb, resumed)
-
-
-def _check(config: Namespace, epochs_done: int) -> None:
-    clean_epochs = 0 if config.finetune is not None else config.model.clean.epochs
-    epochs, limit = clean_epochs + config.model.adversarial.epochs, config.trainer.max_epochs
-    if epochs == 0:
-        skipped = " --finetune skips the clean phase." if config.finetune is not None else ""
-        raise InputError(f"There are no epochs to train: set model.adversarial.epochs.{skipped}")
-    if (planned := limit if limit is not None and 0 <= limit < epochs else epochs) < epochs_done:
-        raise InputError(
-            f"The checkpoint has {epochs_done} epochs behind it, but these settings end after "
-            f"{planned}. Raise the epochs, or start from its weights with --finetune alone."
-        )
-    if config.finetune is None and (config.finetune_mean or config.finetune_std):
-        raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
-    check_seed(config.seed)
-    if config.ema is not None and not 0 <= config.ema < 1:
-        raise InputError(f"ema is a decay below 1, such as 0.995, not {config.ema}.")
-    if config.model.network is None and config.finetune is None:
-        raise InputError("model.network is empty: name a class, or use --finetune.")
+    return describe_data(data)
 
 
 def _sized(config: Namespace, data: DataDescription) -> Namespace:

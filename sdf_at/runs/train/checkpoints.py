@@ -42,13 +42,15 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 class KeepCheckpoints(Checkpoint):
     """The best is the one with the highest validation robust accuracy in `norm`.
 
-    An image that the attack failed on counts against a model, so masked gradients cannot win.
+    An image that the attack failed on counts against a model, and one that it left unsettled gets
+    a longer search, so masked gradients cannot win.
     With no `norm`, clean validation accuracy decides.
     """
 
     def __init__(self, norm: str | None) -> None:
         self.folder, self.config = Path(), ""
         self._norm, self._best = norm, -math.inf
+        self._last_read: object = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.strategy.broadcast((self.folder / BEST).exists()):
@@ -68,17 +70,31 @@ class KeepCheckpoints(Checkpoint):
             trainer.save_checkpoint(self.folder / name, weights_only=False)
 
     def _take_score(self, trainer: Trainer) -> float:
-        """NaN if this epoch has none. Popping keeps an older epoch's from being read again."""
-        metrics = trainer.callback_metrics
-        if self._norm is None:
-            return float(metrics.pop("val/accuracy", math.nan))
-        robust = float(metrics.pop(f"val/{self._norm}/robust_accuracy", math.nan))
-        return robust - float(metrics.get(f"val/{self._norm}/failure_share", 0))
+        """NaN if this epoch has none."""
+        metrics, group = trainer.callback_metrics, f"val/{self._norm}"
+        value = metrics.get("val/accuracy" if self._norm is None else f"{group}/robust_accuracy")
+        if value is None or value is self._last_read:  # Lightning keeps an older epoch's.
+            return math.nan
+        self._last_read = value
+        if (confirmed := metrics.get(f"{group}/confirmed_accuracy")) is not None:
+            return float(confirmed)
+        return float(value) - float(metrics.get(f"{group}/failure_share", 0))
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint.setdefault(CARD_KEY, {})["config"] = self.config
+        own = checkpoint.setdefault(CARD_KEY, {})
+        own["config"] = self.config
+        own["stopped_early"] = trainer.should_stop and any(
+            stopping.stopping_reason_message for stopping in trainer.early_stopping_callbacks
+        )
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """A run that EarlyStopping ended stays ended, until a setting is changed."""
+        own = checkpoint[CARD_KEY]
+        trainer.should_stop = bool(own.get("stopped_early")) and own["config"] == self.config
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self._best}

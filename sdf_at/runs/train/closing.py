@@ -49,6 +49,7 @@ class ClosingEvaluation:
     measurements: Sequence[MeasuringCallback[Any]]
     folder: Path
     config: str
+    notes: Sequence[str] = ()
 
     def run(self) -> Scores:
         trainer, share = self.trainer, self.trainer.strategy.broadcast
@@ -61,7 +62,7 @@ class ClosingEvaluation:
             return scores
         figures = share(self._measure(files))
         columns = [Column(name, self._test(name, figures[name])) for name in self._weights]
-        scores = Scores(SCORES_FORMAT, job, columns)
+        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes))
         if trainer.is_global_zero:
             write_scores(self.folder, scores)
             for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):
@@ -70,7 +71,7 @@ class ClosingEvaluation:
 
     def _weights_to_score(self) -> dict[str, Weights]:
         module, clean = self.module, self.folder / CLEAN
-        attacked = module.adversarial.epochs and self.trainer.current_epoch > module.clean.epochs
+        attacked = module.has_met_adversary
         states = {"After" if attacked else "Trained": module.state_dict()}
         if attacked and self.trainer.is_global_zero and clean.exists():
             states = {"Before": read_pickled(clean)["state_dict"], **states}

@@ -1,5 +1,7 @@
 """One training run, from its folder to its closing table."""
 
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,17 +9,22 @@ from typing import Any
 
 from jsonargparse import Namespace
 from lightning import LightningDataModule, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger, WandbLogger
 
+from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_text
 from sdf_at.models import read_pickled, write_safetensors
 from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
 from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, KeepCheckpoints
 from sdf_at.runs.train.closing import ClosingEvaluation
 from sdf_at.runs.train.csv_log import CsvLog
+from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
 from sdf_at.runs.train.stopping import stopping_on_sigterm
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
-from sdf_at.training import AdversarialTraining
+from sdf_at.training import NEVER_ATTACKED, AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
 
 METRICS, PAGE, EXPORT = "metrics.csv", "report.html", "model.safetensors"
@@ -44,7 +51,9 @@ class Run:
     checkpoints: KeepCheckpoints
     measurements: Sequence[MeasuringCallback[Any]]
     wandb: WandbSettings
+    loggers: OwnLoggers
     resumed: Resumed | None
+    notes: list[str]
 
     def execute(
         self, output: Path | None, default_output: Path, config_text: str, config: dict[str, Any]
@@ -52,8 +61,15 @@ class Run:
         folder, tracker = Path(), None
         if self.trainer.is_global_zero:
             folder = self._open_folder(output, default_output, config_text)
-            tracker = WandbLog(self.wandb, folder, config) if is_wanted(self.wandb) else None
-        self.trainer.loggers = [CsvLog(folder / METRICS), *filter(None, [tracker])]
+            for note in self.notes:
+                warnings.warn(note, stacklevel=1)
+        loggers = self.loggers.in_folder(folder)
+        has_own_wandb = any(isinstance(logger, WandbLogger) for logger in loggers)
+        if self.trainer.is_global_zero and is_wanted(self.wandb) and not has_own_wandb:
+            tracker = WandbLog(self.wandb, folder, config)
+        self.trainer.loggers = [CsvLog(folder / METRICS), *filter(None, [tracker]), *loggers]
+        for logger in loggers:
+            logger.log_hyperparams(config)
         self.checkpoints.folder, self.checkpoints.config = folder, config_text
         scores: Scores | None = None
         try:
@@ -62,7 +78,7 @@ class Run:
                 if self.trainer.is_global_zero:
                     write_safetensors(self.module.model, folder / EXPORT)
                 parts = self.trainer, self.module, self.data, self.measurements
-                scores = ClosingEvaluation(*parts, folder, config_text).run()
+                scores = ClosingEvaluation(*parts, folder, config_text, self._closing_notes()).run()
         finally:
             if tracker is not None:
                 upload = folder / EXPORT if scores and self.wandb.log_model else None
@@ -70,8 +86,27 @@ class Run:
             if self.trainer.is_global_zero:
                 self._write_page(folder, scores)
         if self.trainer.is_global_zero:
-            files = {label: folder / name for name, label in _FILES.items()}
-            print_before_and_after(scores, {k: path for k, path in files.items() if path.exists()})
+            print_before_and_after(scores, self._files(folder, loggers))
+
+    def _closing_notes(self) -> list[str]:
+        is_cut_short = self.module.adversarial.epochs and not self.module.has_met_adversary
+        return [*self.notes, NEVER_ATTACKED] if is_cut_short else self.notes
+
+    def _files(self, folder: Path, loggers: Sequence[Logger]) -> dict[str, Path]:
+        """The run's own, then those of the user's ModelCheckpoints and loggers."""
+        named: list[tuple[str, Any]] = [(label, folder / name) for name, label in _FILES.items()]
+        for keeper in self.trainer.checkpoint_callbacks:
+            if isinstance(keeper, ModelCheckpoint):
+                label = f"ModelCheckpoint on {keeper.monitor or 'epoch'}"
+                paths = [keeper.best_model_path, *keeper.best_k_models, keeper.last_model_path]
+                named += [(label, path) for path in dict.fromkeys(paths)]
+        named += [(type(logger).__name__, logger.log_dir or logger.save_dir) for logger in loggers]
+        files, counts = {}, Counter[str]()
+        for label, path in named:
+            if path and Path(path).exists():
+                counts[label] += 1
+                files[label if counts[label] == 1 else f"{label} ({counts[label]})"] = Path(path)
+        return files
 
     def _open_folder(self, output: Path | None, default_output: Path, config_text: str) -> Path:
         if self.resumed is not None and self.resumed.continues_in_place(output):
@@ -90,7 +125,13 @@ class Run:
 
     def _fit(self) -> None:
         checkpoint = self.resumed.checkpoint if self.resumed else None
-        self.trainer.fit(self.module, datamodule=self.data, ckpt_path=checkpoint)
+        try:
+            self.trainer.fit(self.module, datamodule=self.data, ckpt_path=checkpoint)
+        except (MisconfigurationException, RuntimeError) as error:
+            # Lightning finds a monitored key missing only now. EarlyStopping has no error class.
+            if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+                raise
+            raise InputError(str(error).partition(" HINT:")[0]) from error
         if checkpoint is not None and not self._has_trained:
             # With no epoch left, Lightning never swaps a weight average in. The file holds it.
             self.module.load_state_dict(read_pickled(checkpoint)["state_dict"])

@@ -1,7 +1,8 @@
 """Where a run's files go, and where a resumed run comes from."""
 
+import re
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -11,11 +12,15 @@ from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, read_pickled
 from sdf_at.runs.train.checkpoints import CLEAN, LAST
 
 CONFIG = "config.yaml"
+_MODEL_CHECKPOINTS = ("metrics", "version_0", "checkpoints")  # Where Lightning puts a user's.
 
 
 @dataclass(frozen=True)
 class Resumed:
-    """A run to continue. One that died in its first epoch has a config and no checkpoint."""
+    """A run to continue. One that died in its first epoch has a config and no checkpoint.
+
+    A checkpoint that a user's own Trainer wrote has no config.
+    """
 
     folder: Path
     config: str
@@ -23,34 +28,51 @@ class Resumed:
     card: Card | None = None
     epochs: int = 0
     steps: int = 0
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
-    def find(cls, path: Path) -> Self:
+    def find(cls, path: Path, *, needs_config: bool = True) -> Self:
         checkpoint = path / LAST if path.is_dir() else path
         if not checkpoint.is_file():
             if (path / CONFIG).is_file():
                 return cls(path, (path / CONFIG).read_text(encoding="utf-8"))
-            raise InputError(f"--resume {path} is neither a run's folder nor a checkpoint file.")
+            raise InputError(f"{path} is neither a run's folder nor a checkpoint, to resume.")
         try:
             content = read_pickled(checkpoint)
             own = content.get(CARD_KEY, {}) if isinstance(content, dict) else {}
-            if "config" not in own:
+            if "model" not in own:
                 raise InputError("it holds no sdf-at run.")
             check_format("checkpoint", own["format"], CHECKPOINT_FORMAT)
+            if "optimizer_states" not in content:
+                raise InputError("it holds weights only.")
+            if needs_config and "config" not in own:
+                raise InputError("it holds no config, so give one with --config.")
         except InputError as error:
             raise InputError(
                 f"Cannot resume {checkpoint}: {error} To start from weights alone, use --finetune."
             ) from error
+        folder, config = checkpoint.parent, own.get("config", "")
+        if folder.parts[-len(_MODEL_CHECKPOINTS) :] == _MODEL_CHECKPOINTS:
+            folder = folder.parents[len(_MODEL_CHECKPOINTS) - 1]
+        if config and checkpoint == folder / LAST:
+            config = _newest_config(folder) or config
+        shapes = {key: tuple(value.shape) for key, value in content["state_dict"].items()}
         card, epochs = Card.from_stored(own["model"]), content["epoch"] + 1
-        return cls(
-            checkpoint.parent, own["config"], checkpoint, card, epochs, content["global_step"]
-        )
+        return cls(folder, config, checkpoint, card, epochs, content["global_step"], shapes)
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""
-        newest = self.checkpoint is None or self.checkpoint.name == LAST
+        newest = self.checkpoint in (None, self.folder / LAST)
         same = output is None or output.resolve() == self.folder.resolve()
-        return newest and same and (self.folder / CONFIG).exists()
+        return newest and same and _newest_config(self.folder) is not None
+
+
+def _newest_config(folder: Path) -> str | None:
+    """A resume's flags are in the folder's config at once, and in a checkpoint an epoch later."""
+    if not (folder / CONFIG).is_file():
+        return None
+    text = (folder / CONFIG).read_text(encoding="utf-8-sig", errors="replace")
+    return text if re.search(r"(?m)^format: ", text) else None  # Else it is not a run's.
 
 
 def claim_folder(wanted: Path, config: str, resumed: Resumed | None) -> Path:

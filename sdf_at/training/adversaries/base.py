@@ -10,6 +10,7 @@ from sdf_at._core.checks import check_norm, check_sizes
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.model_access import frozen
 from sdf_at._core.norms import NORMS, NormName, distance_between
+from sdf_at.training.labels import classes_of
 
 
 class Examples(NamedTuple):
@@ -40,7 +41,15 @@ class Adversary(ABC):
 
     @abstractmethod
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        """One perturbation for each image, flat or shaped like it. Gradients are enabled."""
+        """One perturbation for each image, flat or shaped like it. Gradients are enabled.
+
+        `labels` are class indices: a soft label has been replaced by its heaviest class.
+        """
+
+    @property
+    def fixed_shapes(self) -> bool:
+        """Whether the model meets the same batch sizes at every step. Only then is it compiled."""
+        return False
 
     def expected_passes(self, classes: int) -> float:
         """Roughly how many passes an image takes, forward and backward, for a time estimate."""
@@ -49,7 +58,7 @@ class Adversary(ABC):
     def __call__(self, model: nn.Module, images: Tensor, labels: Tensor) -> Examples:
         counted, norm = CountedModel(model), NORMS[self.norm]
         with frozen(model), torch.enable_grad():
-            perturbation = self.perturb(counted, images, labels).detach().flatten(1)
+            perturbation = self.perturb(counted, images, classes_of(labels)).detach().flatten(1)
         perturbation = perturbation * (1 + self.overshoot)
         capped = norm.length(perturbation) > (torch.inf if self.cap is None else self.cap)
         if self.cap is not None:

@@ -20,5 +20,9 @@ class DDN(Adversary):
         check_counts(steps=steps)
         self.steps = steps
 
+    @property
+    def fixed_shapes(self) -> bool:
+        return True
+
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         return ddn_perturbation(Problem.of(model, images, labels, self.norm), self.steps)

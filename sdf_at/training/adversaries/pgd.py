@@ -36,6 +36,10 @@ class PGD(Adversary):
         self.epsilon, self.steps, self.loss = epsilon, steps, loss
         self.step_size = 2.5 * epsilon / steps if step_size is None else step_size
 
+    @property
+    def fixed_shapes(self) -> bool:
+        return True
+
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         problem = Problem.of(model, images, labels, self.norm)
         noise = torch.randn_like(problem.origin)

@@ -30,7 +30,12 @@ class SuperDeepFool(Adversary):
         overshoot: float = 0.0,
     ) -> None:
         super().__init__(norm, cap, overshoot)
+        self.budget, self.iterations = budget, iterations
         self._solver = choose_solver(budget, iterations)
+
+    @property
+    def fixed_shapes(self) -> bool:
+        return self.budget is not None
 
     def expected_passes(self, classes: int) -> float:
         if isinstance(self._solver, Budgeted):

@@ -71,6 +71,10 @@ class AutoAttackCallback(MeasuringCallback[Survivors]):
         return f"{self.suite} at {radii}"
 
     @property
+    def key_prefix(self) -> str:
+        return f"{self.suite}/{self.norm}_"
+
+    @property
     def passes(self) -> float:
         return suite_passes(self.suite)
 

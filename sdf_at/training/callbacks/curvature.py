@@ -32,6 +32,10 @@ class CurvatureCallback(MeasuringCallback[Curvature]):
         return "curvature"
 
     @property
+    def key_prefix(self) -> str:
+        return "curvature/"
+
+    @property
     def passes(self) -> float:
         return CURVATURE_PASSES
 

@@ -14,6 +14,7 @@ from sdf_at._core.records import joined, on_cpu
 from sdf_at.evaluation import full_precision
 from sdf_at.report import Figure
 from sdf_at.training.callbacks.samples import Samples
+from sdf_at.training.monitors import logs_at_times
 
 Record = TypeVar("Record")
 
@@ -38,6 +39,11 @@ class MeasuringCallback(Callback, ABC, Generic[Record]):
     @abstractmethod
     def title(self) -> str:
         """What it measures, with every setting that changes an image's outcome."""
+
+    @property
+    @abstractmethod
+    def key_prefix(self) -> str:
+        """How each of its keys begins, after the stage."""
 
     @property
     @abstractmethod
@@ -66,6 +72,10 @@ class MeasuringCallback(Callback, ABC, Generic[Record]):
     def conclude(self, records: Iterable[Record], trainer: Trainer, stage: str) -> list[Figure]:
         batches = list(records)
         return self._summarize(joined(batches), trainer, stage) if batches else []
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and self.samples and (self.every_n_epochs or self.at_end):
+            logs_at_times(trainer, f"val/{self.key_prefix}")
 
     # After the first batch, DDP has synced its buffers and any weight average is swapped in.
     def on_validation_batch_end(

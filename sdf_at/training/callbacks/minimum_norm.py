@@ -74,6 +74,10 @@ class MinimumNormCallback(MeasuringCallback[Nearest]):
         return f"{self._attack} in {self.norm}"
 
     @property
+    def key_prefix(self) -> str:
+        return f"{self.norm}/"
+
+    @property
     def passes(self) -> float:
         return attack_passes(self._attack)
 

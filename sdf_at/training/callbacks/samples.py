@@ -7,6 +7,8 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
+from sdf_at.training.labels import classes_of
+
 
 class Samples:
     """The data set is read directly, because a distributed sampler pads with repeats."""
@@ -25,7 +27,7 @@ class Samples:
 
     def batch(self, indices: Iterable[int]) -> tuple[Tensor, Tensor]:
         images, labels = self._collate([self._dataset[index] for index in indices])[:2]
-        return images, labels
+        return images, classes_of(labels)
 
 
 def _first_loader(loaders: Any) -> Any:

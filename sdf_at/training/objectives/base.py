@@ -20,7 +20,11 @@ class Objective(nn.Module, ABC):
     def forward(
         self, model: nn.Module, images: Tensor, examples: Tensor, labels: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The batch's mean loss, and the logits of the examples."""
+        """The batch's mean loss, and the logits of the examples.
+
+        `labels` are class indices, or each class's probability where they are soft or smoothed.
+        `torch.nn.functional.cross_entropy` takes both.
+        """
 
 
 def log_probabilities(model: nn.Module, images: Tensor) -> Tensor:

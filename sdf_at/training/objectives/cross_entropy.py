@@ -1,8 +1,8 @@
 """Cross-entropy on the examples."""
 
 from torch import Tensor, nn
-from torch.nn import functional
 
+from sdf_at.training.labels import cross_entropy_of
 from sdf_at.training.objectives.base import Objective, log_probabilities
 
 
@@ -13,4 +13,4 @@ class CrossEntropy(Objective):
         self, model: nn.Module, images: Tensor, examples: Tensor, labels: Tensor
     ) -> tuple[Tensor, Tensor]:
         attacked = log_probabilities(model, examples)
-        return functional.nll_loss(attacked, labels), attacked
+        return cross_entropy_of(attacked, labels), attacked

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from sdf_at.training.labels import classes_of, cross_entropy_of
 from sdf_at.training.objectives.base import divergence_of, log_probabilities
 from sdf_at.training.objectives.trades import Trades
 
@@ -15,9 +15,9 @@ class Mart(Trades):
         self, model: nn.Module, images: Tensor, examples: Tensor, labels: Tensor
     ) -> tuple[Tensor, Tensor]:
         clean, attacked = log_probabilities(model, images), log_probabilities(model, examples)
-        own = labels.unsqueeze(1)
+        own = classes_of(labels).unsqueeze(1)
         rival = attacked.detach().scatter(1, own, -torch.inf).argmax(1, keepdim=True)
         not_rival = attacked.scatter(1, rival, -torch.inf).logsumexp(1)
         doubt = 1 - clean.gather(1, own).squeeze(1).exp()
         rest = self.beta * doubt * divergence_of(clean, attacked) - not_rival
-        return functional.nll_loss(attacked, labels) + rest.mean(), attacked
+        return cross_entropy_of(attacked, labels) + rest.mean(), attacked

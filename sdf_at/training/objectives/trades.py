@@ -1,9 +1,9 @@
 """TRADES."""
 
 from torch import Tensor, nn
-from torch.nn import functional
 
 from sdf_at._core.checks import check_sizes
+from sdf_at.training.labels import cross_entropy_of
 from sdf_at.training.objectives.base import Objective, divergence_of, log_probabilities
 
 
@@ -24,4 +24,4 @@ class Trades(Objective):
     ) -> tuple[Tensor, Tensor]:
         clean, attacked = log_probabilities(model, images), log_probabilities(model, examples)
         divergence = divergence_of(clean, attacked).mean()
-        return functional.nll_loss(clean, labels) + self.beta * divergence, attacked
+        return cross_entropy_of(clean, labels) + self.beta * divergence, attacked

@@ -1,0 +1,68 @@
+"""The help of `sdf-at train`: one screen, and each section's keys on request."""
+
+import argparse
+import difflib
+import json
+import textwrap
+from typing import Any
+
+from sdf_at._core.errors import InputError
+from sdf_at.cli.config_files import recipes
+
+_WIDTH = 80
+_SECTIONS = ("data", "model", "callbacks", "trainer", "wandb")
+_OVERVIEW = """\
+usage: sdf-at train [--config RECIPE_OR_FILE]... [--KEY VALUE]...
+Train on clean images, then on adversarial ones. Flags override configs.
+
+recipes (paper is the default; start with quickstart):
+{recipes}
+
+  --data.root DIR       your images; or your own class: --data mine.MyDataModule
+  --finetune MODEL      start from a file, timm:NAME or wandb://...
+  --resume RUN          continue a run's folder or checkpoint (also --ckpt_path)
+  --print_config        show all values; set one as --model.adversarial.epochs 9
+  --help TOPIC          explain keys: {topics}"""
+
+
+def overview() -> str:
+    """A recipe is described by the first line of its file."""
+    width = max(map(len, recipes()))
+    lines = [
+        f"  {name:{width}} {path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}"
+        for name, path in recipes().items()
+    ]
+    return _OVERVIEW.format(recipes="\n".join(lines), topics=" ".join(("run", *_SECTIONS, "all")))
+
+
+def keys_under(topic: str, parser: Any, config: Any) -> str:
+    """`topic` is a key or its start, `run` for the keys in no section, or `all`."""
+    actions = [
+        action
+        for action in parser._actions  # noqa: SLF001 (argparse has no other list of them)
+        if action.help != argparse.SUPPRESS and action.dest in config
+        if action.metavar != "CONFIG"
+    ]
+    topic = topic.removeprefix("--")
+    chosen = [
+        action
+        for action in actions
+        if topic == "all"
+        or f"{action.dest}.".startswith(f"{topic}.")
+        or (topic == "run" and "." not in action.dest)
+    ]
+    if not chosen:
+        known = [*_SECTIONS, *(action.dest for action in actions)]
+        nearest = difflib.get_close_matches(topic, known, 1)
+        guess = f" Did you mean {nearest[0]}?" if nearest else ""
+        raise InputError(f"There is no help on {topic}.{guess}")
+    return "\n".join(_entry(action, config[action.dest]) for action in chosen)
+
+
+def _entry(action: argparse.Action, value: Any) -> str:
+    purpose = " ".join((action.help or "").split("\n\n")[0].split()).replace("%%", "%")
+    if class_path := getattr(value, "class_path", None):
+        value, purpose = class_path, f"{purpose} Its arguments: --{action.dest}.help CLASS"
+    shown = value if isinstance(value, str) else json.dumps(value, default=str)
+    lines = textwrap.wrap(purpose, _WIDTH, initial_indent="    ", subsequent_indent="    ")
+    return "\n".join([f"--{action.dest} {shown}", *lines])

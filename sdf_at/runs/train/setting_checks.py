@@ -1,0 +1,53 @@
+"""Refuse settings that cannot work together, before a run starts."""
+
+import warnings
+
+from jsonargparse import Namespace
+from torch import nn
+
+from sdf_at._core.checks import check_seed, check_sizes
+from sdf_at._core.errors import InputError
+from sdf_at.runs.train.run_folder import Resumed
+
+
+def check_settings(config: Namespace, epochs_done: int) -> None:
+    clean_epochs = 0 if config.finetune is not None else config.model.clean.epochs
+    epochs, limit = clean_epochs + config.model.adversarial.epochs, config.trainer.max_epochs
+    if epochs == 0:
+        skipped = " --finetune skips the clean phase." if config.finetune is not None else ""
+        raise InputError(f"There are no epochs to train: set model.adversarial.epochs.{skipped}")
+    if (planned := limit if limit is not None and 0 <= limit < epochs else epochs) < epochs_done:
+        raise InputError(
+            f"The checkpoint has {epochs_done} epochs behind it, but these settings end after "
+            f"{planned}. Raise the epochs, or start from its weights with --finetune alone."
+        )
+    if config.finetune is None and (config.finetune_mean or config.finetune_std):
+        raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
+    check_seed(config.seed)
+    if config.ema is not None and not 0 <= config.ema < 1:
+        raise InputError(f"ema is a decay below 1, such as 0.995, not {config.ema}.")
+    if config.model.network is None and config.finetune is None:
+        raise InputError("model.network is empty: name a class, or use --finetune.")
+    check_sizes(gradient_clip_val=config.trainer.gradient_clip_val)
+    phases = config.model.clean, config.model.adversarial
+    if config.model.scheduler is not None and any(
+        phase.epochs and (phase.schedule != "steps" or phase.milestones or phase.warmup)
+        for phase in phases
+    ):
+        warnings.warn(
+            "model.scheduler takes the place of the phases' schedule, milestones and warmup.",
+            stacklevel=1,
+        )
+
+
+def check_weights_fit(module: nn.Module, resumed: Resumed | None) -> None:
+    """A resumed run keeps its newest settings, so those that cannot load must never be stored."""
+    if resumed is None or resumed.checkpoint is None:
+        return
+    shapes = {key: tuple(value.shape) for key, value in module.state_dict().items()}
+    if differing := sorted({key for key, _ in shapes.items() ^ resumed.shapes.items()}):
+        raise InputError(
+            f"{resumed.checkpoint} does not fit these settings: {differing[0]} is missing or has "
+            "another shape. A resumed run keeps its network, its classes and any weights of its "
+            "objective. To start another from its weights, use --finetune."
+        )

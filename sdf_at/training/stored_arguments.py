@@ -1,0 +1,115 @@
+"""The module's arguments as plain values in a checkpoint, and back, for `load_from_checkpoint`."""
+
+import inspect
+import json
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from sdf_at.models import CARD_KEY, Classifier, load_model, read_pickled
+from sdf_at.training.adversaries.base import Adversary
+from sdf_at.training.objectives.base import Objective
+from sdf_at.training.optimizers import SHARED_DEFAULTS, class_and_keywords
+from sdf_at.training.phase import Phase
+
+_PARTS: dict[str, type] = {
+    "adversary": Adversary,
+    "objective": Objective,
+    "optimizer": Optimizer,
+    "scheduler": LRScheduler,
+}
+_FACTORIES = ("optimizer", "scheduler")
+_PHASES = ("clean", "adversarial")
+_ATTRIBUTES = (
+    *("adversary", "objective", *_PHASES, *SHARED_DEFAULTS, "awp", "channels_last"),
+    *("scheduler_interval", "decay_norm_layers", "label_smoothing"),
+)
+_ON_THE_CARD = ("network", "mean", "std")
+
+
+def as_plain_values(module: object, **arguments: Any) -> dict[str, Any]:
+    """The module's arguments and those given here, in the layout of a config's `model` section."""
+    arguments |= {name: getattr(module, name) for name in _ATTRIBUTES}
+    arguments |= {name: getattr(module, f"{name}_factory") for name in _FACTORIES}
+    plain = {name: _described(name, value) for name, value in arguments.items()}
+    return json.loads(json.dumps(plain, default=float))
+
+
+def _described(name: str, value: Any) -> Any:
+    if name in _PHASES:
+        return asdict(value)
+    if name not in _PARTS or value is None:
+        return value
+    kind, given = class_and_keywords(value) if name in _FACTORIES else (type(value), {})
+    if kind is None:
+        return {"class_path": "a function"}
+    path = f"{kind.__module__}.{kind.__qualname__}"
+    try:
+        if name not in _FACTORIES:  # Its arguments are known if it keeps each under its own name.
+            inherited = kind.__init__ is Objective.__init__  # type: ignore[misc]
+            names = () if inherited else inspect.signature(kind).parameters
+            given = {argument: getattr(value, argument) for argument in names}
+        json.dumps(given)
+    except (AttributeError, TypeError):
+        return {"class_path": path, "init_args": None}
+    return {"class_path": path, "init_args": given}
+
+
+def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """`given`, and whatever else the checkpoint can tell of the arguments that `kind` takes."""
+    if not (isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).expanduser().is_file()):
+        return given  # Lightning reads streams and URLs, and reports a missing file.
+    content = read_pickled(path := Path(checkpoint).expanduser())
+    own, parameters = content.get(CARD_KEY, {}), inspect.signature(kind).parameters
+    wanted = set(parameters)
+    passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    if passes_on and not content.get("hyper_parameters"):  # Or the subclass has stored its own.
+        wanted |= {"network", "compile", *_ATTRIBUTES, *_FACTORIES}
+    arguments = _stored(own, wanted - given.keys()) | given
+    if "network" in wanted:
+        network = given.get("network")
+        network = network.network if isinstance(network, Classifier) else network
+        arguments["network"] = load_model(path, architecture=network)
+    return arguments
+
+
+def _stored(own: Mapping[str, Any], wanted: set[str]) -> dict[str, Any]:
+    """A run's config is complete, even for a class that keeps none of its arguments."""
+    stored = yaml.safe_load(own["config"])["model"] if own.get("config") else own.get("arguments")
+    if stored is None:
+        warnings.warn("This checkpoint holds no settings, so the defaults stand.", stacklevel=1)
+        return {}
+    arguments = {}
+    for name, value in stored.get("init_args", stored).items():
+        if name not in wanted or name in _ON_THE_CARD or value is None:
+            continue
+        if name in _PHASES:
+            value = Phase(**{**value, "milestones": tuple(value["milestones"])})
+        arguments[name] = _rebuilt(name, value) if name in _PARTS else value
+    return arguments
+
+
+def _rebuilt(name: str, described: Mapping[str, Any]) -> Any:
+    """A file alone must run no code, so its class is sought in the modules already imported."""
+    module, _, class_name = described["class_path"].rpartition(".")
+    kind = getattr(sys.modules.get(module), class_name, None)
+    given = described.get("init_args", {})
+    is_known = inspect.isclass(kind) and issubclass(kind, _PARTS[name])
+    if kind is None or not is_known or given is None or "class_path" in json.dumps(given):
+        warnings.warn(
+            f"The checkpoint's {name}, {described['class_path']}, is not imported or cannot be "
+            f"rebuilt, so the default stands. To train on with it, pass {name}=... as well.",
+            stacklevel=1,
+        )
+        return None
+    given = {**given, **described.get("dict_kwargs", {})}
+    return partial(kind, **given) if name in _FACTORIES else kind(**given)
