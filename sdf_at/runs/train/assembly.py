@@ -10,7 +10,7 @@ from jsonargparse import Namespace
 from lightning import Callback, LightningDataModule, Trainer, seed_everything
 from torch import nn
 
-from sdf_at.data import DataDescription, ImageData, describe_data
+from sdf_at.data import DataDescription, ImageData, describe_data, input_channels
 from sdf_at.models import Classifier
 from sdf_at.report import format_duration
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
@@ -45,8 +45,7 @@ def assemble(config: Namespace, instantiate: Instantiate, resumed: Resumed | Non
     origin = Origin.of(config, resumed)
     data = _of_its_class(build("data", config.data))
     if isinstance(data, ImageData):
-        card = origin.card
-        data = data.for_model(card.image_size, card.crop_share, card.interpolation)
+        data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
     description = describe_data(data) if isinstance(data, ImageData) else probe(data, config.seed)
 
     sized = _sized(config, description)
@@ -99,6 +98,18 @@ def _build_alone(config: Namespace, instantiate: Instantiate, key: str, value: A
 def _of_its_class(section: Namespace, **replaced: Any) -> Any:
     options = {**vars(section), **replaced}
     return pkgutil.resolve_name(options.pop("class_path"))(**options)
+
+
+def _as_the_model_expects(data: ImageData, origin: Origin, resumed: Resumed | None) -> ImageData:
+    """`resumed` is a fine-tuning run, whose network is not built yet."""
+    card, channels = origin.card, None
+    if origin.loaded is not None:
+        channels = input_channels(origin.loaded)
+    elif resumed is not None:
+        stem = next((shape for shape in resumed.shapes.values() if len(shape) == 4), None)
+        channels = stem[1] if stem and stem[1] in (1, 3) else None
+    resizing = card.image_size, card.crop_share, card.interpolation, card.fit
+    return data.for_model(*resizing, channels=channels, class_names=card.class_names)
 
 
 def _trainer(
