@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import yaml
 
 from sdf_at._core.bundled import bundled
 from sdf_at._core.errors import InputError, check_format
+from sdf_at.cli.blank_values import blank_value_warnings
 
-CONFIG_FORMAT = 1
+CONFIG_FORMAT = 2
 MAX_BYTES = 100_000
 MAX_DEPTH = 20
 MAX_VALUES = 10_000
@@ -72,7 +74,9 @@ def read_layers(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path,
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, the limit for a config.")
-    settings = parse_config(_decode(content, path), str(path))
+    settings = parse_config(text := _decode(content, path), str(path))
+    for warning in blank_value_warnings(yaml.compose(text, _Loader)):
+        print(f"Warning: {path}, {warning}", file=sys.stderr)
     if "base" not in settings:
         return [(path, settings)]
     if not (base := settings.pop("base")):
@@ -88,7 +92,7 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
             raise InputError("it holds no settings.")
         if not isinstance(settings, dict):
             raise InputError("a config is a mapping of keys to values.")
-        check_format("config", settings.pop("format", CONFIG_FORMAT), CONFIG_FORMAT)
+        _migrate(settings, settings.pop("format", CONFIG_FORMAT))
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cure = " Indent with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
@@ -96,6 +100,13 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source}: {str(error).splitlines()[0]}") from error
     return settings
+
+
+def _migrate(settings: dict[str, Any], stored_format: object) -> None:
+    if stored_format != 1:
+        check_format("config", stored_format, CONFIG_FORMAT)
+    elif isinstance(data := settings.get("data"), dict):
+        data.setdefault("own_validation", False)  # Such runs always held out training images.
 
 
 def _find(name: str, including: tuple[Path, ...]) -> Path:

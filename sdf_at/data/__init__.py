@@ -2,12 +2,16 @@
 
 from typing import TYPE_CHECKING
 
+from sdf_at.data.class_order import in_model_order as in_model_order
 from sdf_at.data.decoding import Encoded as Encoded, decode as decode, load_image as load_image
 from sdf_at.data.description import (
     DataDescription as DataDescription,
     describe_data as describe_data,
 )
-from sdf_at.data.holding_out import three_splits as three_splits
+from sdf_at.data.holding_out import (
+    split_to_evaluate as split_to_evaluate,
+    three_splits as three_splits,
+)
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
 from sdf_at.data.layout import (
     Layout as Layout,

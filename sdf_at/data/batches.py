@@ -8,11 +8,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.augmentation import crop_and_flip, draw_augmentations
+from sdf_at.data.augmentation import CutMix, EachImage, crop_and_flip, draw_augmentations
+from sdf_at.data.extra import ExtraImages
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.layout import as_floats
+from sdf_at.data.transfer import to_device
 
 Batch = tuple[Tensor, Tensor]
+
+_SEEDS = 2**32
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class EvaluationBatches:
         return len(self._indices)
 
     def __iter__(self) -> Iterator[Batch]:
-        return _read(self.dataset, self._indices, self._share)
+        return _read(self.dataset.stored, self._indices, self._share, self.dataset.needs_converting)
 
 
 @dataclass(eq=False)
@@ -46,7 +50,8 @@ class TrainingBatches:
     """Order and augmentation depend on the seed and epoch alone, not on the number of processes.
 
     Each `batch_size` images are cut into `accumulation` parts for each process. What does not
-    fill a last batch is left out of that epoch.
+    fill a last batch is left out of that epoch. `extra_count` images of each batch are `extra`
+    ones, in place of real ones, so an epoch has as many batches with them as without.
     """
 
     dataset: ImageSet
@@ -56,48 +61,120 @@ class TrainingBatches:
     crop_padding: int
     flip: bool
     epoch_seed: Callable[[], int]
+    each_image: EachImage | None = None
+    cutmix: CutMix | None = None
+    extra: ExtraImages | None = None
+    extra_count: int = 0
 
     def __len__(self) -> int:
-        return len(self.dataset) // self.batch_size * self.accumulation
+        return self._steps * self.accumulation
+
+    @property
+    def _steps(self) -> int:
+        return len(self.dataset) // self.batch_size
 
     def __iter__(self) -> Iterator[Batch]:
         generator = torch.Generator().manual_seed(self.epoch_seed())
+        epoch, draws = self._plan(generator)
+        step_seeds = torch.randint(_SEEDS, (self._steps,), generator=generator).tolist()
+        own = self._own_places()
+        batches = _read(epoch.read, own, self.share, epoch.is_slow)
+        for number, (places, (images, labels)) in enumerate(zip(own, batches, strict=True)):
+            if self.crop_padding or self.flip:
+                images = crop_and_flip(images, draws[places], self.crop_padding)
+            if self.cutmix is None:
+                yield images, labels
+            else:
+                yield self.cutmix.mix(images, labels, step_seeds[number // self.accumulation])
+
+    def _plan(self, generator: torch.Generator) -> tuple["_Epoch", Tensor]:
+        """The epoch, and each place's crop and flip.
+
+        Stored runs resume on these draws, so anything new is drawn after them.
+        """
         order = torch.randperm(len(self.dataset), generator=generator)
         draws = draw_augmentations(len(order), self.crop_padding, self.flip, generator)
-        whole_batches = order[: len(order) // self.batch_size * self.batch_size]
-        own = whole_batches.view(len(self), self.share.processes, -1)[:, self.share.rank].unbind()
-        for indices, (images, labels) in zip(
-            own, _read(self.dataset, own, self.share), strict=True
-        ):
-            if self.crop_padding or self.flip:
-                yield crop_and_flip(images, draws[indices], self.crop_padding), labels
-            else:
-                yield images, labels
+        places = self._steps * self.batch_size
+        seeds = torch.randint(_SEEDS, (places,), generator=generator)
+        # Evenly spaced, so that every process's part has the same mix.
+        so_far = torch.arange(self.batch_size + 1) * self.extra_count // self.batch_size
+        is_extra = so_far.diff().bool().repeat(self._steps)
+        indices, extra_places = order[:places].clone(), self._steps * self.extra_count
+        draws, extra = draws[indices], None
+        if self.extra is not None:
+            extra = self.extra.draw(extra_places, generator)
+            indices[is_extra] = torch.arange(extra_places)
+        return _Epoch(self.dataset, extra, is_extra, indices, seeds, self.each_image), draws
+
+    def _own_places(self) -> Sequence[Tensor]:
+        """For CutMix, each part starts with the image before it in the whole batch."""
+        whole = torch.arange(self._steps * self.batch_size).view(self._steps, self.batch_size)
+        own, before = (
+            places.reshape(len(self), self.share.processes, -1)[:, self.share.rank]
+            for places in (whole, whole.roll(1, 1))
+        )
+        return (own if self.cutmix is None else torch.cat([before[:, :1], own], 1)).unbind()
 
 
-def _read(dataset: ImageSet, batches: Sequence[Tensor], share: Share) -> Iterator[Batch]:
+@dataclass(frozen=True)
+class _Epoch:
+    """For each place in an epoch: which set its image is from, its index there, and its seed."""
+
+    real: ImageSet
+    extra: ImageSet | None
+    is_extra: Tensor
+    indices: Tensor
+    seeds: Tensor
+    each_image: EachImage | None
+
+    @property
+    def is_slow(self) -> bool:
+        sets = filter(None, (self.real, self.extra))
+        return self.each_image is not None or any(images.needs_converting for images in sets)
+
+    def read(self, places: Tensor) -> Batch:
+        if self.extra is None:
+            return self._read_from(self.real, places)
+        is_extra = self.is_extra[places]
+        sources = ((self.real, places[~is_extra]), (self.extra, places[is_extra]))
+        parts = [self._read_from(images, own) for images, own in sources if len(own)]
+        pixels, labels = zip(*parts, strict=True)
+        if len({part.dtype for part in pixels}) > 1:
+            pixels = tuple(map(as_floats, pixels))
+        back_in_place = is_extra.argsort(stable=True).argsort()
+        return torch.cat(pixels).index_select(0, back_in_place), torch.cat(labels)[back_in_place]
+
+    def _read_from(self, images: ImageSet, places: Tensor) -> Batch:
+        if self.each_image is None:
+            return images.stored(self.indices[places])
+        return self.each_image.read(images, self.indices[places], self.seeds[places])
+
+
+def _read(
+    read: Callable[[Tensor], Batch], batches: Sequence[Tensor], share: Share, is_slow: bool
+) -> Iterator[Batch]:
     loader = DataLoader(
-        _ByBatch(dataset, batches),
+        _ByBatch(read, batches),
         batch_size=None,
-        num_workers=0 if isinstance(dataset.pixels, Tensor) else share.workers,
+        num_workers=share.workers if is_slow else 0,
         generator=torch.Generator(),  # Or it would draw from the global one.
     )
     for item in loader:
         if isinstance(item, InputError):
             raise item
-        pixels, labels = (part.to(share.device, non_blocking=True) for part in item)
+        pixels, labels = (to_device(part, share.device) for part in item)
         yield as_floats(pixels), labels
 
 
 class _ByBatch(Dataset[Batch | InputError]):
-    def __init__(self, images: ImageSet, batches: Sequence[Tensor]) -> None:
-        self._images, self._batches = images, batches
+    def __init__(self, read: Callable[[Tensor], Batch], batches: Sequence[Tensor]) -> None:
+        self._read, self._batches = read, batches
 
     def __len__(self) -> int:
         return len(self._batches)
 
     def __getitem__(self, index: int) -> Batch | InputError:
         try:
-            return self._images.stored(self._batches[index])
+            return self._read(self._batches[index])
         except InputError as error:
             return error  # Raised in a worker, it would come back wrapped in a traceback.

@@ -1,6 +1,7 @@
 """The LightningDataModule for every data source."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -9,31 +10,43 @@ import torch
 from lightning import LightningDataModule
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.augmentation import CutMix, EachImage
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
+from sdf_at.data.class_order import ClassMatch, match_for_training
 from sdf_at.data.description import DataDescription
+from sdf_at.data.extra import ExtraImages
 from sdf_at.data.holding_out import held_out, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.recognition import read_splits
 from sdf_at.data.readers.standard_sets import DOWNLOADS, DatasetName
 
-_MAX_BYTES_ON_DEVICE = 2**30
+# What `true` stands for. The first three are torchvision's defaults.
+_CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
+_EXTRA_SHARE = 0.7
+_MAX_MAGNITUDE = 30
 
 
 class ImageData(LightningDataModule):
-    """Batches of pixels in [0, 1], with a validation split held out of the training set.
+    """Batches of pixels in [0, 1], with a validation split beside the training and test splits.
 
     Args:
         dataset: The data set to use where `root` is not given, or is an empty folder.
-        root: Parquet or npz files, folders of images by class, or torchvision's folder.
+        root: Parquet, npz, npy, idx or .mat files, image folders, or torchvision's folder.
         batch_size: Images in one optimiser step, over all devices and accumulated batches.
-        validation: Images held out, from the end of the training set. By default a tenth, at
-            most 5,000.
+        validation: Images held out, from the end of the training set. By default the data's own
+            validation split is used, or else a tenth, at most 5,000.
         train_samples: Train on only this many of the remaining images.
         crop_padding: Pad by this many pixels and crop at random.
         flip: Mirror half of the training images.
         image_size: Resize and crop to this side. By default, images keep their commonest size.
-        workers: Decoding processes for each device, for sets too large to keep in memory.
+        workers: Processes for each device that decode, resize or augment single images.
+        own_validation: Use the data's validation split, if it has a test split as well.
+        random_resized_crop: Crop at least this share of the area, and resize. True is 0.08.
+        rand_augment: RandAugment's magnitude, from 1 to 30. True is 9.
+        cutmix: CutMix's alpha. True is 1. Training labels then have a column for each class.
+        extra: Extra or generated training images: a file, or a folder of them.
+        extra_share: The share of each batch that is extra images. By default 0.7.
     """
 
     def __init__(
@@ -47,22 +60,43 @@ class ImageData(LightningDataModule):
         flip: bool = True,
         image_size: int | None = None,
         workers: int = 4,
+        own_validation: bool = True,
+        random_resized_crop: bool | float = False,
+        rand_augment: bool | int = False,
+        cutmix: bool | float = False,
+        extra: str | None = None,
+        extra_share: float | None = None,
     ) -> None:
         super().__init__()
-        for name, value, least in (
-            ("batch_size", batch_size, 1),
-            ("validation", validation, 1),
-            ("train_samples", train_samples, 1),
-            ("crop_padding", crop_padding, 0),
-            ("image_size", image_size, 1),
-            ("workers", workers, 0),
+        for name, value, least, most in (
+            ("batch_size", batch_size, 1, math.inf),
+            ("validation", validation, 1, math.inf),
+            ("train_samples", train_samples, 1, math.inf),
+            ("crop_padding", crop_padding, 0, math.inf),
+            ("image_size", image_size, 1, math.inf),
+            ("workers", workers, 0, math.inf),
+            ("random_resized_crop", random_resized_crop, 0, 1),
+            ("rand_augment", rand_augment, 0, _MAX_MAGNITUDE),
+            ("cutmix", cutmix, 0, math.inf),
+            ("extra_share", extra_share, 0, 1),
         ):
-            if value is not None and value < least:
-                raise InputError(f"data.{name} is {least} or more, not {value}.")
+            if value is not None and not (least <= value <= most and value != math.inf):
+                allowed = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+                raise InputError(f"data.{name} is {allowed}, not {value}.")
         self.dataset, self.root, self.batch_size = dataset, root, batch_size
         self.validation, self.train_samples = validation, train_samples
         self.crop_padding, self.flip, self.workers = crop_padding, flip, workers
+        self.own_validation, self.extra = own_validation, extra
+        self.extra_share = (
+            _EXTRA_SHARE if extra is not None and extra_share is None else extra_share
+        )
+        self.cutmix = _CUTMIX_ALPHA if cutmix is True else cutmix
+        least_area = _LEAST_CROP_AREA if random_resized_crop is True else random_resized_crop
+        magnitude = _MAGNITUDE if rand_augment is True else rand_augment
+        each_image = EachImage(least_area or None, magnitude or None)
+        self._each_image = each_image if least_area or magnitude else None
         self._layout = Layout(size=(image_size, image_size) if image_size else None)
+        self._model_classes: list[str] | None = None
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
 
@@ -84,23 +118,48 @@ class ImageData(LightningDataModule):
         layout = Layout(sides, channels, crop_share, interpolation, fit)
         fitted = copy.copy(self)
         vars(fitted).update(_layout=layout, _model_classes=class_names, _placed={})
-        for cached in ("_splits", "_sets"):
+        for cached in ("_splits", "_match", "_sets", "_extra"):
             vars(fitted).pop(cached, None)
         return fitted
 
     @cached_property
     def _splits(self) -> Splits:
-        return read_splits(self.dataset, self.root, self._layout)
+        splits = read_splits(self.dataset, self.root, self._layout)
+        if not splits.is_labelled:
+            raise InputError(f"{self.root} is one picture. Training needs a set of labelled ones.")
+        return splits
+
+    @cached_property
+    def _match(self) -> ClassMatch | None:
+        return match_for_training(self._splits.class_names, self._model_classes or [])
+
+    @property
+    def _class_names(self) -> list[str]:
+        return self._match.names if self._match else self._splits.class_names
 
     @cached_property
     def _sets(self) -> dict[str, ImageSet]:
-        sets = three_splits(self._splits, self.validation)
+        sets = three_splits(self._splits, self.validation, self.own_validation)
         if missing := {"train", "test"} - sets.keys():
             raise InputError(
-                f"{self.root} has no {min(missing)} split. Training needs files or folders named "
-                "train and test (or val), or one pool of images named neither."
+                f"{self.root} has no labelled {min(missing)} split. Training needs files or "
+                "folders named train and test (or val), or one pool of images named neither."
             )
+        if match := self._match:
+            sets = {name: match.relabel(images) for name, images in sets.items()}
         return {**sets, "train": sets["train"].part(0, self.train_samples)}
+
+    @cached_property
+    def _extra(self) -> ExtraImages | None:
+        if self.extra is None and self.extra_share:
+            raise InputError(
+                f"data.extra_share is {self.extra_share}, but there is no extra data. Name its "
+                "file or folder with --data.extra, or set the share to 0."
+            )
+        if self.extra is None or not self.extra_share:
+            return None
+        train, names = self._sets["train"], self._splits.class_names
+        return ExtraImages.read(self.extra, train, names, self._match).seekable()
 
     def describe(self) -> DataDescription:
         """This never waits for a download, so a standard set's class names come after `setup`."""
@@ -111,29 +170,55 @@ class ImageData(LightningDataModule):
             shape = layout.applied_to(known.shape)
             return DataDescription(shape, known.classes, min(kept, self.train_samples or kept))
         train, splits = self._sets["train"], self._splits
+        validation = len(self._sets["validation"]) if self._ignores_own_validation else None
         return DataDescription(
-            shape=tuple(train[0][0].shape),
-            classes=len(splits.class_names),
+            shape=train.shape,
+            classes=len(self._class_names),
             train_images=len(train),
-            class_names=splits.class_names,
+            class_names=self._class_names,
             dataset=self.dataset if self.root is None else None,
             pool=len(splits.pool) if splits.pool else None,
-            validation=self.validation,
+            validation=self.validation or validation,
             image_size=layout.size[0] if layout.size else None,
             crop_share=layout.crop_share,
             interpolation=layout.interpolation,
             fit=layout.fit,
-            notes=splits.notes,
+            notes=self._notes(),
         )
+
+    @property
+    def _ignores_own_validation(self) -> bool:
+        is_wanted = self.own_validation and self.validation is None
+        return self._splits.validation is not None and not is_wanted
+
+    def _notes(self) -> tuple[str, ...]:
+        notes = [*self._splits.notes, *(self._match.notes if self._match else ())]
+        if self._ignores_own_validation:
+            cause = "data.validation is set" if self.validation else "data.own_validation is off"
+            notes.append(
+                f"The data's own validation split is not used, as {cause}. The last "
+                f"{len(self._sets['validation']):,} training images are held out instead."
+            )
+        if self.extra is not None and not self.extra_share:
+            notes.append("data.extra is not used, as data.extra_share is 0.")
+        if self._placed and self._extra is not None:
+            notes += self._extra.notes
+        return tuple(notes)
 
     def setup(self, stage: str) -> None:
         """Decode the sets that fit, which also finds a corrupt image before training starts."""
         if self.trainer is not None:
             self._seed = self.trainer.strategy.broadcast(self._seed)
+        # Batches that mix two sets, or are augmented image by image, are made on the host.
+        is_made_on_host = self._extra is not None or self._each_image is not None
         for name, images in self._sets.items():
-            if len(images) * images[0][0].numel() <= _MAX_BYTES_ON_DEVICE:
-                images = (self._placed.get(name) or images.in_memory()).to(self._share().device)
-            self._placed[name] = images
+            if name not in self._placed:
+                crops = name == "train" and self._each_image and self._each_image.least_area
+                is_held = images.fits_in_memory and not (crops and images.needs_converting)
+                self._placed[name] = images.in_memory() if is_held else images.seekable()
+            is_small = self._placed[name].fits_in_memory and not self._placed[name].needs_converting
+            if is_small and not (name == "train" and is_made_on_host):
+                self._placed[name] = self._placed[name].to(self._share().device)
 
     def batch_size_for(self, parts: int) -> int:
         """The batch size, or less for a set that is smaller than one batch."""
@@ -144,6 +229,11 @@ class ImageData(LightningDataModule):
                 f"A batch of {min(self.batch_size, images)} images cannot be cut into {parts} "
                 "equal parts (devices times accumulated batches). Change data.batch_size."
             )
+        if self.extra_share and not round(self.extra_share * batch_size):
+            raise InputError(
+                f"A share of {self.extra_share} puts no extra image in a batch of {batch_size}. "
+                "Raise data.extra_share or data.batch_size."
+            )
         return batch_size
 
     def train_dataloader(self) -> TrainingBatches:
@@ -151,7 +241,17 @@ class ImageData(LightningDataModule):
         accumulation = self.trainer.accumulate_grad_batches if self.trainer else 1
         batch_size = self.batch_size_for(share.processes * accumulation)
         return TrainingBatches(
-            images, batch_size, accumulation, share, self.crop_padding, self.flip, self._epoch_seed
+            images,
+            batch_size,
+            accumulation,
+            share,
+            self.crop_padding,
+            self.flip,
+            self._epoch_seed,
+            self._each_image,
+            CutMix(self.cutmix, len(self._class_names)) if self.cutmix else None,
+            self._extra,
+            round((self.extra_share or 0) * batch_size),
         )
 
     def val_dataloader(self) -> EvaluationBatches:

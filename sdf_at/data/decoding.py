@@ -2,7 +2,7 @@
 
 import io
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,6 @@ from sdf_at._core.errors import InputError
 from sdf_at.data.layout import Layout, as_floats, fit_batch, fit_picture
 
 MAX_PIXELS = 80_000_000
-_HEADERS_TO_SAMPLE = 256
 _GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16B", "I;16L", "F")
 
 
@@ -29,17 +28,23 @@ class Encoded(NamedTuple):
     content: bytes | None = None
 
 
-def complete(layout: Layout, images: Sequence[Encoded]) -> Layout:
-    """Fill in the commonest size, and one channel if all are grey, from a sample of headers."""
+class Survey(NamedTuple):
+    """How often each (height, width) was seen, and 1 if all images were grey or else 3."""
+
+    sizes: Counter[tuple[int, int]]
+    channels: int
+
+
+def survey(images: Iterable[Encoded]) -> Survey:
+    """It reads only headers."""
     sizes: Counter[tuple[int, int]] = Counter()
     grey = True
-    for item in images[:: max(1, len(images) // _HEADERS_TO_SAMPLE)]:
+    for item in images:
         with _opened(item) as image:
             turned = image.getexif().get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
             sizes[image.size if turned else (image.height, image.width)] += 1
             grey &= image.mode in _GREY_MODES
-    size, channels = sizes.most_common(1)[0][0], 1 if grey else 3
-    return replace(layout, size=layout.size or size, channels=layout.channels or channels)
+    return Survey(sizes, 1 if grey else 3)
 
 
 def decode(item: Encoded, layout: Layout) -> Tensor:
@@ -57,7 +62,8 @@ def load_image(image: str | Path | Image.Image | NDArray[Any] | Tensor, layout: 
     """
     if isinstance(image, str | Path):
         item = Encoded(str(image))
-        return as_floats(decode(item, complete(layout, [item])))
+        channels = layout.channels or survey([item]).channels
+        return as_floats(decode(item, replace(layout, channels=channels)))
     if isinstance(image, Image.Image):
         channels = layout.channels or (1 if image.mode in _GREY_MODES else 3)
         upright = _in_8_bits(ImageOps.exif_transpose(image) or image)

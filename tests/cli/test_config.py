@@ -50,7 +50,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         (b"- a list", "mapping"),
         (b"# nothing", "no settings"),
         (b"base:\nseed: 1", "base is empty"),
-        (b"format: 2", "format 2.*Upgrade"),
+        (b"format: 99", "format 99.*Upgrade"),
         (b"base: a.yaml", "its own base"),
         (b"base: papr", "no config file papr.*paper"),
         (b"#" * 100_001, "larger than 100,000 bytes"),

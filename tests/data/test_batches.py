@@ -3,7 +3,7 @@ import torch
 from torch.nn import functional
 
 from sdf_at import InputError
-from sdf_at.data import ImageData, datamodule
+from sdf_at.data import ImageData
 from sdf_at.data.augmentation import crop_and_flip
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.image_set import ImageSet
@@ -61,9 +61,9 @@ def test_large_sets_are_streamed_by_workers(tmp_path, monkeypatch):
 
     make_folders(tmp_path, count=5)
     in_memory = list(loader())
-    monkeypatch.setattr(datamodule, "_MAX_BYTES_ON_DEVICE", 0)
+    monkeypatch.setattr(ImageSet, "fits_in_memory", False)
     streamed = loader()
-    assert isinstance(streamed.dataset.pixels, list)
+    assert not isinstance(streamed.dataset.pixels, torch.Tensor)
     torch.testing.assert_close(list(streamed), in_memory, rtol=0, atol=0)
     for index in (1, 2):
         (tmp_path / "train" / "cat" / f"{index}.png").write_text("spoilt since")

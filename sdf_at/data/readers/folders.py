@@ -1,70 +1,109 @@
-"""Images in one folder a class, with or without `train` and `test` folders above them."""
+"""Images in one folder a class, with or without folders for the splits above them."""
 
 import os
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import torch
+import numpy as np
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.decoding import Encoded
-from sdf_at.data.image_set import ImageSet, Splits
-from sdf_at.data.readers.split_names import by_split, is_clutter
+from sdf_at.data.readers.labels import MAX_CLASSES, Labels
+from sdf_at.data.readers.shards import Content, Shard
+from sdf_at.data.readers.split_names import is_clutter, some_of, split_of
+from sdf_at.data.stores.base import Files, reading
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif"}
 _SUFFIXES |= {".ppm", ".pgm", ".pbm"}
-_MAX_NUMBERED_CLASS = 100_000
+_ANNOTATIONS = "val_annotations.txt"  # Tiny ImageNet's: a file's name and class on each line.
+_NO_CLASS = {"images", "image", "img", "imgs", "unknown", "unlabeled", "unlabelled"}
+_NO_CLASS |= {"train", "val", "test"}
 
 
-def read_folders(root: Path) -> Splits | None:
+def is_picture(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in _SUFFIXES
+
+
+def find_folders(root: Path) -> list[Shard]:
     if not root.is_dir():
-        return None
+        return []
+    children = [root / name for name in _listing(root)[0]]
+    if not any(map(_has_images, children)):
+        return []
     # "train" is also a vehicle: a split's folder holds class folders, not images.
-    groups = by_split((f for f in _subfolders(root) if _subfolders(f)), lambda folder: folder.name)
-    folders = {split: group[0] for split, group in groups.items()} or {"pool": root}
-    files = {split: _files_by_class(folder) for split, folder in folders.items()}
-    if not any(files.values()):
-        return None
-    for split, found in files.items():
-        if not found:
-            raise InputError(f"{folders[split]} has no class folders with images in them.")
-    if len(files) == 2 and (unshared := files["train"].keys() ^ files["test"].keys()):
-        raise InputError(
-            f"{folders['train']} and {folders['test']} have different classes: "
-            f"{sorted(unshared)[:10]} have images in only one of them."
-        )
-    indices = _class_indices(list(next(iter(files.values()))))
-    sets = {
-        split: ImageSet.of(
-            [Encoded(path) for paths in found.values() for path in paths],
-            torch.tensor([indices[name] for name, paths in found.items() for _ in paths]),
-        )
-        for split, found in files.items()
-    }
-    names = {index: name for name, index in indices.items()}
-    class_names = [names.get(index, str(index)) for index in range(max(names) + 1)]
-    return Splits(class_names, **sets)
+    if not any(split_of(child.name) and _listing(child)[0] for child in children):
+        return [Shard("", str(root), partial(_content, root))]
+    shards: dict[str, Shard] = {}
+    for child in sorted(children, key=lambda child: not _listing(child)[0]):
+        split = split_of(child.name)
+        if split is None and not _has_images(child):
+            continue
+        shard = Shard(child.name, str(child), partial(_content, child))
+        if shards.setdefault(split or str(child), shard) is not shard:  # The first one is used.
+            shards[str(child)] = Shard("", shard.source, shard.open)
+    return list(shards.values())
 
 
-def _class_indices(names: list[str]) -> dict[str, int]:
+def _content(folder: Path) -> Content:
+    if (folder / _ANNOTATIONS).is_file() and _listing(folder)[0] == ["images"]:
+        by_class = _annotated(folder)
+    else:
+        found = {name: list(_images_under(folder, name)) for name in _listing(folder)[0]}
+        by_class = {name: paths for name, paths in found.items() if paths}
+    pixels = Files(folder, [path for paths in by_class.values() for path in paths])
+    words = list(by_class)
+    if all(word.lower() in _NO_CLASS for word in words):
+        return Content(pixels, None)
+    codes = np.repeat(np.arange(len(words)), [len(paths) for paths in by_class.values()])
+    labels, names, notes = Labels(str(folder), codes, words), _numbered(words), []
+    if names and sorted(words) != sorted(words, key=int):
+        notes.append(
+            "The class folders are named by numbers, which are taken as the class indices. "
+            "torchvision's ImageFolder would put them in another order: 1, 10, 2."
+        )
+    if empty := some_of(sorted(set(_listing(folder)[0]) - set(words) - _NO_CLASS)):
+        notes.append(f"These folders in {folder} hold no images, and are left out: {empty}.")
+    return Content(pixels, lambda: labels, names, notes)
+
+
+def _numbered(words: list[str]) -> list[str] | None:
     """Folders named by numbers are those classes. Others are numbered in sorted order."""
-    if all(name.isdecimal() and int(name) < _MAX_NUMBERED_CLASS for name in names):
-        numbers = {name: int(name) for name in names}
-        if len(set(numbers.values())) == len(names):
-            return numbers
-    return {name: index for index, name in enumerate(names)}
+    if not all(word.isdecimal() and int(word) < MAX_CLASSES for word in words):
+        return None
+    names = {int(word): word for word in words}
+    if len(names) < len(words):
+        return None
+    return [names.get(index, str(index)) for index in range(max(names) + 1)]
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    children = (Path(entry) for entry in os.scandir(folder) if entry.is_dir())
-    return sorted(child for child in children if not is_clutter(child))
+def _annotated(folder: Path) -> dict[str, list[str]]:
+    by_class: dict[str, list[str]] = {}
+    with reading(folder / _ANNOTATIONS, "list of images and their classes"):
+        lines = (folder / _ANNOTATIONS).read_text(encoding="utf-8-sig").splitlines()
+        present = set(_listing(folder / "images")[1])
+        for name, label, *_ in (line.split() for line in lines if line.strip()):
+            if name not in present:
+                raise InputError(f"{folder / _ANNOTATIONS} names {name}, which is not in images/.")
+            by_class.setdefault(label, []).append(f"images/{name}")
+    return dict(sorted(by_class.items()))
 
 
-def _files_by_class(folder: Path) -> dict[str, list[str]]:
-    found = {child.name: _images_under(child) for child in _subfolders(folder)}
-    return {name: paths for name, paths in found.items() if paths}
+def _listing(folder: Path) -> tuple[list[str], list[str]]:
+    """The sorted names of its folders, and of its images."""
+    with reading(folder, "folder"), os.scandir(folder) as found:
+        entries = [(entry.name, entry.is_dir()) for entry in found if not is_clutter(entry.name)]
+    folders = sorted(name for name, is_folder in entries if is_folder)
+    return folders, sorted(
+        name for name, is_folder in entries if not is_folder and is_picture(name)
+    )
 
 
-def _images_under(folder: Path) -> list[str]:
-    here = (path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES)
-    paths = sorted(str(path) for path in here if not is_clutter(path))
-    return paths + [path for child in _subfolders(folder) for path in _images_under(child)]
+def _images_under(root: Path, relative: str) -> Iterator[str]:
+    folders, images = _listing(root / relative)
+    yield from (f"{relative}/{name}" for name in images)
+    for name in folders:
+        yield from _images_under(root, f"{relative}/{name}")
+
+
+def _has_images(folder: Path) -> bool:
+    return next(_images_under(folder.parent, folder.name), None) is not None

@@ -1,58 +1,112 @@
 """Turn a file's label column into class indices and names."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.readers.split_names import some_of
 
-_MAX_CLASSES = 100_000
+MAX_CLASSES = 100_000
+_MISSING = -1
+
+Indices = NDArray[np.signedinteger[Any]]
 
 
-def index_labels(
-    columns: Mapping[str, NDArray[Any]], names: list[str] | None, leading: int = 1
-) -> tuple[dict[str, Tensor], list[str]]:
-    """Check each file's labels against `names`, or else the `leading` files' classes.
+@dataclass(frozen=True)
+class Labels:
+    """A number for each image, in the smallest type that holds it. A negative one means no label.
 
-    `columns` is keyed by where the labels come from, for error messages, training data first.
+    Where the labels are `words`, the numbers are places in that list.
     """
-    flat = {source: _one_per_image(source, labels) for source, labels in columns.items()}
-    first = np.concatenate(list(flat.values())[:leading])
-    if first.dtype.kind in "US":
-        names = names or sorted({str(label) for label in first})
-        return {source: _look_up(source, labels, names) for source, labels in flat.items()}, names
-    count = len(names) if names else int(np.clip(np.nan_to_num(first).max() + 1, 2, _MAX_CLASSES))
-    for source, labels in flat.items():
-        wrong = ~((labels >= 0) & (labels < count) & (labels == labels.round()))
-        if wrong.any():
-            row = int(wrong.argmax())
+
+    source: str
+    codes: Indices
+    words: list[str] | None = None
+
+    @classmethod
+    def read(cls, source: str, chunks: Iterable[NDArray[Any]]) -> Self:
+        """From indices, one-hot rows or names."""
+        parts: list[Indices] = []
+        words: dict[str, int] = {}
+        rows = 0
+        for chunk in chunks:
+            values = _one_per_image(source, chunk)
+            if values.dtype.kind in "OSU":
+                values = np.array([_code_of(word, words) for word in values.tolist()])
+            parts.append(_compact(_whole_numbers(source, values, rows)))
+            rows += len(values)
+        if not rows:
+            raise InputError(f"{source} holds no images.")
+        return cls(source, np.concatenate(parts), list(words) or None)
+
+    @property
+    def are_missing(self) -> bool:
+        return bool(self.codes.max() < 0)
+
+    def indices(self, names: Sequence[str]) -> Indices:
+        """Each image's place in `names`."""
+        count = len(self.words or names)
+        if self.codes.min() < 0 or int(self.codes.max()) >= count:
+            row = int(((self.codes < 0) | (self.codes >= count)).argmax())
+            missing = " or missing" if self.codes[row] == _MISSING else ""
             raise InputError(
-                f"{source}, row {row}: the label is {labels[row]}, but classes run from 0 to "
-                f"{count - 1}."
+                f"{self.source}, row {row}: the label is {self.codes[row]}{missing}, but classes "
+                f"run from 0 to {len(names) - 1}."
             )
-    indices = {source: torch.from_numpy(labels.astype(np.int64)) for source, labels in flat.items()}
-    return indices, names or [str(index) for index in range(count)]
+        if self.words is None:
+            return self.codes
+        places = {name: place for place, name in enumerate(names)}
+        if unknown := sorted(set(self.words) - places.keys()):
+            raise InputError(
+                f"{self.source} has classes that the training data lacks: {some_of(unknown)}."
+            )
+        return _compact(np.array([places[word] for word in self.words]))[self.codes]
+
+
+def class_names_of(columns: Sequence[Labels]) -> list[str]:
+    """Words in sorted order, or the numbers up to the highest."""
+    if words := {word for labels in columns for word in labels.words or ()}:
+        return sorted(words)
+    highest = max(int(labels.codes.max()) for labels in columns)
+    return [str(index) for index in range(max(2, highest + 1))]
 
 
 def _one_per_image(source: str, labels: NDArray[Any]) -> NDArray[Any]:
     if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    elif labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
-        labels = labels.argmax(1)
-    if labels.ndim != 1 or not len(labels):
+        return labels[:, 0]
+    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
+        return labels.argmax(1)
+    if labels.ndim != 1:
         raise InputError(f"{source}: labels of shape {labels.shape} are not one class an image.")
-    if labels.dtype.kind in "OS":
-        return labels.astype(str)
-    return labels.astype(np.int64) if labels.dtype.kind == "b" else labels
+    return labels
 
 
-def _look_up(source: str, labels: NDArray[Any], names: list[str]) -> Tensor:
-    indices = {name: index for index, name in enumerate(names)}
-    unknown = {str(label) for label in labels} - indices.keys()
-    if unknown:
-        raise InputError(f"{source} has classes that the training data lacks: {sorted(unknown)}.")
-    return torch.tensor([indices[str(label)] for label in labels])
+def _code_of(word: object, words: dict[str, int]) -> int:
+    if word is None:
+        return _MISSING
+    text = word.decode(errors="replace") if isinstance(word, bytes) else str(word)
+    return words.setdefault(text, len(words))
+
+
+def _whole_numbers(source: str, values: NDArray[Any], first_row: int) -> NDArray[Any]:
+    if values.dtype.kind == "f":
+        values = np.where(np.isnan(values), _MISSING, values.astype(float))
+    wrong = (values >= MAX_CLASSES) | (values <= -MAX_CLASSES)
+    if values.dtype.kind == "f":
+        wrong |= values != values.round()
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{source}, row {first_row + row}: the label is {values[row]}, but classes are whole "
+            f"numbers from 0 to {MAX_CLASSES - 1}."
+        )
+    return values
+
+
+def _compact(values: NDArray[Any]) -> Indices:
+    largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
+    return values.astype(np.min_scalar_type(-largest - 1))

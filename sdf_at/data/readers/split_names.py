@@ -1,31 +1,59 @@
-"""Tell training data from test data by a file's, folder's or array's name."""
+"""Tell a file's, folder's or array's split by its name."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeVar
 
-T = TypeVar("T")
-
-_TRAIN = {"train", "training"}
-_TEST = {"test", "testing"}
-_VALIDATION = {"val", "valid", "validation"}
+_SPLIT_WORDS = {
+    "train": {"train", "training"},
+    "test": {"test", "testing"},
+    "validation": {"val", "valid", "validation"},
+}
+_NAMES_TO_LIST = 5
 
 
 def words_of(name: str) -> set[str]:
     return set(re.split(r"[^a-z]+", name.lower()))
 
 
-def by_split(items: Iterable[T], name_of: Callable[[T], str]) -> dict[str, list[T]]:
-    """Group items as `train` and `test`. A validation set is the test set where there is none."""
-    named = [(words_of(name_of(item)), item) for item in items]
-    train, test, validation = (
-        [item for words, item in named if words & split] for split in (_TRAIN, _TEST, _VALIDATION)
-    )
-    groups = {"train": train, "test": test or validation}
-    return {split: group for split, group in groups.items() if group}
+def split_of(name: str) -> str | None:
+    """The last part of a path that names a split decides, so that no file is in two.
+
+    >>> [split_of(name) for name in ("train_test_split/val-0", "train_val", "train_test", "all")]
+    ['validation', 'train', None, None]
+    """
+    for part in reversed(Path(name).parts):
+        named = [split for split, words in _SPLIT_WORDS.items() if words & words_of(part)]
+        if named and named[:2] != ["train", "test"]:
+            return named[0]
+    return None
 
 
-def is_clutter(path: Path) -> bool:
+def is_clutter(name: str) -> bool:
     """What operating systems and notebooks leave beside data."""
-    return path.name.startswith(".") or path.name in ("__MACOSX", "__pycache__", "@eaDir")
+    return name.startswith(".") or name in ("__MACOSX", "__pycache__", "@eaDir")
+
+
+def files_in(root: Path, pattern: str, depth: int = 0) -> list[Path]:
+    """`root` if it is a file, or the files down to `depth` folders below it, whose names match."""
+    below = (path for level in range(depth + 1) for path in root.glob("*/" * level + "*"))
+    if root.is_file():
+        return [root] if re.fullmatch(pattern, root.name, re.IGNORECASE) else []
+    return sorted(
+        path
+        for path in below
+        if re.fullmatch(pattern, path.name, re.IGNORECASE)
+        and not any(map(is_clutter, path.relative_to(root).parts))
+        and path.is_file()
+    )
+
+
+def some_of(names: Iterable[object]) -> str:
+    """A list that stays short enough for a message.
+
+    >>> some_of(range(8))
+    '0, 1, 2, 3, 4 and 3 more'
+    """
+    texts = [str(name) for name in names]
+    more = len(texts) - _NAMES_TO_LIST
+    return ", ".join(texts[:_NAMES_TO_LIST]) + (f" and {more:,} more" if more > 0 else "")

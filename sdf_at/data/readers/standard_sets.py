@@ -1,6 +1,5 @@
 """The data sets known by name: torchvision's, and scikit-learn's embedded digits."""
 
-import os
 import socket
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -8,10 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 from filelock import FileLock
+from numpy.typing import NDArray
+from torch import Tensor
 
 from sdf_at._core.errors import InputError
 from sdf_at.data.image_set import ImageSet, Splits
-from sdf_at.data.readers.arrays import as_pixels
 
 DatasetName = Literal["cifar10", "cifar100", "mnist", "fashion-mnist", "digits"]
 
@@ -35,25 +35,27 @@ DOWNLOADS = {
 }
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sdf-at"
-
-
-def read_torchvision(name: str, root: Path) -> Splits:
+def read_torchvision(name: str, root: Path, training: bool) -> Splits:
     """Read a set from `root`, downloading it first if it is not there."""
     from torchvision import datasets
 
     kind = getattr(datasets, DOWNLOADS[name].torchvision_class)
+    flags = (False, True) if training else (False,)
     try:
-        train, test = (kind(root, train=flag) for flag in (True, False))
+        parts = [kind(root, train=flag) for flag in flags]
     except RuntimeError:
         _download(name, kind, root)
-        train, test = (kind(root, train=flag) for flag in (True, False))
-    train_set, test_set = (
-        ImageSet.of(as_pixels(name, np.asarray(part.data)), torch.as_tensor(part.targets))
-        for part in (train, test)
+        parts = [kind(root, train=flag) for flag in flags]
+    test, *train = (
+        ImageSet.of(_channels_first(np.asarray(part.data)), torch.as_tensor(part.targets))
+        for part in parts
     )
-    return Splits(list(train.classes), train_set, test_set)
+    return Splits(list(parts[0].classes), train[0] if train else None, test)
+
+
+def _channels_first(images: NDArray[np.uint8]) -> Tensor:
+    planes = images[:, None] if images.ndim == 3 else images.transpose(0, 3, 1, 2)
+    return torch.from_numpy(np.ascontiguousarray(planes))
 
 
 def _download(name: str, kind: type, root: Path) -> None:

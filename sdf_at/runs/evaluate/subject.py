@@ -12,7 +12,17 @@ from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_fl
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
-from sdf_at.data import ImageSet, Layout, Splits, input_channels, read_splits, three_splits
+from sdf_at.data import (
+    ImageSet,
+    Layout,
+    Splits,
+    in_model_order,
+    input_channels,
+    read_splits,
+    split_to_evaluate,
+    three_splits,
+)
+from sdf_at.evaluation import measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
 from sdf_at.runs.evaluate.settings import Settings
 
@@ -40,16 +50,18 @@ class Subject:
         card = model.card
 
         dataset = settings.dataset or card.dataset or "cifar10"
-        splits = read_splits(dataset, settings.root, layout_for(model, settings.image_size))
+        layout = layout_for(model, settings.image_size)
+        needs_training = opened.has_guesses or settings.split != "test"
+        splits = read_splits(dataset, settings.root, layout, needs_training)
         notes = list(splits.notes)
-        images = _choose_split(splits, settings, card, notes).part(0, settings.samples)
-        if len(images) < settings.samples:
+        images = _choose_split(splits, settings, card, notes)
+        if splits.is_labelled and len(images) < settings.samples:
             notes.append(f"The data has only {len(images)} {settings.split} images.")
 
         first = images.batch(torch.arange(min(len(images), _FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
-        classes = meet(model, first, len(splits.class_names)).behaviour.classes
-        images, names = _in_model_order(images, splits.class_names, card, classes, notes)
+        classes = meet(model, first, len(splits.class_names) or None).behaviour.classes
+        images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
 
         trial = _trial_images(splits, settings, card, classes, device) if opened.has_guesses else ()
         model = opened.settle(*trial).to(device).requires_grad_(False)
@@ -60,6 +72,8 @@ class Subject:
         if takes_channels_last(adapted, first):
             model.to(memory_format=torch.channels_last)
         notes += adapted.behaviour.notes
+        if not splits.is_labelled:
+            images = _self_labelled(images, model, first.to(device), notes)
         return cls(model, images, names, settings.root or dataset, device, notes)
 
     @property
@@ -121,7 +135,8 @@ def _trial_images(
         images = splits.train
     if not images:
         return ()
-    images, _ = _in_model_order(images.part(0, TRIAL_IMAGES), splits.class_names, card, classes, [])
+    images = images.part(0, TRIAL_IMAGES)
+    images, _ = in_model_order(images, splits.class_names, card.class_names, classes, [])
     pixels, labels = images.batch(torch.arange(len(images)))
     return pixels.to(device), labels
 
@@ -136,31 +151,25 @@ def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:
 
 
 def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
-    """Cut as the model's training cut it, so that none of its training images is scored."""
-    if settings.split == "validation":
-        images = three_splits(splits, card.validation).get("validation")
-    elif splits.pool and card.pool == len(splits.pool):
-        notes.append("The model was trained on this pool of images: only its test part is used.")
-        images = three_splits(splits, card.validation)["test"]
-    else:
-        images = splits.pool or splits.test
+    images = split_to_evaluate(
+        splits,
+        settings.split,
+        notes,
+        class_names=card.class_names,
+        validation=card.validation,
+        pool=card.pool,
+    )
     if images is None:
         raise InputError(f"{settings.root} has no {settings.split} images.")
-    return images
+    return images.part(0, settings.samples).ready()
 
 
-def _in_model_order(
-    images: ImageSet, names: list[str], card: Card, classes: int, notes: list[str]
-) -> tuple[ImageSet, list[str]]:
-    own = card.class_names if card.class_names and len(card.class_names) == classes else []
-    if own[: len(names)] != names and set(names) <= set(own):
-        notes.append("The data's classes were matched to the model's by name.")
-        order = torch.tensor([own.index(name) for name in names])
-        return replace(images, labels=order[images.labels]), own
-    if (highest := int(images.labels[images.rows].max())) >= classes:
-        raise InputError(
-            f"The data has class {highest}, but the model has classes 0 to {classes - 1}."
-        )
-    if own and all(name.isdecimal() for name in names):
-        return images, own
-    return images, (names + [str(index) for index in range(len(names), classes)])[:classes]
+def _self_labelled(
+    images: ImageSet, model: Classifier, picture: Tensor, notes: list[str]
+) -> ImageSet:
+    notes.append(
+        "The picture has no label, so the model's own answer stands in, and its clean accuracy is "
+        "100% by definition."
+    )
+    with measuring(model):
+        return replace(images, labels=predict(model, picture, 1).cpu())

@@ -117,7 +117,7 @@ def test_faults_in_folders_name_the_file(tmp_path, monkeypatch):
         patch.setattr(decoding, "MAX_PIXELS", 40)
         read(tmp_path)
     make_folders(tmp_path, ["bird"], ["test"])
-    with pytest.raises(InputError, match=r"train and .*test have different classes: \['bird'\]"):
+    with pytest.raises(InputError, match=r"test has classes that the training data lacks: bird"):
         read(tmp_path)
 
 

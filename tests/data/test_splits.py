@@ -1,0 +1,155 @@
+"""Which images are scored, and under which labels."""
+
+import json
+
+import numpy as np
+import pyarrow
+import pytest
+import torch
+from PIL import Image
+from pyarrow import parquet
+
+from sdf_at import InputError
+from sdf_at.cli import main
+from sdf_at.data import ImageData, ImageSet, in_model_order, split_to_evaluate
+from tests.data.readers.test_reading import LABELS, PIXELS, make_folders, read, write_parquet
+
+SYNSETS = ["n01440764", "n02102040", "n03888257"]
+
+
+def save_splits(path, **counts):
+    arrays = {}
+    for split, count in counts.items():
+        arrays[f"{split}_images"] = np.resize(PIXELS, (count, *PIXELS.shape[1:]))
+        arrays[f"{split}_labels"] = np.resize(LABELS, count)
+    np.savez(path / "set.npz", **arrays)
+    return str(path / "set.npz")
+
+
+def test_training_validates_on_the_data_s_own_split(tmp_path):
+    root = save_splits(tmp_path, train=40, val=7, test=9)
+    for options, sizes, recorded in (
+        ({}, (40, 7), None),
+        ({"validation": 5}, (35, 5), 5),
+        ({"own_validation": False}, (36, 4), 4),
+    ):
+        data = ImageData(root=root, **options)
+        data.setup("fit")
+        description = data.describe()
+        assert (len(data.train_dataloader().dataset), len(data.val_dataloader().dataset)) == sizes
+        assert description.validation == recorded and len(description.notes) == bool(options)
+
+
+@pytest.mark.parametrize(
+    ("counts", "is_our_run", "validation", "images", "note"),
+    [
+        ({"train": 40, "val": 7, "test": 9}, False, None, 7, None),
+        ({"train": 40, "val": 7, "test": 9}, False, 5, 7, None),
+        ({"train": 40, "val": 7, "test": 9}, True, None, 7, None),
+        ({"train": 40, "val": 7, "test": 9}, True, 5, 5, None),
+        ({"train": 40, "val": 7}, False, None, 7, "serves as both"),
+        ({"train": 40, "val": 7}, True, None, 4, None),
+        ({"train": 40, "test": 9}, False, None, 4, "training images stand in"),
+    ],
+)
+def test_the_validation_images_to_evaluate(tmp_path, counts, is_our_run, validation, images, note):
+    splits, notes = read(save_splits(tmp_path, **counts)), []
+    card = {"class_names": list("012") if is_our_run else None, "validation": validation}
+    assert len(split_to_evaluate(splits, "validation", notes, **card, pool=None)) == images
+    assert len(notes) == bool(note) and all(note in text for text in notes)
+
+
+def unlabelled_arrays(root):
+    np.savez(root / "a", x_train=PIXELS, y_train=LABELS, x_val=PIXELS, y_val=LABELS, x_test=PIXELS)
+
+
+def unlabelled_parquet(root, labels=(-1,) * 6):
+    for name, column in (("train", LABELS), ("validation", LABELS), ("test", labels or LABELS)):
+        write_parquet(path := root / f"{name}.parquet", pyarrow.array(column, "int64"), None)
+    if labels is None:
+        parquet.write_table(parquet.read_table(path).drop_columns("label"), path)
+
+
+def tiny_imagenet(root):
+    make_folders(root, ["a/images", "b/images"], ["train"])
+    make_folders(root, ["images"], ["val", "test"], count=6)
+    lines = [f"{index}.png\t{'ba'[index % 2]}\t0\t0\t5\t5\n" for index in range(6)]
+    (root / "val" / "val_annotations.txt").write_text("".join(lines))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        unlabelled_arrays,
+        unlabelled_parquet,
+        lambda root: unlabelled_parquet(root, [None] * 6),
+        lambda root: unlabelled_parquet(root, None),
+        tiny_imagenet,
+        lambda root: make_folders(make_folders(root, splits=["train", "val"]), [""], ["test"]),
+    ],
+)
+def test_an_unlabelled_test_split_gives_way(tmp_path, make):
+    make(tmp_path)
+    splits = read(tmp_path)
+    assert splits.tests_on_validation and splits.validation is None and len(splits.test) == 6
+    assert "has no labels" in splits.notes[0] and "test" in splits.notes[0]
+
+
+def test_a_folder_s_name_puts_no_file_in_two_splits(tmp_path):
+    for name in ("train-0", "train-1", "test-0"):
+        write_parquet(tmp_path / "train_test_split" / f"{name}.parquet", LABELS, None)
+    splits = read(tmp_path)
+    assert (len(splits.train), len(splits.test)) == (12, 6)
+
+
+def test_a_broken_validation_split_does_not_stop_a_run(tmp_path):
+    make_folders(make_folders(tmp_path), ["bird"], ["val"])
+    splits = read(tmp_path)
+    assert splits.validation is None and "lacks: bird" in splits.notes[0]
+
+
+def test_classes_with_no_images_are_reported(tmp_path):
+    np.savez(tmp_path / "set.npz", images=np.tile(PIXELS, (4, 1, 1, 1)), labels=[1, 2, 3] * 8)
+    (note,) = ImageData(root=str(tmp_path)).describe().notes
+    assert "1 of the 4 classes has no images" in note and "count from 1" in note
+
+
+@pytest.mark.parametrize(
+    ("names", "model_names", "classes", "labels", "note"),
+    [
+        (SYNSETS, None, 1000, [0, 217, 701], "synsets"),
+        ([f"{name}_tench" for name in SYNSETS], None, 1001, [1, 218, 702], "background"),
+        (SYNSETS, None, 3, [0, 1, 2], None),
+        (SYNSETS, None, 200, [0, 1, 2], "could not be matched"),
+        (["Cat", "dog", "sea_lion"], ["sea lion", "ox", "dog", "cat"], 4, [3, 2, 0], "by name"),
+        (["a", "b", "c"], ["x", "y", "z"], 3, [0, 1, 2], "could not be matched"),
+        (["1", "10", "2"], None, 11, [1, 10, 2], "as indices"),
+        (["0", "1", "2"], ["x", "y", "z"], 3, [0, 1, 2], None),
+    ],
+)
+def test_classes_are_put_in_the_model_s_order(names, model_names, classes, labels, note):
+    images, notes = ImageSet.of(torch.zeros(3, 1, 2, 2), torch.arange(3)), []
+    images, found = in_model_order(images, names, model_names, classes, notes)
+    assert images.labels.tolist() == labels and len(found) == classes
+    assert len(notes) == bool(note) and all(note in text for text in notes)
+
+
+def test_fine_tuning_on_synset_folders_keeps_imagenet_s_head(tmp_path):
+    data = ImageData(root=str(make_folders(tmp_path, SYNSETS)))
+    assert data.describe().classes == 3
+    data = data.for_model(4, 1.0, "bilinear", channels=1, class_names=list(map(str, range(1000))))
+    data.setup("fit")
+    assert (data.describe().classes, data.describe().shape) == (1000, (1, 4, 4))
+    assert next(iter(data.test_dataloader()))[1].unique().tolist() == [0, 217, 701]
+
+
+def test_one_picture_is_evaluated_against_the_model_s_answer(tmp_path, capsys):
+    Image.fromarray(PIXELS[0, ..., 0]).resize((32, 32)).save(picture := tmp_path / "one.png")
+    flags = f"--data.root {picture} --output {tmp_path} --measure robust_accuracy --norms l2 --l2 0"
+    assert main(["evaluate", "wrn-10-4-sdf", *flags.split()]) == 0
+    results = json.loads((tmp_path / "results.json").read_text())
+    terminal = " ".join("".join(capsys.readouterr()).split())
+    for words in ("the model's own answer", "channel is repeated"):
+        assert words in " ".join(results["warnings"]) and words in terminal
+    with pytest.raises(InputError, match="is one picture"):
+        ImageData(root=str(picture)).describe()
