@@ -60,7 +60,8 @@ def train(sources: argparse.Namespace, arguments: list[str]) -> None:
         print(dump(parser, config)[0], end="")
         return
     output, config.output = config.output, None  # The folder may be moved or copied later.
-    training = assemble(config, explained(parser, "In the settings")(parser.instantiate), resumed)
+    instantiate = explained(parser, "In the settings")(parser.instantiate)
+    training = assemble(config, instantiate, resumed, [key for _, key, _ in keys_and_values(flags)])
     recipe = Path(sources.config[0]).stem if sources.config else "resumed" if resumed else "paper"
     default_output = Path("checkpoints", f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}")
     folder = Path(output).expanduser() if output else None

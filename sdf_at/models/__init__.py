@@ -12,13 +12,14 @@ from sdf_at.models.classifier import (
     Classifier as Classifier,
     replace_head as replace_head,
 )
-from sdf_at.models.loading.blueprints import Blueprint as Blueprint
+from sdf_at.models.loading.blueprints import ARCHITECTURES as ARCHITECTURES, Blueprint as Blueprint
 from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
     Card as Card,
 )
 from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
+from sdf_at.models.loading.normalisations import Normalisation as Normalisation
 from sdf_at.models.loading.readings import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
 from sdf_at.models.loading.sources import load_model, open_model as open_model

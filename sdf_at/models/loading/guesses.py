@@ -109,6 +109,8 @@ class OpenedModel:
         images: Tensor | None = None,
         labels: Tensor | None = None,
         remedies: Mapping[str, str] = REMEDIES,
+        *,
+        resizing: bool = True,
     ) -> Classifier:
         """The model in eval mode, with a sentence in its `notes` for each guess.
 
@@ -117,8 +119,12 @@ class OpenedModel:
                 their device. With none, the likeliest answers are assumed.
             labels: Their classes, in the model's order.
             remedies: How the user of this command can give each answer.
+            resizing: Whether images are brought to the size on the model's card.
         """
-        findings, obstacle = None, "with no training or validation images to try it on"
+        findings, obstacle = (
+            None,
+            "with no training or validation images of its classes to try it on",
+        )
         if self.has_guesses and images is not None and labels is not None and len(images):
             images, labels = images[:TRIAL_IMAGES], labels[:TRIAL_IMAGES]
             obstacle = f"as no candidate did better than chance on {len(images)} images"
@@ -142,8 +148,15 @@ class OpenedModel:
             if name == "weights":
                 subject += f" ({some(list(self._readings))})"
             remedy = remedies.get(name, remedies["argument"])
-            remedy = remedy.format(network=_name_of(model.network), name=name)
+            remedy = remedy.format(
+                network=_name_of(model.network), kind=type(model.network).__name__, name=name
+            )
             model.notes.append(f"The file does not show {subject}. {outcome}. To set it, {remedy}.")
+        if resizing and reading.assumes_size:
+            model.notes.append(
+                f"The file does not show the images' size. Assumed {model.card.image_size}, as "
+                "for the zoo's own weights. To set it, give --data.image_size."
+            )
         model.assumed = [] if findings else list(reading.unshown)
         return model
 

@@ -48,6 +48,7 @@ class Reading:
         normalisation: The card's, or the first guess.
         unshown: What the file leaves open, by its names in `card.UNSHOWN`.
         names: All that a user may call it by, as a file may hold the same weights twice.
+        assumes_size: Whether the card's image size is a zoo's, and not the file's.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Reading:
     unshown: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
     names: tuple[str, ...] = ()
+    assumes_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,7 @@ def _are_equal(one: torch.Tensor, other: torch.Tensor) -> bool:
 
 def _reading(name: str, attempt: _Attempt, file: ModelFile, notes: list[str]) -> Reading:
     blueprint, network, stored = attempt.blueprint, attempt.network, attempt.placement.normalisation
-    card = file.card or _usual_card(network, file, notes)
+    card = file.card or _usual_card(network, file)
     normalisation = NONE
     if card.mean is not None or card.std is not None:
         origin = "" if file.card else "the zoo's own"
@@ -228,7 +230,9 @@ def _reading(name: str, attempt: _Attempt, file: ModelFile, notes: list[str]) ->
     else:
         normalisation = file.settings.normalisation or _usual_for(blueprint) or normalisation
     weights = attempt.placement.weights
-    return Reading(name, blueprint, network, weights, card, normalisation, tuple(unshown), notes)
+    is_stated = file.card is not None or "image_size" in file.settings.preprocessing
+    reading = Reading(name, blueprint, network, weights, card, normalisation, tuple(unshown), notes)
+    return replace(reading, assumes_size=card.image_size is not None and not is_stated)
 
 
 def _as_on_the_card(blueprint: Blueprint, card: Card) -> Blueprint:
@@ -244,16 +248,11 @@ def _as_on_the_card(blueprint: Blueprint, card: Card) -> Blueprint:
     return replace(blueprint.sized(**kept), make=ARCHITECTURES[class_name])
 
 
-def _usual_card(network: nn.Module, file: ModelFile, notes: list[str]) -> Card:
+def _usual_card(network: nn.Module, file: ModelFile) -> Card:
     if not isinstance(network, Timm | Torchvision | RobustBench):
         return Card()
     card = replace(network.usual_card(), **file.settings.preprocessing)
     check_image_size(card)
-    if card.image_size is not None and "image_size" not in file.settings.preprocessing:
-        notes.append(
-            f"The file does not show the images' size. Assumed {card.image_size}, as for the "
-            "zoo's own weights. To set it, give --data.image_size."
-        )
     return card
 
 

@@ -64,7 +64,8 @@ class Subject:
         images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
 
         trial = _trial_images(splits, settings, card, classes, device) if opened.has_guesses else ()
-        model = opened.settle(*trial).to(device).requires_grad_(False)
+        model = opened.settle(*trial, resizing=settings.image_size is None)
+        model.to(device).requires_grad_(False)
         notes += model.notes
 
         # The model is final from here on. One that took the first's place is met anew.

@@ -2,7 +2,7 @@
 
 import json
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -10,18 +10,19 @@ from jsonargparse import Namespace
 from lightning import Callback, LightningDataModule, Trainer, seed_everything
 from torch import nn
 
-from sdf_at.data import DataDescription, ImageData, describe_data, input_channels
+from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.models import Classifier
 from sdf_at.report import format_duration
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.cpu_estimate import estimate_seconds
+from sdf_at.runs.train.examples import held_out_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
 from sdf_at.runs.train.own_data import lend_validation_images, probe
 from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
 from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit
-from sdf_at.runs.train.starting_model import Origin, fit_to_classes, trained_on
+from sdf_at.runs.train.starting_model import Origin, trained_on
 from sdf_at.runs.train.trainer import build_trainer, runs_on_cpu
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
@@ -37,12 +38,17 @@ Instantiate = Callable[[Namespace], Namespace]
 _SECONDS_WORTH_A_NOTICE = 2 * 3600
 
 
-def assemble(config: Namespace, instantiate: Instantiate, resumed: Resumed | None) -> Run:
-    """Settings, then the data's description, then the model, the module and the trainer."""
+def assemble(
+    config: Namespace, instantiate: Instantiate, resumed: Resumed | None, typed: Iterable[str] = ()
+) -> Run:
+    """Settings, then the data's description, then the model, the module and the trainer.
+
+    `typed` holds the keys that were given as flags.
+    """
     check_settings(config, resumed.epochs if resumed else 0)
     seed_everything(config.seed, verbose=False)
     build = partial(_build_alone, config, instantiate)
-    origin = Origin.of(config, resumed)
+    origin = Origin.of(config, resumed, typed)
     data = _of_its_class(build("data", config.data))
     if isinstance(data, ImageData):
         data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
@@ -52,9 +58,9 @@ def assemble(config: Namespace, instantiate: Instantiate, resumed: Resumed | Non
     parts = instantiate(_with(sized, {"trainer.logger": None}))
     if (configured := parts.model.network) is not None:
         _keep_init_args(configured, sized.model.network)
-    model = fit_to_classes(origin.model(configured), description)
+    model = origin.model(configured, description, partial(held_out_examples, data))
     module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
-    notes = adapt_to_model(module, description)
+    notes = model.notes + adapt_to_model(module, description)
     check_weights_fit(module, resumed)
     module.check_optimizer()
 
@@ -69,7 +75,7 @@ def assemble(config: Namespace, instantiate: Instantiate, resumed: Resumed | Non
     description = _loaded(data, description, trainer)  # Last, as it may download.
     module.model.card = trained_on(module.model.card, description)
     return Run(
-        settings=_as_used(sized, model, configured),
+        settings=origin.recorded_in(_as_used(sized, model, configured)),
         trainer=trainer,
         module=module,
         data=data,
@@ -103,8 +109,8 @@ def _of_its_class(section: Namespace, **replaced: Any) -> Any:
 def _as_the_model_expects(data: ImageData, origin: Origin, resumed: Resumed | None) -> ImageData:
     """`resumed` is a fine-tuning run, whose network is not built yet."""
     card, channels = origin.card, None
-    if origin.loaded is not None:
-        channels = input_channels(origin.loaded)
+    if origin.fine_tuning is not None:
+        channels = origin.fine_tuning.channels
     elif resumed is not None:
         stem = next((shape for shape in resumed.shapes.values() if len(shape) == 4), None)
         channels = stem[1] if stem and stem[1] in (1, 3) else None
@@ -157,8 +163,9 @@ def _sized(config: Namespace, data: DataDescription) -> Namespace:
 def _as_used(config: Namespace, model: Classifier, configured: nn.Module | None) -> Namespace:
     """The settings, with the architecture and normalisation that the run really has."""
     used = config.clone()
-    if model.network is not configured:
-        described = model.card.architecture
+    described = model.card.architecture
+    is_of_its_class = type(model.network) is type(configured)
+    if model.network is not configured and (described or not is_of_its_class):
         used.model.network = described and Namespace(
             class_path=described["class_path"], init_args=Namespace(**described["init_args"])
         )

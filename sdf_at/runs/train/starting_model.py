@@ -1,68 +1,88 @@
 """The model that a run starts from, and how it is fitted to the run's data."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 from jsonargparse import Namespace
-from torch import nn
+from lightning.pytorch.utilities import rank_zero_only
+from torch import Tensor, nn
 
 from sdf_at.data import DataDescription
 from sdf_at.models import (
+    TRIAL_IMAGES,
     Card,
     Classifier,
-    UnknownArchitectureError,
-    WideResNet,
-    load_model,
+    Normalisation,
+    is_right,
+    open_model,
     replace_head,
 )
+from sdf_at.runs.train.fine_tuning import FineTuning
 from sdf_at.runs.train.first_contact import count_model_classes
 from sdf_at.runs.train.run_folder import Resumed
+
+Examples = Callable[[int], tuple[Tensor, Tensor]]
+
+_IMAGES_FOR_STARTING_ACCURACY = 256
 
 
 @dataclass(frozen=True)
 class Origin:
     """Where a run's weights come from. It is read first, as its card says how to resize images.
 
-    `source` names weights to fine-tune, and `loaded` is their model if the source tells its own
-    architecture. With no source, the config's network is used as it is built.
+    With neither `fine_tuning` nor a `network`, the config's network is used as it is built.
     """
 
     card: Card
-    source: str | None = None
-    loaded: Classifier | None = None
+    fine_tuning: FineTuning | None = None
+    network: nn.Module | None = None
 
     @classmethod
-    def of(cls, config: Namespace, resumed: Resumed | None) -> Self:
-        configured = config.model.network is not None
-        if configured and resumed is not None and resumed.card is not None:
-            return cls(resumed.card)
-        if configured and config.finetune is None:
+    def of(cls, config: Namespace, resumed: Resumed | None, typed: Iterable[str] = ()) -> Self:
+        """`typed` holds the keys that were given as flags."""
+        if resumed is not None and resumed.card is not None:
+            if config.model.network is not None:
+                return cls(resumed.card)
+            # No config can describe a factory's network, so the source builds it again.
+            source = open_model(config.finetune, trust_card=config.trust_card)
+            return cls(resumed.card, network=source.model.network)
+        if config.finetune is None:
             return cls(Card(mean=config.model.mean, std=config.model.std))
-        mean, std = config.finetune_mean, config.finetune_std
-        try:
-            loaded = load_model(config.finetune, mean=mean, std=std)
-        except UnknownArchitectureError as error:
-            return cls(replace(error.card, mean=mean, std=std), config.finetune)
-        return cls(loaded.card, config.finetune, loaded)
+        fine_tuning = FineTuning(config, typed)
+        return cls(fine_tuning.card, fine_tuning)
 
-    def model(self, configured: nn.Module | None) -> Classifier:
-        if self.loaded is not None:
-            return _with_the_recipe_s_dropout(self.loaded, configured)
-        if self.source is None and configured is not None:
-            return Classifier(configured, self.card)
-        mean, std = self.card.mean, self.card.std
-        return load_model(str(self.source), architecture=configured, mean=mean, std=std)
-
-
-def _with_the_recipe_s_dropout(model: Classifier, configured: nn.Module | None) -> Classifier:
-    if not (isinstance(model.network, WideResNet) and isinstance(configured, WideResNet)):
+    def model(
+        self, configured: nn.Module | None, data: DataDescription, examples: Examples
+    ) -> Classifier:
+        """With the data's classes. `examples(count)` gives validation or training images."""
+        if self.fine_tuning is None:
+            network = configured if self.network is None else self.network
+            assert network is not None  # The settings were checked for that.
+            return _fit_to_classes(Classifier(network, self.card), data)
+        fetch = cache(lambda: examples(TRIAL_IMAGES))
+        # Labels say nothing about a model of other classes.
+        source = self.fine_tuning.model(
+            configured, lambda model: fetch() if _has_the_classes(model, data) else None
+        )
+        model = _fit_to_classes(source, data)
+        model.notes = source.notes
+        _announce(model, fetch if model is source else None)
         return model
-    network = WideResNet(**{**model.network.init_args, "dropout": configured.init_args["dropout"]})
-    network.load_state_dict(model.network.state_dict())
-    return Classifier(network, model.card)
+
+    def recorded_in(self, settings: Namespace) -> Namespace:
+        """A normalisation that came as flags must still count when it is read from a config."""
+        if self.fine_tuning is not None:
+            settings.finetune_mean, settings.finetune_std = self.fine_tuning.given
+        return settings
 
 
-def fit_to_classes(model: Classifier, data: DataDescription) -> Classifier:
+def _has_the_classes(model: Classifier, data: DataDescription) -> bool:
+    return count_model_classes(model, data) == data.classes
+
+
+def _fit_to_classes(model: Classifier, data: DataDescription) -> Classifier:
     """Check that the model takes these images, and give it a new head if its classes differ."""
     classes = count_model_classes(model, data)
     if classes == data.classes:
@@ -70,6 +90,20 @@ def fit_to_classes(model: Classifier, data: DataDescription) -> Classifier:
     replace_head(model.network, data.classes)
     print(f"The model has {classes} classes and the data {data.classes}: its head is replaced.")
     return Classifier(model.network, model.card)
+
+
+def _announce(model: Classifier, examples: Callable[[], tuple[Tensor, Tensor]] | None) -> None:
+    # Every process fetches them, in case the DataModule's loader waits for the others.
+    fetched = examples() if examples is not None else None
+    if rank_zero_only.rank:
+        return
+    accuracy = "chance, as the head is new"
+    if fetched is not None:
+        images, labels = (part[:_IMAGES_FOR_STARTING_ACCURACY] for part in fetched)
+        share = float(is_right(model, images, labels).float().mean())
+        accuracy = f"{share:.1%} on {len(labels)} images"
+    normalisation = Normalisation(tuple(model.card.mean or ()), tuple(model.card.std or ()))
+    print(f"Fine-tuning with normalisation: {normalisation}. Starting accuracy: {accuracy}.")
 
 
 def trained_on(card: Card, data: DataDescription) -> Card:
