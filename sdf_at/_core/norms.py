@@ -10,7 +10,8 @@ NormName = Literal["l2", "linf"]
 
 
 def row_dot(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left, right)
+    """Not `vecdot` or a matrix product, which autocast would run in half precision."""
+    return (left * right).sum(-1)
 
 
 def scale_rows(rows: Tensor, factors: Tensor) -> Tensor:

@@ -21,14 +21,14 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen
 from sdf_at._core.norms import NormName, choose_rows
 from sdf_at.attacks.result import AttackResult
-from sdf_at.attacks.steps.problem import Problem
+from sdf_at.attacks.steps.problem import Problem, Solution
 from sdf_at.attacks.steps.rounding import round_to_levels
 
 _USERS_FRAME = 4  # A warning names the line that called the attack.
 
 
 class Solver(Protocol):
-    def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, problem: Problem, clean_margin: Tensor) -> Solution | tuple[Tensor, Tensor]:
         """Perturbations for images that are not adversarial yet, and which of them succeed."""
 
 
@@ -87,9 +87,12 @@ class Runner:
                     if rows.start == 0:
                         check_classes(name, classes, count, logits.shape[1])
                     problem = replace(problem, classes=classes[rows].to(device).long().clone())
-                result.adversarial[rows], result.success[rows], result.distance[rows] = (
-                    self._attack(solver, problem, logits)
-                )
+                (
+                    result.adversarial[rows],
+                    result.success[rows],
+                    result.distance[rows],
+                    result.settled[rows],
+                ) = self._attack(solver, problem, logits)
                 result.forwards[rows], result.backwards[rows] = problem.passes
         return result
 
@@ -104,14 +107,17 @@ class Runner:
 
     def _attack(
         self, solver: Solver, problem: Problem, logits: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         clean_margin = problem.margin(logits)
         at_goal = problem.at_goal(logits)
         examples, success = problem.origin.clone(), at_goal & ~logits.isnan().any(1)
+        settled = success.clone()
         rows = (~at_goal & clean_margin.isfinite()).nonzero().squeeze(1)
         if len(rows):
             part = problem.subset(rows)
-            perturbation, found = solver.solve(part, clean_margin[rows])
+            perturbation, found, said_settled = Solution(*solver.solve(part, clean_margin[rows]))
+            if said_settled is not None:
+                settled[rows] = said_settled
             examples[rows], success[rows] = part.point(perturbation), found
             if self.levels is not None:
                 rounded = round_to_levels(part.subset(found), perturbation[found], self.levels)
@@ -120,7 +126,7 @@ class Runner:
         if self.cap is not None:
             success &= distance <= self.cap
         examples = choose_rows(success, examples, problem.origin).view(-1, *problem.shape)
-        return examples, success, distance.where(success, torch.inf)
+        return examples, success, distance.where(success, torch.inf), settled & success
 
 
 def _classify(model: Model, images: Tensor) -> tuple[Model, Tensor, Tensor]:

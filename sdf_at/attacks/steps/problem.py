@@ -22,6 +22,14 @@ class Plane(NamedTuple):
     normal: Tensor
 
 
+class Solution(NamedTuple):
+    """A solver's perturbations, which are adversarial, and, if it can tell, which are settled."""
+
+    perturbation: Tensor
+    found: Tensor
+    settled: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Problem:
     """A batch to attack. Perturbations are flat (B, D) and are clipped to the bounds on use."""
@@ -85,6 +93,11 @@ class Problem:
     def distance(self, perturbation: Tensor) -> Tensor:
         return self.norm.length(self.clip(perturbation))
 
+    def contrast(self) -> Tensor:
+        """Each image's range of values, as a yardstick for moves. A blank one has the bounds'."""
+        contrast = self.origin.amax(1) - self.origin.amin(1)
+        return contrast.where(contrast > 0, self.bounds[1] - self.bounds[0])
+
     def logits_at(self, point: Tensor) -> Tensor:
         """One forward pass."""
         self.passes[0].index_add_(0, self.positions, torch.ones_like(self.positions))
@@ -134,16 +147,11 @@ class Probe:
     def plane(self, rival: Tensor, *, keep: bool = False) -> Plane:
         """The boundary between each row's class and its rival. `keep` allows another call."""
         weights = self._point.new_zeros(self.logits.shape).scatter_(1, rival.unsqueeze(1), 1.0)
-        return Plane(self._problem.margin_against(self.logits, rival), self._normal(weights, keep))
+        margin = self._problem.margin_against(self.logits, rival)
+        return Plane(margin, self.normal(weights, keep=keep))
 
-    def blended_plane(self, temperature: Tensor) -> Plane:
-        """The leader's margin, with the rivals' normals mixed by a softmax of that temperature."""
-        problem = self._problem
-        others = self.logits.to(temperature).scatter(1, problem.classes.unsqueeze(1), -torch.inf)
-        weights = (others / temperature.unsqueeze(1)).softmax(1)
-        return Plane(problem.margin(self.logits), self._normal(weights, keep=False))
-
-    def _normal(self, rival_weights: Tensor, keep: bool) -> Tensor:
+    def normal(self, rival_weights: Tensor, *, keep: bool = False) -> Tensor:
+        """The rivals' normals, mixed by weights (B, K) that sum to 1 in each row."""
         weights = rival_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
         return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
 

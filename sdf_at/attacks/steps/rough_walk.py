@@ -1,0 +1,161 @@
+"""Budgeted SDF's walk where the linearised boundary holds only nearby.
+
+Networks that were trained against l-infinity attacks, or for certification, have first layers that
+act as thresholds. A pixel's gradient is tiny until the pixel has moved a good way, so the plane at
+one point says little about the next. This walk still turns the perturbation towards the normal and
+scales it onto the plane, but it bounds both moves, and begins by trying the pixels that look weak.
+"""
+
+import math
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import NORMS, choose_rows, ratio, scale_rows
+from sdf_at.attacks.steps.boundary import Boundary
+from sdf_at.attacks.steps.plan import Schedule
+from sdf_at.attacks.steps.walk import Aim, Ground, Sight, Walk, cosine_fall
+
+# All are shares, so none depends on the scale of pixels or logits. Tuned on training images.
+# A pair holds the value at the start of a walk and at its end.
+_TURN = (1.5, 0.2)  # the step along the normal, over the perturbation's length
+_RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
+_SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the rivals, over the clean margin
+_HEADING_MEMORY, _ENERGY_MEMORY = 0.35, 0.85
+# A step is divided by each pixel's energy to this power, which falls to 0 on the way. At 0.5 all
+# pixels would move alike; above it, those with the least gradient move most.
+_EVENING_POWER, _EVENING_ENDS_AT = 0.65, 0.65
+_LEAST_ENERGY = 1e-9  # over the mean
+# A walk starts beyond the linearised boundary, but within a share of the image's contrast.
+_START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.12, "linf": 0.25}
+_RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.2
+_RIVALS_BEFORE_REPEATING = 6
+_STEPS_BEFORE_LEAPING = 8
+_GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+
+_unit = NORMS["l2"].steepest
+
+
+class RoughWalk:
+    """Holds two running means of the unit normals: their `heading`, and each pixel's `energy`."""
+
+    def __init__(self, ground: Ground, schedule: Schedule) -> None:
+        self._ground, self._problem, self._schedule = ground, ground.problem, schedule
+        self._heading = self._energy = ground.depth.new_zeros(1, 1)
+        self._start_radius = torch.zeros_like(ground.depth)
+        self._steps_taken = 0
+
+    def walk(self, boundaries: list[Boundary]) -> Walk:
+        self._start_radius = self._radius_beyond(boundaries[0].step)
+        if self._schedule.racers:
+            start, progress = (yield from self._race(boundaries)), _FINAL_WALK_STARTS_AT
+            self._heading = self._heading.new_zeros(1, 1)
+        else:
+            start, progress = self._set_out(boundaries[0]), 0.0
+        del boundaries  # Each holds a batch of steps.
+        end, _, _ = yield from self._descend(start, self._schedule.final_steps, progress, 1.0)
+        return end
+
+    def _race(self, boundaries: list[Boundary]) -> Walk:
+        """The planes at the image do not show which rival is nearest. So each racer is free to
+        choose, among the classes that no racer before it has ended at."""
+        nobody = torch.zeros_like(self._ground.clean_logits, dtype=torch.bool)
+        rivals = 1 if self._problem.targeted else min(nobody.shape[1] - 1, _RIVALS_BEFORE_REPEATING)
+        winner, least = boundaries[0].step, torch.full_like(self._start_radius, torch.inf)
+        for racer in range(self._schedule.racers):
+            if racer % rivals == 0:
+                barred = nobody
+            end, estimate, rival = yield from self._descend(
+                self._set_out(boundaries[racer % len(boundaries)]),
+                self._schedule.steps_per_racer,
+                0.0,
+                _RACERS_END_AT,
+                barred,
+            )
+            barred = barred.scatter(1, rival.unsqueeze(1), True)
+            wins = (estimate < least) | least.isinf()
+            winner, least = choose_rows(wins, end, winner), estimate.fmin(least)
+        return winner
+
+    def _descend(
+        self, here: Tensor, steps: int, first: float, last: float, barred: Tensor | None = None
+    ) -> Generator[Aim, Sight, tuple[Tensor, Tensor, Tensor]]:
+        """Step while the progress runs from `first` to `last`.
+
+        Returns the last point, an estimate of the distance to its boundary, and the class beyond.
+        """
+        ground, problem = self._ground, self._problem
+        estimate = torch.full_like(ground.depth, torch.inf)
+        # A walk from the image stays at its starting radius until it has crossed.
+        least_radius = self._start_radius * (first == 0)
+        for step in range(1, steps + 1):
+            progress = first + (last - first) * step / steps
+            logits, normal = yield ground.blended(cosine_fall(*_SOFTNESS, progress), here, barred)
+            rival = ground.rival_logits(logits, barred).argmax(1)
+            margin = problem.margin_against(logits, rival)
+            if step > steps / 2:
+                estimate = estimate.fmin(ground.crossing(problem.norm.length(here), margin))
+            least_radius = least_radius * ~(margin > 0)
+            here = self._leap_if_stuck(self._step(here, margin, normal, progress, least_radius))
+            del normal
+        return here, estimate, rival
+
+    def _set_out(self, boundary: Boundary) -> Tensor:
+        """The first step from the image, which costs no pass: the normal there is known."""
+        self._heading = self._heading.new_zeros(1, 1)
+        direction = self._direction(torch.zeros_like(boundary.step), boundary.step, progress=0.0)
+        turned = self._problem.clip(scale_rows(direction, _TURN[0] * self._start_radius))
+        return self._problem.norm.limit(turned, self._start_radius)
+
+    def _step(
+        self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
+    ) -> Tensor:
+        """Turn the perturbation towards the normal, and cut it to the plane's distance."""
+        norm, rescale = self._problem.norm, cosine_fall(*_RESCALE, progress)
+        length = norm.length(here)
+        turn = cosine_fall(*_TURN, progress) * length.maximum(least_radius)
+        turned = here + scale_rows(self._direction(here, normal, progress), turn)
+        to_plane = (self._ground.beyond(rescale) - margin) / norm.dual_length(normal)
+        radius = length + to_plane.nan_to_num(0.0).clamp(-rescale * length, rescale * length)
+        radius = radius.where(self._ground.nearest.least.isfinite(), (1 + _RESCALE[0]) * length)
+        return norm.limit(self._problem.clip(turned), radius.maximum(least_radius))
+
+    def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
+        """Take in a normal, and return the direction of length 1 to turn in."""
+        normal = _unit(normal)
+        heading = self._heading = normal.lerp(self._heading, _HEADING_MEMORY)
+        energy = self._energy = normal.square_().lerp_(self._energy, _ENERGY_MEMORY)
+        power = _EVENING_POWER * (1 - progress / _EVENING_ENDS_AT)
+        if power > 0:
+            mean = energy.mean(1)
+            relative = scale_rows(energy, ratio(torch.ones_like(mean), mean))
+            heading = heading * relative.add_(_LEAST_ENERGY).pow_(-power)
+        # A pixel on a bound cannot move outwards, so it takes no part of the step's length.
+        point, (low, high) = self._problem.origin + here, self._problem.bounds
+        blocked = torch.where(heading > 0, point >= high, point <= low)
+        return self._problem.norm.steepest(heading.masked_fill(blocked, 0.0))
+
+    def _radius_beyond(self, step: Tensor) -> Tensor:
+        norm = self._problem.norm
+        share = _START_OVER_CONTRAST["l2" if norm is NORMS["l2"] else "linf"]
+        most = share * self._problem.contrast() * norm.length(torch.ones_like(step))
+        return (_START_OVER_REACH * self._problem.distance(step)).minimum(most)
+
+    def _leap_if_stuck(self, here: Tensor) -> Tensor:
+        """On a plateau no normal leads to a boundary. So an image that has still not crossed
+        leaps, every other step, to a blank or shifted copy of itself, to walk back from there.
+
+        An image with no gradient at all stays put: its failure is how masked gradients show.
+        """
+        self._steps_taken += 1
+        leap, rests = divmod(self._steps_taken - _STEPS_BEFORE_LEAPING, 2)
+        if leap < 0 or rests:
+            return here
+        origin = self._problem.origin
+        if leap == 0:
+            copy = origin.amin(1, keepdim=True)
+        else:  # Multiples of the golden section spread evenly, and never repeat.
+            copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
+        stuck = self._ground.nearest.least.isinf() & (self._start_radius > 0)
+        return choose_rows(stuck, copy - origin, here)
