@@ -109,6 +109,10 @@ def widen_to_float32(model: nn.Module, images: Tensor) -> list[str]:
     return [f"The model's {name} weights were converted to float32."]
 
 
+def has_half_weights(model: nn.Module) -> bool:
+    return any(map(_is_half, (*model.parameters(), *model.buffers())))
+
+
 def _is_half(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.float16, torch.bfloat16)
 

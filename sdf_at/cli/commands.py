@@ -13,14 +13,15 @@ from sdf_at.runs import keep_freed_memory
 _COMMANDS = {
     "train": "train a network on clean images, then on adversarial ones",
     "evaluate": "measure a model's robustness, and write a report",
-    "compare": "set several evaluations side by side",
+    "attack": "make pictures that fool a model",
+    "compare": "set evaluations or training runs side by side",
     "export": "write a model as safetensors that describe themselves",
     "dashboard": "build a W&B workspace for training runs",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit status: 2 for bad input, 1 for a system's fault."""
+    """Run a command line, and return its exit status: 2 for bad input, 1 for another failure."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     listing = "\n".join(f"  {name:10} {purpose}" for name, purpose in _COMMANDS.items())
     parser = argparse.ArgumentParser(
@@ -40,13 +41,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # Imported only now: torch and Lightning take seconds.
-            importlib.import_module(f"sdf_at.cli.{command}").run(arguments[1:])
+            status = importlib.import_module(f"sdf_at.cli.{command}").run(arguments[1:])
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
-    return 0
+    return status or 0
 
 
 def _show_warning(message: Warning | str, *origin: Any, **rest: Any) -> None:

@@ -3,7 +3,12 @@
 from typing import TYPE_CHECKING
 
 from sdf_at.data.class_order import in_model_order as in_model_order
-from sdf_at.data.decoding import Encoded as Encoded, decode as decode, load_image as load_image
+from sdf_at.data.decoding import (
+    Encoded as Encoded,
+    decode as decode,
+    is_channels_last as is_channels_last,
+    load_image as load_image,
+)
 from sdf_at.data.description import (
     DataDescription as DataDescription,
     describe_data as describe_data,

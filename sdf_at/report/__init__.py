@@ -1,5 +1,6 @@
 """Tables, figures, pages and the W&B workspace. Nothing here is public yet."""
 
+from sdf_at.report.compared_results import read_compared as read_compared
 from sdf_at.report.comparison import (
     comparison_table as comparison_table,
     comparison_warnings as comparison_warnings,
@@ -13,6 +14,8 @@ from sdf_at.report.formatting import (
     CURVATURE_LABELS as CURVATURE_LABELS,
     format_duration as format_duration,
 )
+from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
+from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
 from sdf_at.report.result_files import (
     read_results as read_results,
     write_evaluation as write_evaluation,

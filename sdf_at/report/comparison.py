@@ -1,45 +1,117 @@
-"""Several evaluations side by side."""
+"""Several evaluations or training runs side by side."""
 
-from collections.abc import Mapping
+import math
+import os
+import re
+import statistics
+from collections.abc import Sequence
 
-from sdf_at.evaluation import Accuracy, Results
-from sdf_at.report.formatting import (
-    CURVATURE_LABELS,
-    format_interval,
-    format_median,
-    format_number,
-    format_share,
-)
+from sdf_at.report.compared import Cell, Compared
+from sdf_at.report.formatting import format_number
 from sdf_at.report.table import Table
-from sdf_at.report.tables import radius_of
+
+Group = list[Compared]
+
+_DIFFER, _MAY_DIFFER = "The data differ", "The data may differ"
 
 
-def comparison_table(evaluations: Mapping[str, Results]) -> Table:
-    """A column for each evaluation. Figures of different suites or attacks never share a row."""
-    columns = [_cells(results) for results in evaluations.values()]
-    labels = dict.fromkeys(label for column in columns for label in column)
-    rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
-    return Table("Accuracies with their 95% intervals", ["", *evaluations], rows)
+def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> Table:
+    """A column for each experiment. Figures of different suites or attacks never share a row.
+
+    Whatever limits the comparison is a row too, so that it goes wherever the table is pasted.
+    """
+    groups = _by_experiment(compared) if group_seeds else [[one] for one in compared]
+    has_seeds = any(len(group) > 1 for group in groups)
+    rows = [["Data", *(group[0].data for group in groups)]]
+    if doubt := _doubt_about_data(compared):
+        sets = list(dict.fromkeys(_images_of(group[0]) for group in groups))
+        rows.append([doubt, *(f"set {sets.index(_images_of(one[0])) + 1}" for one in groups)])
+    if has_seeds:
+        seeds = (", ".join(one.seed for one in group) for group in groups)
+        rows.append(["Seeds (mean ± standard deviation)", *seeds])
+    needed = (label for one in compared for label, cell in one.cells.items() if cell.needed)
+    for label in dict.fromkeys(needed):
+        cells = ([one.cells.get(label) for one in group] for group in groups)
+        rows.append([label, *(_text(own, has_seeds) for own in cells)])
+    return Table("Accuracies of one seed have their 95% intervals", ["", *_names(groups)], rows)
 
 
-def comparison_warnings(evaluations: Mapping[str, Results]) -> list[str]:
-    warnings = [f"{name}: {text}" for name, own in evaluations.items() for text in own.warnings]
-    if len({results.data.sha256 for results in evaluations.values()}) > 1:
-        warnings.insert(0, "These results were not all measured on the same images.")
+def comparison_warnings(compared: Sequence[Compared]) -> list[str]:
+    names = _names([[one] for one in compared])
+    pairs = zip(names, compared, strict=True)
+    warnings = [f"{name}: {text}" for name, one in pairs for text in one.warnings]
+    if doubt := _doubt_about_data(compared):
+        were = "were not" if doubt == _DIFFER else "may not have been"
+        warnings.insert(0, f"These results {were} all measured on the same images.")
     return warnings
 
 
-def _cells(results: Results) -> dict[str, str]:
-    def accuracy(row: Accuracy) -> str:
-        return f"{format_share(row.accuracy)} ({format_interval(row.interval)})"
+def _by_experiment(compared: Sequence[Compared]) -> list[Group]:
+    """A seed that comes twice is a repeat, which would shrink the deviation: it stands alone."""
+    groups: list[Group] = []
+    for one in compared:
+        for group in groups:
+            same = (group[0].experiment, group[0].images) == (one.experiment, one.images)
+            if same and all(other.seed != one.seed for other in group):
+                group.append(one)
+                break
+        else:
+            groups.append([one])
+    return groups
 
-    cells = {"Images": str(results.clean.samples), "Clean": accuracy(results.clean)}
-    for row in results.robust_accuracy:
-        cells[f"Robust, {radius_of(row)} ({row.suite})"] = accuracy(row)
-    for found in results.minimum_norm:
-        cells[f"Median {found.norm} ({found.attack})"] = format_median(found)
-    for name, spread in results.curvature.items():
-        cells[CURVATURE_LABELS[name]] = (
-            f"{format_number(spread.mean)} ± {format_number(spread.std)}"
-        )
-    return cells
+
+def _images_of(one: Compared) -> tuple[str, frozenset[int | None]]:
+    return one.images, frozenset(cell.images for cell in one.cells.values())
+
+
+def _doubt_about_data(compared: Sequence[Compared]) -> str | None:
+    """A run records no hash of its images, so beside an evaluation only the names can tell."""
+    kinds = [{one.images for one in compared if one.is_run == kind} for kind in (True, False)]
+    counts: dict[str, set[int]] = {}
+    for one in compared:
+        for label, cell in one.cells.items():
+            counts.setdefault(label, set()).update([cell.images] if cell.images else [])
+    if any(len(found) > 1 for found in (*kinds, *counts.values())):
+        return _DIFFER
+    return _MAY_DIFFER if all(kinds) else None
+
+
+def _text(cells: list[Cell | None], has_seeds: bool) -> str:
+    present = [cell for cell in cells if cell is not None]
+    if not present:
+        return ""
+    first, values = present[0], [cell.value for cell in present]
+    if len(present) == 1:
+        # Beside seeds, ± means their deviation, so that over the images is left out.
+        text = first.text.partition(" ± ")[0] if has_seeds else first.text
+    elif not all(map(math.isfinite, values)):
+        text = "n/a"
+    elif len(set(values)) == 1 and isinstance(first.value, int):
+        text = first.text
+    elif first.is_share:
+        text = f"{100 * statistics.mean(values):.1f} ± {100 * statistics.stdev(values):.1f}%"
+    else:
+        text = f"{format_number(statistics.mean(values))} ± {statistics.stdev(values):.2g}"
+    if len(present) < len(cells):
+        text += f", {len(present)} of the seeds"
+    return f"{text}, {first.images} images" if first.images else text
+
+
+def _names(groups: Sequence[Group]) -> list[str]:
+    """The models' names, or the paths where those would not tell the columns apart."""
+    names = [_shared_name([one.name for one in group]) for group in groups]
+    if len(set(names)) == len(names):
+        return names
+    return [", ".join(str(one.path) for one in group) for group in groups]
+
+
+def _shared_name(names: list[str]) -> str:
+    """What the names of an experiment's seeds have in common.
+
+    >>> _shared_name(["sdf-seed10", "sdf-seed11"]), _shared_name(["a", "b"])
+    ('sdf', 'a, b')
+    """
+    if len(set(names)) == 1:
+        return names[0]
+    start = os.path.commonprefix(names)  # noqa: RUF071 (they are names, not paths)
+    return re.sub(r"[-_. /]*(seed[-_=]?)?\d*$", "", start) or ", ".join(names)

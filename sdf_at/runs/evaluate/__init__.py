@@ -1,5 +1,7 @@
 """An evaluation: from the command's settings to its results."""
 
 from sdf_at.runs.evaluate.evaluator import Evaluator as Evaluator
+from sdf_at.runs.evaluate.from_python import evaluate as evaluate
 from sdf_at.runs.evaluate.settings import Settings as Settings
+from sdf_at.runs.evaluate.subject import layout_for as layout_for
 from sdf_at.runs.evaluate.workers import choose_devices as choose_devices

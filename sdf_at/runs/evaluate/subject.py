@@ -26,7 +26,7 @@ from sdf_at.evaluation import measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
 from sdf_at.runs.evaluate.settings import Settings
 
-_FIRST_IMAGES = 4
+FIRST_IMAGES = 4  # What a model is met on.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Subject:
         if splits.is_labelled and len(images) < settings.samples:
             notes.append(f"The data has only {len(images)} {settings.split} images.")
 
-        first = images.batch(torch.arange(min(len(images), _FIRST_IMAGES)))[0]
+        first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
         classes = meet(model, first, len(splits.class_names) or None).behaviour.classes
         images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)

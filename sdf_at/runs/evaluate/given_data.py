@@ -1,0 +1,174 @@
+"""Gather the images that were given from Python: arrays, a Dataset, or batches."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from sdf_at._core.checks import check_classes, check_images
+from sdf_at._core.errors import InputError
+from sdf_at.data import ImageSet, Layout, load_image
+
+_IMAGE_KEYS = ("image", "images", "img", "pixel_values", "x")
+_LABEL_KEYS = ("label", "labels", "target", "targets", "fine_label", "y")
+_NO_IMAGES = "There are no images to measure."
+
+_Batch = tuple[Tensor, Tensor | None]
+
+
+@dataclass(frozen=True)
+class GivenData:
+    """`pixels` are uint8, or float32 in [0, 1]. `rows` are those of them to measure, in order."""
+
+    pixels: Tensor
+    labels: Tensor | None
+    rows: Tensor
+    source: str
+    class_names: list[str] | None = None
+
+
+def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> GivenData:
+    """The first `samples` images, or all. Pictures and files are brought to the layout."""
+    if isinstance(images, str | Path):
+        raise InputError(
+            "images is a tensor, a Dataset or a DataLoader, not a path. For files, use the "
+            "command: sdf-at evaluate MODEL --data.root DIR."
+        )
+    if isinstance(images, Tensor | np.ndarray):
+        pixels, classes = _as_pixels(images), _as_labels(labels, len(images))
+        return GivenData(pixels, classes, _first_rows(len(pixels), classes, samples), "tensors")
+    if isinstance(images, DataLoader | Iterator):
+        batches = (_batch_of(*_split(batch)) for batch in images)
+        holder = getattr(images, "dataset", images)
+    elif hasattr(images, "__getitem__") or isinstance(images, IterableDataset):
+        batches, holder = _batches_of_items(_items(images, samples), layout), images
+    else:
+        raise InputError(
+            f"images is a tensor, a Dataset or a DataLoader, not a {type(images).__name__}."
+        )
+    pixels, found = _joined(batches, samples)
+    if labels is not None and found is not None:
+        raise InputError("The data brings its own labels. Leave out the argument `labels`.")
+    if labels is not None:
+        found = _as_labels(labels[:samples], len(pixels))
+    names = getattr(holder, "classes", None)
+    names = [str(name) for name in names] if isinstance(names, list | tuple) else None
+    return GivenData(pixels, found, torch.arange(len(pixels)), type(holder).__name__, names)
+
+
+def _first_rows(count: int, labels: Tensor | None, samples: int | None) -> Tensor:
+    """As in the command, a part of data that is sorted by class is taken from all over it."""
+    if labels is None or samples is None or samples >= count:
+        return torch.arange(count)[:samples]
+    return ImageSet.of([], labels).rows[:samples]
+
+
+def _items(dataset: Any, samples: int | None) -> Iterator[Any]:
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+        return islice(dataset, samples)
+    labels = None
+    # torchvision's sets show their labels, so it can be seen whether they are sorted.
+    if isinstance(targets := getattr(dataset, "targets", None), list | Tensor):
+        with_labels = len(targets) == len(dataset) and np.ndim(targets) == 1
+        labels = torch.as_tensor(targets) if with_labels else None
+    return (dataset[row] for row in _first_rows(len(dataset), labels, samples).tolist())
+
+
+def _split(item: Any) -> tuple[Any, Any]:
+    """The images and labels of a batch, or of one item."""
+    if isinstance(item, Mapping):
+        images, labels = (
+            next((item[key] for key in keys if key in item), None)
+            for keys in (_IMAGE_KEYS, _LABEL_KEYS)
+        )
+        if images is None or (labels is None and len(item) > 1):
+            raise InputError(f"The data has the keys {list(item)}. Name them image and label.")
+        return images, labels
+    if isinstance(item, tuple | list):
+        return item[0], item[1] if len(item) > 1 else None
+    return item, None
+
+
+def _batches_of_items(items: Iterator[Any], layout: Layout) -> Iterator[_Batch]:
+    for item in items:
+        image, label = _split(item)
+        if isinstance(image, Image.Image | str | Path):
+            image = load_image(image, layout)
+            layout = replace(layout, channels=len(image))  # The first picture sets them for all.
+        yield _batch_of(_as_tensor("images", image)[None], None if label is None else [label])
+
+
+def _batch_of(images: Any, labels: Any) -> _Batch:
+    pixels = _as_pixels(images)
+    if pixels.is_floating_point():  # Most images came from 8-bit files, and take less room so.
+        levels = (pixels * 255).round().byte()
+        pixels = levels if torch.equal(levels / 255, pixels) else pixels
+    # A loader may hand out the same buffer again, and its workers' tensors each hold a file open.
+    return pixels.clone(), _as_labels(labels, len(pixels))
+
+
+def _joined(batches: Iterable[_Batch], samples: int | None) -> _Batch:
+    parts, labels, count = list[Tensor](), list[int](), 0
+    for pixels, own in batches:
+        if parts and pixels.shape[1:] != parts[0].shape[1:]:
+            raise InputError(
+                f"The images have the shapes {tuple(parts[0].shape[1:])} and "
+                f"{tuple(pixels.shape[1:])}. Bring them to one size in the data's transform."
+            )
+        parts.append(pixels if samples is None else pixels[: samples - count])
+        labels += [] if own is None else own[: len(parts[-1])].tolist()
+        if (count := count + len(parts[-1])) == samples:
+            break
+    if not count:
+        raise InputError(_NO_IMAGES)
+    if any(part.is_floating_point() for part in parts):
+        parts = [part if part.is_floating_point() else part / 255 for part in parts]
+    return torch.cat(parts), _as_labels(labels or None, count)
+
+
+def _as_tensor(name: str, values: Any) -> Tensor:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = torch.stack(list(values))
+    if isinstance(values, Tensor):
+        return values.detach().cpu()
+    try:
+        array = np.asarray(values)
+        return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} are numbers, in a tensor or an array: {error}") from error
+
+
+def _as_pixels(images: Any) -> Tensor:
+    pixels = _as_tensor("images", images)
+    if pixels.ndim and not len(pixels):
+        raise InputError(_NO_IMAGES)
+    if pixels.dtype == torch.uint8 and pixels.ndim > 1:
+        return pixels
+    pixels = pixels.float() if pixels.is_floating_point() else pixels
+    try:
+        check_images(pixels)
+    except InputError as error:
+        if "bounds" not in str(error):
+            raise
+        raise InputError(
+            f"{error} Take Normalize out of the data's transform, and give its values as mean= "
+            "and std=; divide 8-bit values by 255."
+        ) from error
+    lowest, highest = pixels.aminmax()
+    return pixels if lowest >= 0 and highest <= 1 else pixels.clamp(0, 1)
+
+
+def _as_labels(labels: Any, count: int) -> Tensor | None:
+    if labels is None:
+        return None
+    classes = _as_tensor("labels", labels)
+    classes = classes.squeeze(1) if classes.shape[1:] == (1,) else classes
+    check_classes("labels", classes, count)
+    return classes.long()

@@ -1,0 +1,94 @@
+import json
+import shutil
+import statistics
+
+import pytest
+import yaml
+
+from sdf_at.cli import main
+from tests.helpers import ROOT
+
+RELEASED = ROOT / "tests" / "releases" / "03b34e4"
+
+
+@pytest.fixture
+def compare(capsys):
+    """The table's rows under their labels."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert main(["compare", *map(str, arguments), "--format", "markdown"]) == 0
+        lines = capsys.readouterr().out.splitlines()
+        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+        return {row[0]: row[1:] for row in rows}
+
+    return run
+
+
+@pytest.fixture
+def variant(tiny_run, tmp_path):
+    """The tiny run's folder, with another seed, clean accuracy and data settings."""
+
+    def make(name, seed, accuracy, **data):
+        (folder := tmp_path / name).mkdir()
+        shutil.copy(tiny_run / "metrics.csv", folder)
+        config = yaml.safe_load((tiny_run / "config.yaml").read_text())
+        config |= {"seed": seed, "output": name, "data": config["data"] | data}
+        (folder / "config.yaml").write_text(yaml.safe_dump(config))
+        scores = json.loads((tiny_run / "scores.json").read_text())
+        scores["columns"][-1]["figures"][0]["value"] = accuracy
+        (folder / "scores.json").write_text(json.dumps(scores))
+        return folder
+
+    return make
+
+
+def test_seeds_are_grouped(compare, variant):
+    accuracies = [0.5, 0.6, 0.8]
+    seeds = [variant(f"sdf-seed{seed}", seed, one) for seed, one in enumerate(accuracies)]
+    table = compare(*seeds, variant("flipped", 3, 0.25, flip=True), seeds[0])
+    deviation = 100 * statistics.stdev(accuracies)
+    assert table[""] == ["sdf", "flipped"]
+    assert table["Clean"] == [
+        f"63.3 ± {deviation:.1f}%",
+        "25.0%",
+    ]
+    assert table["Seeds (mean ± standard deviation)"] == ["0, 1, 2", "3"]
+    assert not any("differ" in label for label in table)
+    assert compare(*seeds, "--separate")["Clean"] == ["50.0%", "60.0%", "80.0%"]
+
+
+def test_a_repeated_seed_is_no_second_seed(compare, variant):
+    assert len(compare(variant("a", 0, 0.5), variant("b", 0, 0.5))["Clean"]) == 2
+
+
+def test_other_data_is_stated_in_the_table(compare, variant):
+    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, root="photos"))
+    assert table["The data differ"] == ["set 1", "set 2"] and table["Data"][1].startswith("photos")
+    assert "The data may differ" in compare(variant("c", 0, 0.5), RELEASED / "results")
+
+
+def test_the_log_alone_gives_the_same_figures(compare, tiny_run, tmp_path):
+    for name in ("metrics.csv", "config.yaml"):
+        shutil.copy(tiny_run / name, tmp_path)
+    table = compare(tiny_run, tmp_path)
+    assert all(one == other for label, (one, other) in table.items() if label and "-" not in one)
+    assert table["Robust, l2 0.5 (sdf-3)"][0].endswith(", 7 images")
+
+
+def test_a_released_run_is_read(compare, tmp_path):
+    shutil.copy(RELEASED / "run-ema" / "config.yaml", tmp_path)
+    columns = "step,test/accuracy,test/apgd_reduced/linf_8_255,test/apgd_reduced/linf_samples"
+    (tmp_path / "metrics.csv").write_text(f"{columns}\n4,0.9,0.5,100\n")
+    table = compare(tmp_path)
+    assert table["Clean"] == ["90.0%"]
+    assert table["Robust, linf 8/255 (apgd (reduced))"] == ["50.0% (40.4 to 59.6), 100 images"]
+
+
+def test_an_unfinished_or_spoilt_run_is_named(tiny_run, tmp_path, fails):
+    (tmp_path / "metrics.csv").write_text("step,train/loss\n1,2.0\n")
+    assert "config.yaml" in fails("compare", tmp_path)
+    shutil.copy(tiny_run / "config.yaml", tmp_path)
+    assert "no figures on test images" in fails("compare", tmp_path)
+    (tmp_path / "metrics.csv").write_text("step,test/accuracy\n1,high\n")
+    assert "no readable run" in fails("compare", tmp_path)
