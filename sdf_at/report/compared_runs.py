@@ -81,7 +81,7 @@ def experiment_of(config: Mapping[str, Any]) -> str:
 
 
 def _closing_figures(folder: Path) -> tuple[list[Figure], list[str]]:
-    """Those of the final weights, and warnings. A run of version 0.2 has them only in its log."""
+    """Those of the final weights, and warnings. A run without a scores.json has its log."""
     logged: dict[str, float] = {}
     trained_since = False
     for row in read_metrics(folder / METRICS):
@@ -95,7 +95,7 @@ def _closing_figures(folder: Path) -> tuple[list[Figure], list[str]]:
         warnings.append("The run went on training after these figures were measured.")
     if (folder / SCORES).is_file():
         scores = read_scores(folder)
-        return scores.columns[-1].figures, warnings + getattr(scores, "notes", [])
+        return scores.columns[-1].figures, warnings + scores.notes
     if not logged:
         raise InputError(
             f"{folder} is a run with no figures on test images yet. Finish it with --resume, or "

@@ -143,7 +143,7 @@ class PictureAttack:
                 f", and {1 - float(judge.share_right(example, label)):.0%} of draws are fooled"
             )
         view = side_by_side(image[0], example[0], [before, distance, after])
-        record = [summary, *getattr(self.model, "notes", []), *picture.notes]
+        record = [summary, *self.model.notes, *picture.notes]
         files = _free_names(folder, picture.path.stem)
         for file, content in zip(files, (png, view), strict=True):
             with replacing(file) as stream:

@@ -31,7 +31,8 @@ def test_the_file_fools_the_model_at_the_printed_distance(picture, capsys, norm)
     printed = capsys.readouterr().out
     assert before != after and f"class {before} becomes class {after}" in printed
     distance = (example - image).norm() if norm == "l2" else (example - image).abs().max() * 255
-    assert float(re.search(r"distance ([\d.]+)", printed)[1]) == pytest.approx(distance, rel=5e-3)
+    said = float(re.search(r"distance ([\d.]*\d)", printed)[1])
+    assert said == pytest.approx(float(distance), rel=5e-3)
     view = Image.open("adversarial/cat-view.png")
     assert view.width > 3 * 256 and "becomes" in view.text["Description"]
 

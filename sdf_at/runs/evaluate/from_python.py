@@ -125,7 +125,7 @@ def evaluate(
         classifier = as_classifier(model, mean, std, beside_images)
         layout = layout_for(classifier, image_size)
         data = gather(images, labels, samples, layout)
-        notes = [*getattr(model if isinstance(model, Classifier) else classifier, "notes", [])]
+        notes = list(classifier.notes)
         subject = given_subject(classifier, data, layout, batch_size, notes)
         if samples is not None and len(data.rows) < samples:
             notes.append(f"The data has only {len(data.rows)} images.")

@@ -53,6 +53,7 @@ def as_classifier(
     elif has_half_weights(network):
         network = copy.deepcopy(network)  # It is about to be converted to float32.
     classifier = Classifier(network, card)
+    classifier.notes = list(model.notes) if type(model) is Classifier else []
     for name, values in classifier.named_buffers(recurse=False):
         setattr(classifier, name, values.to(device))
     return classifier
