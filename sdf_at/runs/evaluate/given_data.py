@@ -1,7 +1,7 @@
 """Gather the images that were given from Python: arrays, a Dataset, or batches."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from sdf_at._core.checks import check_classes, check_images
 from sdf_at._core.errors import InputError
@@ -31,7 +31,7 @@ class GivenData:
     labels: Tensor | None
     rows: Tensor
     source: str
-    class_names: list[str] | None = None
+    class_names: list[str] = field(default_factory=list)
 
 
 def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> GivenData:
@@ -58,16 +58,26 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
         raise InputError("The data brings its own labels. Leave out the argument `labels`.")
     if labels is not None:
         found = _as_labels(labels[:samples], len(pixels))
-    names = getattr(holder, "classes", None)
-    names = [str(name) for name in names] if isinstance(names, list | tuple) else None
+    names = _class_names(holder, found)
     return GivenData(pixels, found, torch.arange(len(pixels)), type(holder).__name__, names)
+
+
+def _class_names(dataset: Any, labels: Tensor | None) -> list[str]:
+    """A torchvision set's, unless its labels were given another meaning."""
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    names = getattr(dataset, "classes", None)
+    if labels is None or not isinstance(names, list) or getattr(dataset, "target_transform", None):
+        return []
+    are_indices = labels.min() >= 0 and labels.max() < len(names)
+    return [str(name) for name in names] if are_indices else []
 
 
 def _first_rows(count: int, labels: Tensor | None, samples: int | None) -> Tensor:
     """As in the command, a part of data that is sorted by class is taken from all over it."""
     if labels is None or samples is None or samples >= count:
         return torch.arange(count)[:samples]
-    return ImageSet.of([], labels).rows[:samples]
+    return ImageSet.of(torch.empty(0), labels).rows[:samples]
 
 
 def _items(dataset: Any, samples: int | None) -> Iterator[Any]:

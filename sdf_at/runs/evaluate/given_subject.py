@@ -13,7 +13,7 @@ from sdf_at._core.checks import check_classes
 from sdf_at._core.contact import has_half_weights, widen_to_float32
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, device_of
-from sdf_at.data import ImageSet, Layout, channel_notes, is_channels_last
+from sdf_at.data import ImageSet, Layout, channel_notes, in_model_order, is_channels_last
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import Card, Classifier, load_model
 from sdf_at.runs.evaluate.given_data import GivenData
@@ -70,10 +70,7 @@ def given_subject(
 ) -> Subject:
     images, classes = _fit_together(model, data, layout, notes)
     device = device_of(model, torch.device("cpu"))
-    names = next(
-        (own for own in (data.class_names, model.card.class_names) if own and len(own) == classes),
-        [str(index) for index in range(classes)],
-    )
+    images, names = in_model_order(images, data.class_names, model.card.class_names, classes, notes)
     subject = Subject(model, images, names, data.source, device, notes)
     if data.labels is None:
         notes.append("No labels were given, so the model's own predictions stand in for them.")
@@ -99,7 +96,7 @@ def _fit_together(
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         try:
             widened = [] if isinstance(model.network, _Function) else widen_to_float32(model, first)
-            behaviour = meet(model, first, len(data.class_names or []) or None).behaviour
+            behaviour = meet(model, first, len(data.class_names) or None).behaviour
         except InputError as error:
             refusals.append(error)
             continue

@@ -3,13 +3,21 @@
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from sdf_at.report import format_duration
 from sdf_at.runs.job.parts import Part
+
+
+class _Rest(NamedTuple):
+    """A measurement's remaining parts as one, so that a long job's estimates stay cheap."""
+
+    title: str
+    passes: float
+    start: int = 0
 
 
 class Pace:
@@ -33,7 +41,10 @@ class JobProgress:
     """A bar in a terminal, and a line for each part in a log."""
 
     def __init__(self, title: str, pending: Sequence[Part], total: int) -> None:
-        self._pending, self._total, self._pace = list(pending), total, Pace()
+        self._done, self._total, self._pace = total - len(pending), total, Pace()
+        self._passes_left: dict[str, float] = defaultdict(float)
+        for part in pending:
+            self._passes_left[part.title] += part.passes
         self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
         self._bar = Progress(
             TextColumn("{task.description}"),
@@ -48,10 +59,6 @@ class JobProgress:
         self._row = self._bar.add_task(title, total=total, completed=self._done, left="")
         self._since = time.monotonic()
 
-    @property
-    def _done(self) -> int:
-        return self._total - len(self._pending)
-
     def __enter__(self) -> Self:
         if self._done:
             self._console.print(
@@ -64,11 +71,12 @@ class JobProgress:
         self._bar.stop()
 
     def finish(self, part: Part) -> None:
-        self._pending.remove(part)
+        self._done += 1
+        self._passes_left[part.title] -= part.passes
         before, self._since = self._since, time.monotonic()
         self._pace.note(part, self._since - before)
-        seconds = self._pace.seconds_for(self._pending)
-        left = f"about {format_duration(seconds)} left" if self._pending else "done"
+        seconds = self._pace.seconds_for([_Rest(*rest) for rest in self._passes_left.items()])
+        left = f"about {format_duration(seconds)} left" if self._done < self._total else "done"
         self._bar.update(self._row, advance=1, left=left)
         if not self._console.is_terminal:
             count = f"{self._done}/{self._total}"

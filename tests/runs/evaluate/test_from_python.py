@@ -16,6 +16,7 @@ import sdf_at
 from sdf_at import InputError
 from sdf_at.attacks import superdeepfool
 from sdf_at.evaluation import minimum_norm
+from sdf_at.models import Card, Classifier
 from tests.helpers import classify, closed_form, linear, same_weights, small_cnn
 from tests.runs.evaluate.test_evaluate import evaluate as command, samples
 
@@ -164,3 +165,10 @@ def test_bad_arguments_are_named(options, words):
 def test_importing_the_package_loads_no_torch():
     code = "import sys, sdf_at; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_a_datasets_classes_are_matched_to_the_models_by_name():
+    model = Classifier(small_cnn(), Card(class_names=list("abcde")))
+    dataset = TensorDataset(IMAGES, 4 - LABELS)
+    dataset.classes = list("edcba")
+    assert evaluate(model, DataLoader(dataset, 4)).results.clean.accuracy == 1
