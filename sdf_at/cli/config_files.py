@@ -1,6 +1,7 @@
 """Find and read config files, however they were saved."""
 
 import codecs
+import contextlib
 import re
 import sys
 from pathlib import Path
@@ -38,6 +39,13 @@ class _Loader(yaml.SafeLoader):
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            problem = f"this is no valid {node.tag.rpartition(':')[2]}; put text in quotes"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from error
 
 
 def _fraction(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> float | str:
@@ -110,10 +118,12 @@ def _migrate(settings: dict[str, Any], stored_format: object) -> None:
 
 
 def _find(name: str, including: tuple[Path, ...]) -> Path:
-    path, known = Path(name).expanduser(), recipes()
-    path = including[-1].parent / path if including else path
-    if path.exists() and not path.is_dir():
-        return path
+    known = recipes()
+    with contextlib.suppress(OSError, RuntimeError):  # Too long a name, or an unknown user's home.
+        path = Path(name).expanduser()
+        path = including[-1].parent / path if including else path
+        if path.exists() and not path.is_dir():
+            return path
     if (bare := re.sub(r"^(\./)?configs/|\.yaml$", "", name)) in known:
         return known[bare]
     raise InputError(f"There is no config file {name}. The recipes are {', '.join(known)}.")

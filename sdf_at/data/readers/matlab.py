@@ -1,5 +1,8 @@
 """SVHN's .mat files: `X` of shape (H, W, C, N), and `y`, in which 10 stands for the digit 0."""
 
+import io
+import struct
+import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +20,9 @@ from sdf_at.data.stores.base import reading
 
 _SVHN_IMAGE, _SVHN_ZERO = (32, 32, 3), 10
 _NUMPY_TYPES = {"double": "float64", "single": "float32", "logical": "bool"}
+# From MathWorks' description of the MAT-file format, version 5.
+_HEADER_BYTES, _BYTES_BEFORE_THE_VALUES = 128, 4096
+_COMPRESSED, _NUMBER_TYPES, _COMPLEX_FLAG = 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, 0x800
 
 
 def find_mat(root: Path) -> list[Shard]:
@@ -34,6 +40,7 @@ def _content(path: Path) -> Content:
                 f"{path} holds {some_of(variables) or 'nothing'}. It needs images X of shape "
                 "(H, W, C, N) and labels y, as SVHN's cropped digits have."
             )
+        _check_value_types(path)
         images = _array(path, "X", *variables["X"])
         labels = _array(path, "y", *variables["y"]) if "y" in variables else None
     content = Content.of_arrays(images, labels)
@@ -46,6 +53,34 @@ def _content(path: Path) -> Content:
     note = "The label 10 is read as the digit 0, as in SVHN."
     names = [str(digit) for digit in range(_SVHN_ZERO)]
     return replace(content, labels=lambda: digits, class_names=names, notes=[*content.notes, note])
+
+
+def _check_value_types(path: Path) -> None:
+    """SciPy trusts the type that a variable's values claim, and a wrong one crashes Python."""
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+        while header := file.read(tag.size):
+            kind, size = tag.unpack(header)
+            end, start = file.tell() + size, file.read(_BYTES_BEFORE_THE_VALUES)
+            if kind == _COMPRESSED:
+                start = zlib.decompressobj().decompress(start, _BYTES_BEFORE_THE_VALUES)[tag.size :]
+            variable = io.BytesIO(start)
+            flags = tag.unpack(variable.read(2 * tag.size)[tag.size :])[0]
+            _shape, (_, name) = _element(variable, tag), _element(variable, tag)
+            is_real = not flags & _COMPLEX_FLAG
+            if name in (b"X", b"y") and not (
+                is_real and _element(variable, tag)[0] in _NUMBER_TYPES
+            ):
+                raise ValueError(f"{name.decode()} does not hold real numbers")
+            file.seek(end)
+
+
+def _element(stream: io.BytesIO, tag: struct.Struct) -> tuple[int, bytes]:
+    """The next element's type and content. Up to four bytes may sit in the tag itself."""
+    kind, size = tag.unpack(header := stream.read(tag.size))
+    if small_size := kind >> 16:
+        return kind & 0xFFFF, header[4 : 4 + small_size]
+    return kind, stream.read(size + -size % tag.size)[:size]
 
 
 def _array(path: Path, name: str, shape: tuple[int, ...], kind: str) -> WholeArray:
