@@ -5,6 +5,7 @@ from functools import partial
 import foolbox
 import torch
 from adv_lib import attacks
+from adv_lib.attacks.auto_pgd import minimal_apgd
 from torch import Tensor, nn
 
 from benchmarks.referee import Attack
@@ -12,6 +13,11 @@ from benchmarks.referee import Attack
 deepfool: Attack = attacks.df
 sdf: Attack = attacks.sdf
 fab: Attack = partial(attacks.fab, norm=2, n_iter=30)
+
+# The primal-dual attacks and APGD need to be told the scale of a perturbation.
+_PRIMAL_RATE = {"mnist": 0.1, "cifar10": 0.02}
+_FIRST_RADIUS = {"mnist": {"l2": 3.0, "linf": 0.3}, "cifar10": {"l2": 2.0, "linf": 0.05}}
+_APGD_RADII = 10
 
 
 def ddn(steps: int, *, targeted: bool = False) -> Attack:
@@ -30,6 +36,39 @@ def alma(steps: int) -> Attack:
     return partial(
         attacks.alma, num_steps=steps, init_lr_distance=0.1, α=0.5 if steps <= 100 else 0.9
     )
+
+
+def pdgd(steps: int, dataset: str) -> Attack:
+    # From the default dual ratio, 100 steps end several times too far out.
+    return partial(
+        attacks.pdgd, num_steps=steps, dual_ratio_init=1.0, primal_lr=_PRIMAL_RATE[dataset]
+    )
+
+
+def pdpgd(steps: int, dataset: str) -> Attack:
+    """In l-infinity. A shorter run needs a faster dual."""
+    rates = {"dual_lr": 100 / steps, "primal_lr": _PRIMAL_RATE[dataset]}
+    return partial(attacks.pdpgd, norm=torch.inf, num_steps=steps, **rates)
+
+
+def apgd(steps: int, dataset: str, norm: str) -> Attack:
+    """APGD needs a radius, so the steps are shared among the rounds of a bisection on it."""
+    return partial(
+        minimal_apgd,
+        norm=2 if norm == "l2" else torch.inf,
+        max_eps=_FIRST_RADIUS[dataset][norm],
+        binary_search_steps=_APGD_RADII,
+        n_iter=steps // _APGD_RADII,
+    )
+
+
+def minimum_norm_attacks(steps: int, dataset: str, norm: str) -> dict[str, Attack]:
+    """Every peer that works in the norm, by name."""
+    if norm == "l2":
+        own = {"ddn": ddn(steps), "alma": alma(steps), "pdgd": pdgd(steps, dataset)}
+    else:
+        own = {"pdpgd": pdpgd(steps, dataset)}
+    return {**own, "fmn": fmn(steps, norm), "apgd": apgd(steps, dataset, norm)}
 
 
 def foolbox_deepfool(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:

@@ -44,6 +44,17 @@ class Score:
     seconds: float
 
 
+def optimality(distances: Tensor, best: Tensor) -> float:
+    """AttackBench's score, on images that the model gets right: 1 if `distances` are the `best`.
+
+    It is 1 − (A − A*) / (ε₀ − A*). ε₀ is the largest best distance, and A and A* are the areas up
+    to ε₀ under the two curves of robust accuracy. Images that no attack fooled are left out.
+    """
+    distances, best = distances[best.isfinite()], best[best.isfinite()]
+    area, best_area = distances.clamp(max=best.max()).mean(), best.mean()
+    return float(1 - (area - best_area) / (best.max() - best_area))
+
+
 def judge(
     attack: Attack, model: nn.Module, images: Tensor, classes: Tensor, *, norm: str, targeted: bool
 ) -> Score:

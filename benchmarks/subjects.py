@@ -1,11 +1,15 @@
 """The models and images that benchmarks run on."""
 
 import argparse
+import csv
+import json
 import platform
 from importlib import resources
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
+from safetensors import safe_open
 from torch import Tensor, nn
 
 from sdf_at.data import Encoded, Layout, decode, read_splits
@@ -13,6 +17,28 @@ from sdf_at.models import load_model
 
 SMALL_MODELS = ("wrn-10-2-natural", "wrn-10-2-pgd-l2")
 RESNET, IMAGENET = "resnet-18", "imagenet-resnet-18"
+# Other people's networks, in the folder `outside` of --models. A name begins with its data set's.
+OUTSIDE = (
+    "mnist-lenet-pgd-linf",
+    "mnist-smallcnn-trades-linf",
+    "mnist-cnn-a-adv",
+    "mnist-kw-linf0.1",
+    "mnist-convsmall-diffai",
+    "mnist-convsmall-pgd",
+    "mnist-mlp-256x2",
+    "cifar10-cnn-a-adv",
+    "cifar10-kw-l2-36",
+)
+
+Layers = list[list[Any]]  # each a class of torch.nn by name, and its arguments
+
+
+class Brackets(NamedTuple):
+    """Test images whose least l-infinity distance a complete verifier has put between bounds."""
+
+    indices: Tensor
+    verified_safe: Tensor
+    smallest_counterexample: Tensor
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
@@ -37,15 +63,56 @@ def source(name: str, folder: Path) -> str:
 
 def load(name: str, folder: Path) -> nn.Module:
     """In eval mode, float32 and channels-last, with fixed weights."""
-    model = load_model(source(name, folder))
+    if name in OUTSIDE:
+        return load_layers(folder / "outside" / f"{name}.safetensors")
+    return _ready(load_model(source(name, folder)))
+
+
+def load_layers(path: Path) -> nn.Module:
+    """A plain network on [0, 1] pixels, whose file lists its layers in the metadata."""
+    with safe_open(path, "pt") as file:
+        model = sequential(json.loads(file.metadata()["layers"]))
+        model.load_state_dict({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
+    return _ready(model.eval())
+
+
+def sequential(layers: Layers) -> nn.Sequential:
+    return nn.Sequential(*(getattr(nn, kind)(*arguments) for kind, *arguments in layers))
+
+
+def _ready(model: nn.Module) -> nn.Module:
     return model.requires_grad_(False).to(memory_format=torch.channels_last)
 
 
 def cifar(root: Path, count: int, split: str = "test") -> tuple[Tensor, Tensor]:
-    images, labels = getattr(read_splits("cifar10", root, Layout()), split).batch(
-        torch.arange(count)
-    )
+    return images_at("cifar10", root, torch.arange(count), split)
+
+
+def dataset_of(model: str) -> str:
+    return "mnist" if model.startswith("mnist") else "cifar10"
+
+
+def images_at(
+    dataset: str, root: Path, indices: Tensor, split: str = "test"
+) -> tuple[Tensor, Tensor]:
+    """Those images of `"mnist"` or `"cifar10"`, and their labels."""
+    images, labels = getattr(read_splits(dataset, root, Layout()), split).batch(indices)
     return images.contiguous(), labels
+
+
+def verified_indices(dataset: str, folder: Path) -> Tensor:
+    """The 200 test images on which the accuracy of that data set's cnn-a-adv is proven."""
+    listed = json.loads((folder / "outside" / "cnn-a-test-indices.json").read_text())
+    return torch.tensor(listed[dataset])
+
+
+def brackets(model: str, folder: Path) -> Brackets | None:
+    with (folder / "outside" / "linf-brackets.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["model"] == model]
+    if not rows:
+        return None
+    bounds = (torch.tensor([float(row[key]) for row in rows]) for key in Brackets._fields[1:])
+    return Brackets(torch.tensor([int(row["test_index"]) for row in rows]), *bounds)
 
 
 def photos() -> tuple[Tensor, Tensor]:
