@@ -13,6 +13,11 @@ from sdf_at.report.dashboard import (
 from sdf_at.report.formatting import (
     CURVATURE_LABELS as CURVATURE_LABELS,
     format_duration as format_duration,
+    format_share as format_share,
+)
+from sdf_at.report.recipe import (
+    describe_class as describe_class,
+    describe_normalisation as describe_normalisation,
 )
 from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
 from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
@@ -35,10 +40,8 @@ from sdf_at.report.terminal import (
     print_report as print_report,
     print_results as print_results,
 )
-from sdf_at.report.training_page import (
-    read_metrics as read_metrics,
-    write_training_page as write_training_page,
-)
+from sdf_at.report.training_log import read_metrics as read_metrics
+from sdf_at.report.training_page import write_training_page as write_training_page
 from sdf_at.report.wandb_media import (
     EXAMPLES_IN_TABLE as EXAMPLES_IN_TABLE,
     ShownExamples as ShownExamples,

@@ -9,6 +9,11 @@ def sections(norm: str) -> dict[str, dict[str, list[str]]]:
     """Each section's line plots, with the logged keys that each draws."""
     val = f"val/{norm}"
     return {
+        "Robustness": {
+            "Robust accuracy (SDF)": [f"{val}/robust_accuracy"],
+            "Distance to the boundary": [f"{val}/median_distance", f"{val}/mean_distance"],
+            "Attack failures": [f"{val}/failure_share"],
+        },
         "Training": {
             "Loss": ["train/loss", "val/loss"],
             "Accuracy": ["train/accuracy", "val/accuracy"],
@@ -20,11 +25,6 @@ def sections(norm: str) -> dict[str, dict[str, list[str]]]:
             "Mean norm": ["adversary/mean_norm"],
             "Share capped": ["adversary/share_capped"],
             "Passes an image": ["adversary/forwards", "adversary/backwards"],
-        },
-        "Robustness": {
-            "Robust accuracy (SDF)": [f"{val}/robust_accuracy"],
-            "Distance to the boundary": [f"{val}/median_distance", f"{val}/mean_distance"],
-            "Attack failures": [f"{val}/failure_share"],
         },
         "Geometry": {
             "Gradient norm": ["val/curvature/gradient_norm"],
@@ -63,10 +63,14 @@ def build_workspace(entity: str, project: str, norm: str) -> Any:
 def is_logged_in() -> bool:
     """Whether W&B has credentials at hand. This never prompts, and sends nothing."""
     import wandb
-    from requests.utils import get_netrc_auth
+    from wandb.sdk.lib.wbauth import authenticate_session
 
-    own = wandb.setup().settings
-    return bool(own.api_key or own.identity_token_file or get_netrc_auth(own.base_url))
+    host = wandb.setup().settings.base_url
+    try:  # `wandb.login` would look in the same places, but it also asks the server.
+        found = authenticate_session(host=host, source="sdf-at", prompt=False, update_session=False)
+    except wandb.errors.AuthenticationError:
+        return True  # Malformed ones: whatever uses them next says what is wrong.
+    return found is not None
 
 
 def save_workspace(entity: str | None, project: str, norm: str) -> str:

@@ -1,59 +1,104 @@
-"""A run's report.html: the dashboard's curves, for users with no W&B account."""
+"""A run's report.html: its scores, its recipe and its curves."""
 
-import csv
-import io
+import math
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from sdf_at.report.dashboard import sections
-from sdf_at.report.html import plot, write_page
-from sdf_at.report.scores import Scores
-from sdf_at.report.tables import scores_table
+import yaml
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from sdf_at.evaluation import wilson_interval
+from sdf_at.report import charts
+from sdf_at.report.formatting import format_interval, format_number, format_share
+from sdf_at.report.html import write_page
+from sdf_at.report.recipe import describe_recipe
+from sdf_at.report.scores import Column, Figure, Scores
+from sdf_at.report.training_charts import TrainingCharts
+from sdf_at.report.training_log import read_curves
 
-_PHASE = "train/adversarial_phase"
-_MOST_MARKED_POINTS = 30
+
+class Cell(NamedTuple):
+    value: str
+    interval: str = ""
 
 
-def read_metrics(path: Path) -> list[dict[str, str]]:
-    """The log's whole rows. A kill can leave half of a last one."""
-    text = path.read_text(encoding="utf-8") if path.exists() else ""
-    return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
+class Row(NamedTuple):
+    """One figure, with a cell for each set of weights. The last is the trained model's."""
+
+    key: str
+    label: str
+    cells: list[Cell]
 
 
 def write_training_page(path: Path, log: Path, scores: Scores | None) -> None:
-    series: dict[str, dict[int, float]] = {}
-    for row in read_metrics(log):
-        for key, value in row.items():
-            if value:  # Of steps that a resumed run repeated, the later value stands.
-                series.setdefault(key, {})[int(row["step"])] = float(value)
-    phases = series.get(_PHASE, {})
-    switch = max((step for step, on in phases.items() if not on), default=0)
-    draw = partial(_draw, series, switch if any(phases.values()) else None)
-    norm = "linf" if "val/linf/median_distance" in series else "l2"
-    groups = {
-        name: [
-            plot(title, "Step", "", partial(draw, keys))
-            for title, keys in plots.items()
-            if series.keys() & keys and keys != [_PHASE]
-        ]
-        for name, plots in sections(norm).items()
-    }
-    name = path.resolve().parent.name
-    table = scores_table(scores) if scores else None
-    write_page(path, "training.html", name=name, scores=table, groups=groups)
+    """The recipe is read from the config.yaml beside the log."""
+    config = yaml.safe_load(log.with_name("config.yaml").read_text(encoding="utf-8"))
+    curves, columns = TrainingCharts(read_curves(log)), scores.columns if scores else []
+    rows = _rows(columns)
+    best = curves.epochs.best
+    robust = curves.robust_accuracy.get(best or 0)
+    write_page(
+        path,
+        "training.html",
+        name=path.resolve().parent.name,
+        columns=[column.name for column in columns],
+        notes=scores.notes if scores else [],
+        rows=rows,
+        headlines=_headlines(rows),
+        epochs=curves.epochs,
+        robust_at_best=robust is not None and format_share(robust),
+        recipe=describe_recipe(config),
+        sections=curves.sections() if curves.epochs.last else {},
+        frame=charts,
+    )
 
 
-def _draw(
-    series: Mapping[str, Mapping[int, float]], switch: int | None, keys: list[str], axes: "Axes"
-) -> None:
-    for key in keys:
-        if points := sorted(series.get(key, {}).items()):
-            marker = "." if len(points) <= _MOST_MARKED_POINTS else ""
-            axes.plot(*zip(*points, strict=True), marker=marker, label=key)
-    if switch is not None:
-        axes.axvline(switch, color="grey", linestyle="--", label="adversarial phase starts")
+def _rows(columns: list[Column]) -> list[Row]:
+    """Robust accuracies come first."""
+    by_key = [{figure.key: figure for figure in column.figures} for column in columns]
+    rows = [
+        Row(key, figure.label, [_cell(key, figures) for figures in by_key])
+        for key, figure in (by_key[-1] if by_key else {}).items()
+        if figure.label
+    ]
+    return sorted(rows, key=lambda row: (not _is_a_suite_s(row), not _is_robust(row)))
+
+
+def _is_robust(row: Row) -> bool:
+    return row.label.startswith("Robust accuracy")
+
+
+def _is_a_suite_s(row: Row) -> bool:
+    return _is_robust(row) and not row.key.endswith("/robust_accuracy")
+
+
+def _headlines(rows: list[Row]) -> list[Row]:
+    """For each norm, a suite's figure at the field's usual radius or else its first."""
+    chosen = []
+    for norm, usual in (("l2", "l2_0.5"), ("linf", "linf_8_255")):
+        own = [row for row in rows if _is_robust(row) and f"/{norm}" in f"/{row.key}"]
+        chosen += sorted(own, key=lambda row: not row.key.endswith(f"/{usual}"))[:1]
+    return chosen + [row for row in rows if row.key == "accuracy"]
+
+
+def _cell(key: str, figures: Mapping[str, Figure]) -> Cell:
+    if (figure := figures.get(key)) is None:
+        return Cell("n/a")
+    if not figure.is_share:
+        return Cell(format_number(figure.value))
+    count = figures.get(_key_of_count(key))
+    if count is None or not count.value or math.isnan(figure.value):
+        return Cell(format_share(figure.value))
+    interval = wilson_interval(round(figure.value * count.value), int(count.value))
+    return Cell(format_share(figure.value), format_interval(interval))
+
+
+def _key_of_count(key: str) -> str:
+    """Of the figure that counts an accuracy's images. Other shares have none.
+
+    >>> [_key_of_count(key) for key in ("accuracy", "l2/robust_accuracy", "apgd/linf_8_255")]
+    ['samples', 'l2/samples', 'apgd/linf_samples']
+    """
+    group, slash, name = key.rpartition("/")
+    count = "samples" if name.endswith("accuracy") else f"{name.partition('_')[0]}_samples"
+    return group + slash + count

@@ -1,5 +1,6 @@
 """A minimum-norm evaluation's histogram, curve and examples, as W&B objects."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,14 @@ class ShownExamples:
 
 def distance_media(prefix: str, distance: Tensor, shown: ShownExamples | None) -> dict[str, Any]:
     """`distance` covers every image, and `shown` the few for the table."""
+    try:
+        return _media(prefix, distance, shown)
+    except OSError as error:  # Pictures pass through a temporary folder, which may be full or gone.
+        warnings.warn(f"W&B gets no pictures, and training goes on: {error}", stacklevel=1)
+        return {}
+
+
+def _media(prefix: str, distance: Tensor, shown: ShownExamples | None) -> dict[str, Any]:
     import wandb
 
     found = distance[(distance > 0) & distance.isfinite()]

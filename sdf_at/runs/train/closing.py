@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning import Callback, LightningDataModule, LightningModule, Trainer
-from torch import Tensor, distributed
+from torch import Tensor, distributed, tensor
 
 from sdf_at import __version__
 from sdf_at._core.errors import InputError
@@ -149,18 +149,28 @@ class ClosingEvaluation:
         self._load(column)
         self.module.test_stage, callbacks = stage, trainer.callbacks
         others = [callback for callback in callbacks if callback not in self.measurements]
-        trainer.callbacks = [_LogFigures(figures, stage), *others]
+        trainer.callbacks = [test := _LogFigures(figures, stage), *others]
         try:
             logged = trainer.test(self.module, datamodule=self.data, verbose=False)
         finally:
             trainer.callbacks = callbacks
         accuracy = logged[0][f"{stage}/accuracy"] if logged else float("nan")
-        return [Figure("accuracy", "Clean accuracy", accuracy, is_share=True), *figures]
+        clean = Figure("accuracy", "Clean accuracy", accuracy, is_share=True)
+        return [clean, Figure("samples", "", test.images), *figures]
 
 
 class _LogFigures(Callback):
     def __init__(self, figures: list[Figure], stage: str) -> None:
         self._figures, self._stage = figures, stage
+        self.images = 0  # For the accuracy's interval, so a sampler's few repeats do not matter.
+
+    def on_test_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any,
+        batch_idx: int, dataloader_idx: int = 0,
+    ) -> None:  # fmt: skip
+        self.images += 0 if dataloader_idx else len(batch[0])
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         log_figures(pl_module, self._figures, self._stage)
+        own = tensor(self.images, device=pl_module.device)
+        self.images = int(trainer.strategy.reduce(own, reduce_op="sum"))

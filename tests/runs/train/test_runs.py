@@ -11,7 +11,7 @@ import yaml
 from sdf_at.cli import main
 from sdf_at.cli.config_files import recipes
 from sdf_at.models import WideResNet, load_model
-from sdf_at.report.training_page import read_metrics
+from sdf_at.report import read_metrics
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train, weights_of
 
 

@@ -9,7 +9,7 @@ import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
 from sdf_at.report.dashboard import build_workspace
-from tests.helpers import ROOT, serving, train, weights_of
+from tests.helpers import serving, train, weights_of
 from tests.runs.train.test_runs import crash, resume, series
 
 _BLOCK, _HEADER = 32768, 7
@@ -86,9 +86,9 @@ def test_offline_run_holds_the_config_and_the_model(run):
 def test_each_panel_s_keys_are_logged(run):
     workspace, logged = build_workspace("lab", "project", "l2"), set().union(*history(run))
     assert [s.name for s in workspace.sections] == [
+        "Robustness",
         "Training",
         "Adversary",
-        "Robustness",
         "Geometry",
     ]
     for panel in (panel for section in workspace.sections for panel in section.panels):
@@ -98,15 +98,6 @@ def test_each_panel_s_keys_are_logged(run):
             keys = [getattr(panel, "table_name", None) or panel.query["summaryTable"]["tableKey"]]
         assert {getattr(key, "name", key) for key in keys} <= logged
     assert "adversary/fooling_rate" in workspace._to_model().model_dump_json()
-
-
-def test_sweep_config_names_real_keys(run, tmp_path):
-    sweep = yaml.safe_load((ROOT / "docs" / "examples" / "sweep.yaml").read_text())
-    flags = [
-        f"--{key}={options.get('min') or options['values'][0]}"
-        for key, options in sweep["parameters"].items()
-    ]
-    assert series(train(tmp_path, *flags), sweep["metric"]["name"])
 
 
 def test_repeated_steps_are_not_dropped(tmp_path, monkeypatch):

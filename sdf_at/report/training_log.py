@@ -1,0 +1,42 @@
+"""A run's metrics.csv, as curves over epochs."""
+
+import csv
+import io
+import math
+from collections import defaultdict
+from pathlib import Path
+
+Curve = dict[float, float]  # From the epochs done, to the value then.
+
+PHASE = "train/adversarial_phase"
+
+
+def read_metrics(path: Path) -> list[dict[str, str]]:
+    """The log's whole rows. A kill can leave half of a last one."""
+    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
+
+
+def read_curves(path: Path) -> dict[str, Curve]:
+    """Each key's finite values in the finished epochs. Of repeated steps, the later stands."""
+    rows = [row for row in read_metrics(path) if row.get("epoch") and row.get("step")]
+    last_steps = {int(float(row["epoch"])): int(row["step"]) for row in rows if row.get(PHASE)}
+    curves: dict[str, Curve] = defaultdict(dict)
+    for row in rows:
+        if (epoch := int(float(row["epoch"]))) not in last_steps:
+            continue
+        end = last_steps[epoch]
+        steps = end - last_steps[epoch - 1] if epoch - 1 in last_steps else (end + 1) / (epoch + 1)
+        done = epoch + 1 - min(max(end - int(row["step"]), 0) / max(steps, 1), 1)
+        for key, text in row.items():
+            if text and math.isfinite(value := _number(text)):
+                curves[key][done] = value
+    return {key: dict(sorted(curve.items())) for key, curve in curves.items()}
+
+
+def _number(text: str) -> float:
+    """A user's callback may log anything."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
