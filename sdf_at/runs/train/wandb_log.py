@@ -1,6 +1,9 @@
 """Log to W&B without ever prompting, hanging or stopping training."""
 
+import math
 import os
+import shlex
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +16,12 @@ from lightning.pytorch.loggers import WandbLogger
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_text
-from sdf_at.report import STEP, is_logged_in
+from sdf_at.report import STEP, format_duration, is_logged_in
+
+# A model's upload is given up if it goes slower than this.
+_SLOWEST_BYTES_A_SECOND = 100_000
+# Logging a table waits for the server. After a long wait, tables are left out for much longer.
+_SECONDS_OF_A_STALL, _PAUSE_TO_STALL = 15.0, 30
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class WandbSettings:
         entity: The W&B user or team.
         name: The run's name; by default its folder's.
         log_model: Upload the final model as an artifact.
-        timeout: Seconds to wait for W&B at the start, and again at the end.
+        timeout: Seconds to wait for W&B at the start, and again at the end. A model's upload
+            gets 10 more for each megabyte.
     """
 
     mode: Literal["auto", "offline", "disabled"] = "auto"
@@ -52,20 +61,54 @@ class WandbLog(WandbLogger):
         run.define_metric(STEP)
         run.define_metric("*", step_metric=STEP, step_sync=True)
         super().__init__(save_dir=folder, experiment=run)
+        self._settings, self._media_paused_until = settings, -math.inf
 
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        if (start := time.monotonic()) < self._media_paused_until:
+            metrics = {key: value for key, value in metrics.items() if not _is_media(value)}
         try:
             super().log_metrics(metrics, step)
         except Exception as error:  # Whatever goes wrong there, the CSV log has the figures.
             warnings.warn(f"W&B logging failed, and training goes on: {error}", stacklevel=1)
+        if (seconds := time.monotonic() - start) > _SECONDS_OF_A_STALL:
+            self._media_paused_until = start + _PAUSE_TO_STALL * seconds
+            pause = format_duration(_PAUSE_TO_STALL * seconds)
+            warnings.warn(f"W&B is slow to answer, so it gets no tables for {pause}.", stacklevel=1)
 
     def finish(self, succeeded: bool, model: Path | None) -> None:
+        run = self.experiment
+        cure = f"To finish the upload:\n  {_sync_command(run)}"
+        if model is not None:
+            try:
+                self._upload(model)
+            except Exception as error:  # As above.
+                warnings.warn(f"{model} is not on W&B yet ({error}). {cure}", stacklevel=1)
         try:
-            if model is not None:
-                self.experiment.log_artifact(model, f"model-{self.experiment.id}", "model")
-            self.experiment.finish(exit_code=0 if succeeded else 1)
+            run.finish(exit_code=0 if succeeded else 1)
         except Exception as error:  # As above.
-            warnings.warn(f"W&B could not finish its run: {error}", stacklevel=1)
+            warnings.warn(f"W&B could not finish its run ({error}). {cure}", stacklevel=1)
+
+    def _upload(self, model: Path) -> None:
+        run = self.experiment
+        artifact = wandb.Artifact(f"model-{run.id}", "model")
+        # Online, W&B would stage a copy and delete it on giving up, and `wandb sync` needs it.
+        artifact.add_file(str(model), policy="mutable" if run.offline else "immutable")
+        run.log_artifact(artifact)
+        if run.offline:
+            return
+        seconds = math.ceil(self._settings.timeout + model.stat().st_size / _SLOWEST_BYTES_A_SECOND)
+        print(f"Uploading {model.name} to W&B, for up to {format_duration(seconds)}", flush=True)
+        artifact.wait(seconds)
+        print(f"It is wandb://{artifact.qualified_name}", flush=True)
+
+
+def _is_media(value: object) -> bool:
+    return type(value).__module__.startswith("wandb.")
+
+
+def _sync_command(run: wandb.Run) -> str:
+    option = "" if run.offline else "--no-skip-online "
+    return f"wandb sync {option}{shlex.quote(str(Path(run.dir).parent))}"
 
 
 def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wandb.Run:
@@ -73,13 +116,14 @@ def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wan
         return wandb.init(
             project=settings.project or os.environ.get("WANDB_PROJECT", "sdf-at"),
             entity=settings.entity,
-            name=settings.name or folder.resolve().name,
+            name=settings.name or os.environ.get("WANDB_NAME", folder.resolve().name),
             group=os.environ.get("WANDB_RUN_GROUP", folder.resolve().name),
             dir=folder,
             config=config,
             settings=wandb.Settings(
                 init_timeout=settings.timeout,
                 finish_timeout=settings.timeout,
+                finish_timeout_raises=True,
                 login_timeout=1,
                 console="off",
                 silent=True,
@@ -101,7 +145,7 @@ def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wan
             print(f"W&B: {run.url}")
             return run
     run = init(mode="offline")
-    print(f"W&B logs offline: {reason}. To upload later: wandb sync {Path(run.dir).parent}")
+    print(f"W&B logs offline: {reason}. To upload later: {_sync_command(run)}")
     return run
 
 
