@@ -13,4 +13,6 @@ if [ -s "$run/config.yaml" ]; then
 else
     start=(--config fast --output "$run")
 fi
-srun sdf-at train "${start[@]}" --trainer.num_nodes 2 --trainer.devices 4
+# One task for each GPU. If a task fails before the ranks have met, only srun can stop the others.
+srun --kill-on-bad-exit=1 sdf-at train "${start[@]}" \
+    --trainer.num_nodes "$SLURM_NNODES" --trainer.devices "$SLURM_NTASKS_PER_NODE"

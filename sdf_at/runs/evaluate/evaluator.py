@@ -22,6 +22,7 @@ from sdf_at.runs.evaluate.tasks import Task, plan
 from sdf_at.runs.evaluate.workers import load_for_parent, perform_all, perform_part
 from sdf_at.runs.job.progress import JobProgress
 from sdf_at.runs.job.running import run_job
+from sdf_at.runs.threads import choose_threads, using_threads
 
 _IMAGES_IN_A_FIRST_LOOK = 100
 _TITLE = "Evaluating"
@@ -59,7 +60,15 @@ class Evaluator:
         }
         files |= {task: parts / f"{number}.pt" for number, task in enumerate(self._tasks)}
         crew = partial(perform_all, self._subject, self._settings, self._devices)
-        return self._join(run_job(_TITLE, files, crew))
+        with using_threads(self._threads()):
+            return self._join(run_job(_TITLE, files, crew))
+
+    def _threads(self) -> int | None:
+        if self._devices[0].type != "cpu":
+            return None
+        shape = tuple(self._subject.batch(0, 1)[0].shape[1:])
+        at_once = self._settings.batch_size * len(self._devices)  # The workers share them out.
+        return choose_threads(self._subject.model, shape, at_once)
 
     def run_in_memory(self, show_progress: bool) -> Evaluation:
         """In this process, and with no file written."""

@@ -56,7 +56,9 @@ def _start_worker(
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     keep_freed_memory()
     torch.set_num_threads(threads)
-    _perform = prepare(free.get())
+    if (device := free.get()).type == "cuda":
+        torch.cuda.set_device(device)  # Or whatever names no GPU would go to the first.
+    _perform = prepare(device)
 
 
 def _exit_with_parent() -> None:

@@ -12,18 +12,19 @@ from torch import nn
 
 from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.models import Classifier
-from sdf_at.report import format_duration
+from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
-from sdf_at.runs.train.cpu_estimate import estimate_seconds
 from sdf_at.runs.train.examples import held_out_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
+from sdf_at.runs.train.opening import print_opening
 from sdf_at.runs.train.own_data import lend_validation_images, probe
 from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
 from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit
 from sdf_at.runs.train.starting_model import Origin, trained_on
-from sdf_at.runs.train.trainer import build_trainer, runs_on_cpu
+from sdf_at.runs.train.time_estimate import images_a_batch
+from sdf_at.runs.train.trainer import build_trainer
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
     AutoAttackCallback,
@@ -34,8 +35,6 @@ from sdf_at.training.callbacks import (
 )
 
 Instantiate = Callable[[Namespace], Namespace]
-
-_SECONDS_WORTH_A_NOTICE = 2 * 3600
 
 
 def assemble(
@@ -69,8 +68,9 @@ def assemble(
     checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None)
     loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
     trainer = _trainer(parts, module, measurements, checkpoints)
-    if trainer.is_global_zero and runs_on_cpu(vars(parts.trainer)) and resumed is None:
-        _announce_time(module, description)
+    threads = _threads(trainer, module, data, description)
+    with using_threads(threads):
+        print_opening(trainer, module, data, description, measurements, resumed)
 
     description = _loaded(data, description, trainer)  # Last, as it may download.
     module.model.card = trained_on(module.model.card, description)
@@ -84,6 +84,7 @@ def assemble(
         wandb=parts.wandb,
         loggers=loggers,
         resumed=resumed,
+        threads=threads,
         notes=[*notes, *description.notes, *lend_validation_images(data)],
     )
 
@@ -138,6 +139,15 @@ def _trainer(
     return trainer
 
 
+def _threads(
+    trainer: Trainer, module: AdversarialTraining, data: LightningDataModule, known: DataDescription
+) -> int | None:
+    if trainer.strategy.root_device.type != "cpu":
+        return None
+    batch_size = images_a_batch(trainer, data)
+    return choose_threads(module.model, known.shape, batch_size, trainer.num_devices)
+
+
 def _loaded(data: LightningDataModule, known: DataDescription, trainer: Trainer) -> DataDescription:
     """Only now are a standard set's classes named."""
     if not isinstance(data, ImageData):
@@ -185,14 +195,3 @@ def _keep_init_args(network: nn.Module, settings: Namespace) -> None:
     init_args = settings.get("init_args", Namespace()).as_dict()
     if "class_path" not in json.dumps(init_args, default=lambda _: "class_path"):
         vars(network).setdefault("init_args", init_args)
-
-
-def _announce_time(module: AdversarialTraining, data: DataDescription) -> None:
-    seconds = estimate_seconds(module, data)
-    if seconds > _SECONDS_WORTH_A_NOTICE:
-        print(
-            f"There is no GPU in use: on this CPU, training would take roughly "
-            f"{format_duration(seconds)}. Press Ctrl-C to stop.\nFor a two-minute tour, run with "
-            "--config quickstart; for CIFAR-10 on a laptop, with --config cifar10-cpu.",
-            flush=True,
-        )

@@ -17,12 +17,13 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_text
 from sdf_at.models import read_pickled, write_safetensors
 from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
+from sdf_at.runs.threads import using_threads
 from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, KeepCheckpoints
 from sdf_at.runs.train.closing import ClosingEvaluation
 from sdf_at.runs.train.csv_log import CsvLog
 from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
-from sdf_at.runs.train.stopping import stopping_on_sigterm
+from sdf_at.runs.train.stopping import stopping_on_sigterm, stopping_together
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
 from sdf_at.training import NEVER_ATTACKED, AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
@@ -53,6 +54,7 @@ class Run:
     wandb: WandbSettings
     loggers: OwnLoggers
     resumed: Resumed | None
+    threads: int | None
     notes: list[str]
 
     def execute(
@@ -73,12 +75,9 @@ class Run:
         self.checkpoints.folder, self.checkpoints.config = folder, config_text
         scores: Scores | None = None
         try:
-            self._fit()
-            with stopping_on_sigterm(self.trainer):
-                if self.trainer.is_global_zero:
-                    write_safetensors(self.module.model, folder / EXPORT)
-                parts = self.trainer, self.module, self.data, self.measurements
-                scores = ClosingEvaluation(*parts, folder, config_text, self._closing_notes()).run()
+            with using_threads(self.threads), stopping_together(self.trainer):
+                self._fit()
+                scores = self._export_and_score(folder, config_text)
         finally:
             if tracker is not None:
                 upload = folder / EXPORT if scores and self.wandb.log_model else None
@@ -87,6 +86,13 @@ class Run:
                 self._write_page(folder, scores)
         if self.trainer.is_global_zero:
             print_before_and_after(scores, self._files(folder, loggers))
+
+    def _export_and_score(self, folder: Path, config_text: str) -> Scores:
+        with stopping_on_sigterm(self.trainer):
+            if self.trainer.is_global_zero:
+                write_safetensors(self.module.model, folder / EXPORT)
+            parts = self.trainer, self.module, self.data, self.measurements
+            return ClosingEvaluation(*parts, folder, config_text, self._closing_notes()).run()
 
     def _closing_notes(self) -> list[str]:
         is_cut_short = self.module.adversarial.epochs and not self.module.has_met_adversary
