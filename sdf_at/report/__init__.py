@@ -15,12 +15,12 @@ from sdf_at.report.formatting import (
     format_duration as format_duration,
     format_share as format_share,
 )
+from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
+from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
 from sdf_at.report.recipe import (
     describe_class as describe_class,
     describe_normalisation as describe_normalisation,
 )
-from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
-from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
 from sdf_at.report.result_files import (
     read_results as read_results,
     write_evaluation as write_evaluation,

@@ -20,7 +20,7 @@ from sdf_at.report.formatting import (
     format_share,
 )
 from sdf_at.report.scores import SCORES, Figure, read_scores
-from sdf_at.report.training_page import read_metrics
+from sdf_at.report.training_log import read_metrics
 
 _CONFIG, METRICS = "config.yaml", "metrics.csv"
 # Settings in which the seeds of one experiment may differ.
