@@ -113,7 +113,7 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
 def _migrate(settings: dict[str, Any], stored_format: object) -> None:
     if stored_format != 1:
         check_format("config", stored_format, CONFIG_FORMAT)
-    elif isinstance(data := settings.get("data"), dict):
+    elif isinstance(data := settings.get("data"), dict) and "class_path" not in data:
         data.setdefault("own_validation", False)  # Such runs always held out training images.
 
 

@@ -74,11 +74,12 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
     passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     if passes_on and not content.get("hyper_parameters"):  # Or the subclass has stored its own.
         wanted |= {"network", "compile", *_ATTRIBUTES, *_FACTORIES}
+    trust_card = given.pop("trust_card", False)
     arguments = _stored(own, wanted - given.keys()) | given
     if "network" in wanted:
         network = given.get("network")
         network = network.network if isinstance(network, Classifier) else network
-        arguments["network"] = load_model(path, architecture=network)
+        arguments["network"] = load_model(path, architecture=network, trust_card=trust_card)
     return arguments
 
 

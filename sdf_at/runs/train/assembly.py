@@ -44,7 +44,7 @@ def assemble(
 
     `typed` holds the keys that were given as flags.
     """
-    check_settings(config, resumed.epochs if resumed else 0)
+    check_settings(config, resumed)
     seed_everything(config.seed, verbose=False)
     build = partial(_build_alone, config, instantiate)
     origin = Origin.of(config, resumed, typed)

@@ -10,7 +10,8 @@ from sdf_at._core.errors import InputError
 from sdf_at.runs.train.run_folder import Resumed
 
 
-def check_settings(config: Namespace, epochs_done: int) -> None:
+def check_settings(config: Namespace, resumed: Resumed | None) -> None:
+    epochs_done, card = (resumed.epochs, resumed.card) if resumed else (0, None)
     clean_epochs = 0 if config.finetune is not None else config.model.clean.epochs
     epochs, limit = clean_epochs + config.model.adversarial.epochs, config.trainer.max_epochs
     if epochs == 0:
@@ -23,6 +24,12 @@ def check_settings(config: Namespace, epochs_done: int) -> None:
         )
     if config.finetune is None and (config.finetune_mean or config.finetune_std):
         raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
+    normalisation = config.model.mean, config.model.std
+    if card is not None and config.finetune is None and normalisation != (card.mean, card.std):
+        raise InputError(
+            f"A resumed run keeps its normalisation: model.mean {card.mean} and model.std "
+            f"{card.std}. To start another from its weights, use --finetune."
+        )
     check_seed(config.seed)
     if config.ema is not None and not 0 <= config.ema < 1:
         raise InputError(f"ema is a decay below 1, such as 0.995, not {config.ema}.")

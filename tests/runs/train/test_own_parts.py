@@ -91,6 +91,7 @@ def test_the_newest_settings_stand(tmp_path, monkeypatch, fails):
         patch.setenv("SABOTAGE", "crash 9")
         resume(folder, "--model.adversarial.epochs=1", "--model.weight_decay=0.01")
     assert "does not fit" in fails("train", "--resume", folder, "--model.objective=Hat")
+    assert "keeps its normalisation" in fails("train", "--resume", folder, "--model.mean=[0.9]")
     assert main(["train", "--ckpt_path", str(folder / "last.ckpt")]) == 0
     last = checkpoint(folder)
     assert last["optimizer_states"][0]["param_groups"][0]["weight_decay"] == 0.01

@@ -14,6 +14,8 @@ from sdf_at.models import WideResNet, load_model
 from sdf_at.report import read_metrics
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train, weights_of
 
+NEED_THEIR_OWN_DATA = {"generated-pgd", "generated-sdf", "finetune-timm"}  # See test_recipes.py.
+
 
 def series(folder, key):
     return [
@@ -146,7 +148,7 @@ def test_finetuning_a_factory_s_model(tmp_path, monkeypatch):
     assert checkpoint(folder)["global_step"] == 8 and weights_of(folder)["6.bias"].shape == (10,)
 
 
-@pytest.mark.parametrize("recipe", sorted(set(recipes()) - {"quickstart"}))
+@pytest.mark.parametrize("recipe", sorted(set(recipes()) - {"quickstart"} - NEED_THEIR_OWN_DATA))
 def test_every_recipe_trains(recipe, tmp_path):
     small = ["--data.dataset=digits", "--data.train_samples=8", "--data.validation=2"]
     small += [
@@ -194,6 +196,20 @@ def test_compile(tmp_path, monkeypatch):
     torch.testing.assert_close(
         compiled, weights_of(train(tmp_path / "eager", *flags)), atol=0.02, rtol=0.05
     )
+
+
+def test_published_sdf_compiles_only_the_training_pass(tmp_path, monkeypatch):
+    graphs, compile_ = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", lambda call: compile_(call, backend=backend))
+    flags = ["--model.network=tests.releases.own_network.OwnNetwork", "--model.compile=true"]
+    train(tmp_path, *flags, "--model.adversary.budget=null")
+    assert len(graphs) == 1 and series(tmp_path, "adversary/backwards")[-1][1] > 0
 
 
 def test_paper_recipe_takes_real_steps(shared, tmp_path):
