@@ -3,11 +3,13 @@
 # The radius 3 is the usual one for ImageNet in l2. The other settings have not been tuned.
 base: fast
 finetune: timm:resnet18.a1_in1k
+finetune_clean_epochs: 1  # Other classes than ImageNet's get a new head, which must learn first.
 ema: 0.999
 data: {batch_size: 256, crop_padding: 0, random_resized_crop: true, workers: 8}
 model:
   mean: null
   std: null
+  clean: {learning_rate: 3e-4, milestones: [], warmup: 0.2}
   adversarial: {epochs: 10, learning_rate: 3e-4, schedule: cosine, warmup: 0.05}
   adversary:
     init_args: {cap: 3.0, overshoot: 0.2}

@@ -2,7 +2,7 @@
 
 import json
 import pkgutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from sdf_at.runs.train.own_data import lend_validation_images, probe
 from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
-from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit
+from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit, clean_epochs_of
 from sdf_at.runs.train.starting_model import Origin, trained_on
 from sdf_at.runs.train.time_estimate import images_a_batch
 from sdf_at.runs.train.trainer import build_trainer
@@ -38,13 +38,16 @@ Instantiate = Callable[[Namespace], Namespace]
 
 
 def assemble(
-    config: Namespace, instantiate: Instantiate, resumed: Resumed | None, typed: Iterable[str] = ()
+    config: Namespace,
+    instantiate: Instantiate,
+    resumed: Resumed | None,
+    typed: Collection[str] = (),
 ) -> Run:
     """Settings, then the data's description, then the model, the module and the trainer.
 
     `typed` holds the keys that were given as flags.
     """
-    check_settings(config, resumed)
+    check_settings(config, resumed, typed)
     seed_everything(config.seed, verbose=False)
     build = partial(_build_alone, config, instantiate)
     origin = Origin.of(config, resumed, typed)
@@ -59,13 +62,14 @@ def assemble(
         _keep_init_args(configured, sized.model.network)
     model = origin.model(configured, description, partial(held_out_examples, data))
     module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
-    notes = model.notes + adapt_to_model(module, description)
+    source_notes = resumed.source_notes if resumed and resumed.checkpoint else model.notes
+    notes = source_notes + adapt_to_model(module, description)
     check_weights_fit(module, resumed)
     module.check_optimizer()
 
     measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm
-    checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None)
+    checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None, source_notes)
     loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
     trainer = _trainer(parts, module, measurements, checkpoints)
     threads = _threads(trainer, module, data, description)
@@ -165,8 +169,7 @@ def _sized(config: Namespace, data: DataDescription) -> Namespace:
     for name, size in sizes.items():
         if network is not None and name in network.get("init_args", {}):
             network.init_args[name] = size
-    if sized.finetune is not None:
-        sized.model.clean.epochs = 0
+    sized.model.clean.epochs = clean_epochs_of(config)
     return sized
 
 

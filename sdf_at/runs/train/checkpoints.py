@@ -44,10 +44,12 @@ class KeepCheckpoints(Checkpoint):
 
     An image that the attack failed on counts against a model, and one that it left unsettled gets
     a longer search, so masked gradients cannot win.
-    With no `norm`, clean validation accuracy decides.
+    With no `norm`, clean validation accuracy decides. `source_notes` say what was guessed of a
+    fine-tune's source, which a resume does not open again.
     """
 
-    def __init__(self, norm: str | None) -> None:
+    def __init__(self, norm: str | None, source_notes: list[str]) -> None:
+        self._source_notes = source_notes
         self.folder, self.config = Path(), ""
         self._norm, self._best = norm, -math.inf
         self._last_read: object = None
@@ -84,7 +86,7 @@ class KeepCheckpoints(Checkpoint):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})
-        own["config"] = self.config
+        own.update(config=self.config, source_notes=self._source_notes)
         own["stopped_early"] = trainer.should_stop and any(
             stopping.stopping_reason_message for stopping in trainer.early_stopping_callbacks
         )

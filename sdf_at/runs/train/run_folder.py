@@ -29,6 +29,7 @@ class Resumed:
     epochs: int = 0
     steps: int = 0
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    source_notes: list[str] = field(default_factory=list)
 
     @classmethod
     def find(cls, path: Path, *, needs_config: bool = True) -> Self:
@@ -58,7 +59,8 @@ class Resumed:
             config = _newest_config(folder) or config
         shapes = {key: tuple(value.shape) for key, value in content["state_dict"].items()}
         card, epochs = Card.from_stored(own["model"]), content["epoch"] + 1
-        return cls(folder, config, checkpoint, card, epochs, content["global_step"], shapes)
+        steps, notes = content["global_step"], own.get("source_notes", [])
+        return cls(folder, config, checkpoint, card, epochs, steps, shapes, notes)
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""
