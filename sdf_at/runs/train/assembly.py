@@ -25,6 +25,7 @@ from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit, 
 from sdf_at.runs.train.starting_model import Origin, trained_on
 from sdf_at.runs.train.time_estimate import images_a_batch
 from sdf_at.runs.train.trainer import build_trainer
+from sdf_at.runs.train.wandb_artifact import ARTIFACT_SCHEME, fetch_artifact
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
     AutoAttackCallback,
@@ -50,7 +51,7 @@ def assemble(
     check_settings(config, resumed, typed)
     seed_everything(config.seed, verbose=False)
     build = partial(_build_alone, config, instantiate)
-    origin = Origin.of(config, resumed, typed)
+    origin = Origin.of(_with_source_fetched(config, resumed), resumed, typed)
     data = _of_its_class(build("data", config.data))
     if isinstance(data, ImageData):
         data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
@@ -98,6 +99,14 @@ def _with(config: Namespace, values: dict[str, Any]) -> Namespace:
     for key, value in values.items():
         changed[key] = value
     return changed
+
+
+def _with_source_fetched(config: Namespace, resumed: Resumed | None) -> Namespace:
+    """A resume needs its source again only if no config can describe the network."""
+    is_needed = resumed is None or resumed.checkpoint is None or config.model.network is None
+    if is_needed and (config.finetune or "").startswith(ARTIFACT_SCHEME):
+        return _with(config, {"finetune": str(fetch_artifact(config.finetune))})
+    return config
 
 
 def _build_alone(config: Namespace, instantiate: Instantiate, key: str, value: Any) -> Any:
