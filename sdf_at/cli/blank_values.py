@@ -42,7 +42,7 @@ _WHAT_NONE_MEANS = {
 _SECTIONS = {"base", "format", "data", "model", "callbacks", "trainer", "wandb"}
 
 
-def blank_value_warnings(config: yaml.Node) -> list[str]:
+def blank_value_warnings(config: yaml.Node | None) -> list[str]:
     """One for each blank value. A `null` that is written out is taken to be meant.
 
     >>> blank_value_warnings(yaml.compose("{ema: , output: null}"))
@@ -57,7 +57,7 @@ or write null.']
     ]
 
 
-def _blank_keys(node: yaml.Node, prefix: str) -> Iterator[tuple[str, int]]:
+def _blank_keys(node: yaml.Node | None, prefix: str) -> Iterator[tuple[str, int]]:
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
             yield from _blank_keys(item, prefix)

@@ -4,6 +4,7 @@ import copy
 import math
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Self
 
 import torch
@@ -158,6 +159,9 @@ class ImageData(LightningDataModule):
             )
         if self.extra is None or not self.extra_share:
             return None
+        places = {Path(path).expanduser().resolve() for path in (self.extra, self.root) if path}
+        if self.root and self.extra and len(places) == 1:
+            raise InputError("data.extra is data.root, so held-out images would be trained on.")
         train, names = self._sets["train"], self._splits.class_names
         return ExtraImages.read(self.extra, train, names, self._match).seekable()
 

@@ -117,6 +117,11 @@ def test_bad_settings(tmp_path, options, cause):
         loader(tmp_path, **options)
 
 
+def test_the_real_data_is_no_extra_data(tmp_path):
+    with pytest.raises(InputError, match="held-out images would be trained on"):
+        loader(tmp_path, extra=str(tmp_path / "real.npz"))
+
+
 def test_cutmix_s_labels_are_the_shares_of_the_pixels(tmp_path):
     mixed = 0
     for images, labels in loader(tmp_path, extra=as_npz(tmp_path), extra_share=1, cutmix=True):

@@ -16,6 +16,7 @@ from sdf_at.data.stores.array_pixels import ArrayPixels
 from sdf_at.data.stores.base import Chain, Store
 
 MAX_IMAGES_IN_A_SPLIT = 20_000_000
+_IN_READING_ORDER = ["train", "test", "validation"]  # The first one found names the classes.
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _grouped(shards: Sequence[Shard]) -> tuple[dict[str, list[Shard]], list[str]
     found: dict[str | None, list[Shard]] = {}
     for shard in shards:
         found.setdefault(split_of(shard.name), []).append(shard)
-    groups = {split: found[split] for split in ("train", "test", "validation") if split in found}
+    groups = {split: found[split] for split in _IN_READING_ORDER if split in found}
     if not groups:
         return {"pool": list(shards)}, []
     if others := some_of(shard.source for shard in found.get(None, ())):
@@ -167,7 +168,7 @@ def _empty_classes(sets: dict[str, ImageSet], names: list[str]) -> list[str]:
             continue
         reported |= set(empty)
         where = "the data" if split == "pool" else f"the {split} split"
-        counted_from_1 = empty == [0] and names[0] == "0"
+        counted_from_1 = empty == [0] and names[0] == "0" and images is next(iter(sets.values()))
         notes.append(
             f"{len(empty):,} of the {len(names):,} classes {'has' if len(empty) == 1 else 'have'} "
             f"no images in {where}: {some_of(names[index] for index in empty)}."

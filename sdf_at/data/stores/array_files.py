@@ -127,7 +127,7 @@ class PlainArray(Array):
         content = np.empty((len(starts), size), np.uint8)
         for start, buffer in zip(starts.tolist(), content, strict=True):
             file.seek(start)
-            if file.readinto(buffer) != size:
+            if file.readinto(buffer.data) != size:
                 raise self.cut_short()
         return content
 
