@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Cat")
+_RESCALINGS = ("AddBackward", "SubBackward", "Mul", "Div", "Mean", "Sum", "ToCopy")
 _AFFINE_LAYERS = ("Addmm", "Mm", "Mv", "Linear", "Convolution")
 
 
@@ -25,8 +26,8 @@ def reaches(output: Tensor, leaf: Tensor) -> bool:
 
 
 def ends_in_affine_layer(output: Tensor) -> bool:
-    """Whether the last thing computed was a linear layer or a convolution."""
+    """Whether the output is a linear layer's or a convolution's, but for its shape and scale."""
     node = output.grad_fn
-    while node is not None and node.name().startswith(_RESHAPES):
+    while node is not None and node.name().startswith(_RESHAPES + _RESCALINGS):
         node = node.next_functions[0][0]
     return node is not None and node.name().startswith(_AFFINE_LAYERS)

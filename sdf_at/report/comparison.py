@@ -30,7 +30,7 @@ def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> 
         seeds = (", ".join(one.seed for one in group) for group in groups)
         rows.append(["Seeds (mean ± standard deviation)", *seeds])
     needed = (label for one in compared for label, cell in one.cells.items() if cell.needed)
-    for label in dict.fromkeys(needed):
+    for label in sorted(dict.fromkeys(needed), key=lambda label: label != "Images"):
         cells = ([one.cells.get(label) for one in group] for group in groups)
         rows.append([label, *(_text(own, has_seeds) for own in cells)])
     return Table("Accuracies of one seed have their 95% intervals", ["", *_names(groups)], rows)
@@ -41,8 +41,8 @@ def comparison_warnings(compared: Sequence[Compared]) -> list[str]:
     pairs = zip(names, compared, strict=True)
     warnings = [f"{name}: {text}" for name, one in pairs for text in one.warnings]
     if doubt := _doubt_about_data(compared):
-        were = "were not" if doubt == _DIFFER else "may not have been"
-        warnings.insert(0, f"These results {were} all measured on the same images.")
+        were = "were not all" if doubt == _DIFFER else "may not all have been"
+        warnings.insert(0, f"These results {were} measured on the same images.")
     return warnings
 
 
@@ -71,7 +71,7 @@ def _doubt_about_data(compared: Sequence[Compared]) -> str | None:
     for one in compared:
         for label, cell in one.cells.items():
             counts.setdefault(label, set()).update([cell.images] if cell.images else [])
-    if any(len(found) > 1 for found in (*kinds, *counts.values())):
+    if max([*map(len, kinds), *map(len, counts.values())]) > 1:
         return _DIFFER
     return _MAY_DIFFER if all(kinds) else None
 

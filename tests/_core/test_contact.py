@@ -96,6 +96,7 @@ def test_any_batch_size_works_after_first_contact(name):
         (lambda x: 1 / (1 + (-BINARY(x)).exp()), True),
         (BINARY, False),
         (lambda x: BINARY(x)[:, 0] / 20, False),
+        (lambda x: (BINARY(x) / 20).sinh(), False),
     ],
 )
 def test_one_output(model, is_probability):

@@ -66,3 +66,9 @@ def test_bad_input_stops_it_before_any_work(picture, tmp_path, fails):
     assert "no class 'cow'" in fails("attack", MODEL, "cat.png", "--target", "cow")
     assert "--image_size" in fails("attack", f"{__name__}:masked", "larger.png")
     assert not (tmp_path / "adversarial").exists()
+
+
+def test_the_shipped_model_gets_cifar_sized_pictures_and_names_its_classes(picture, capsys):
+    assert main(["attack", "wrn-10-4-sdf", "cat.png", "--target", "Ship", "--budget", "10"]) == 0
+    assert Image.open("adversarial/cat-adversarial.png").size == (32, 32)
+    assert "becomes ship" in capsys.readouterr().out

@@ -21,13 +21,14 @@ from sdf_at._core.norms import NormName, distance_between
 from sdf_at.attacks import superdeepfool
 from sdf_at.data import Layout, load_image
 from sdf_at.evaluation import measuring
-from sdf_at.models import Classifier
+from sdf_at.models import Card, Classifier
 from sdf_at.report import full_picture, side_by_side
 from sdf_at.runs.evaluate import layout_for
 
 _LEVELS = 256
 _LARGEST_UNRESIZED = 1024 * 1024  # Pixels. A larger picture is hardly what the model was made for.
 _STANDARD_SIDES = {"cifar10": 32, "cifar100": 32, "mnist": 28, "fashion-mnist": 28, "digits": 8}
+_CIFAR10_CLASSES = "airplane automobile bird cat deer dog frog horse ship truck"
 _DRAWS_TO_ATTACK, _DRAWS_TO_JUDGE = 10, 100  # Of a random model.
 
 
@@ -64,8 +65,7 @@ class PictureAttack:
 
     def _read(self, paths: Sequence[Path]) -> list[_Picture]:
         """Every picture is read and tried on the model before the first is attacked."""
-        card = self.model.card
-        side = self.image_size or card.image_size or _STANDARD_SIDES.get(card.dataset or "")
+        side = self.image_size or _side_of(self.model.card)
         layout, pictures = layout_for(self.model, side), []
         met: dict[torch.Size, tuple[Adapted, list[str]]] = {}
         for path in paths:
@@ -157,6 +157,12 @@ class PictureAttack:
         distance = float(distance_between(example, image, self.norm))
         amount = f"{distance:.3g}" if self.norm == "l2" else f"{round(distance * 255)}/255"
         return f"{self.norm} distance {amount}"
+
+
+def _side_of(card: Card) -> int | None:
+    """A model that was trained on images at their own size names none, but its data may tell."""
+    is_cifar10 = " ".join(card.class_names or []) == _CIFAR10_CLASSES
+    return card.image_size or _STANDARD_SIDES.get("cifar10" if is_cifar10 else card.dataset or "")
 
 
 def _read_one(path: Path, layout: Layout) -> Tensor:

@@ -44,6 +44,7 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
     if isinstance(images, Tensor | np.ndarray):
         pixels, classes = _as_pixels(images), _as_labels(labels, len(images))
         return GivenData(pixels, classes, _first_rows(len(pixels), classes, samples), "tensors")
+    batches: Iterator[_Batch]
     if isinstance(images, DataLoader | Iterator):
         batches = (_batch_of(*_split(batch)) for batch in images)
         holder = getattr(images, "dataset", images)
