@@ -169,7 +169,8 @@ def _from_a_zoo(file: ModelFile, weights: Weights) -> list[tuple[Blueprint, nn.M
 
 
 def _refusal(file: ModelFile, attempts: list[_Attempt], *, is_named: bool) -> InputError:
-    keys = list(max(file.sets.values(), key=len))[:3]
+    largest = max(file.sets.values(), key=len)
+    keys = list(largest)[:3]
     cause = f"its keys ({', '.join(keys)}...) match no known architecture."
     if attempts:
         nearest = max(attempts, key=lambda attempt: len(attempt.placement.weights))

@@ -209,8 +209,8 @@ def _hand_over(
     """Give the statistics to a network that normalises inside itself, so it is not done twice."""
     values = dict(zip(keys, (normalisation.mean, normalisation.std), strict=True))
     if all(key in found for key in keys):
-        inner = Normalisation.of(*(found[key].flatten().tolist() for key in keys))
-        return None if inner == normalisation else normalisation
+        mean, std = (found[key].flatten().tolist() for key in keys)
+        return None if mean and Normalisation.of(mean, std) == normalisation else normalisation
     if any(len(numbers) not in (1, expected[key].numel()) for key, numbers in values.items()):
         return normalisation
     for key, numbers in values.items():

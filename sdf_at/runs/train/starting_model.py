@@ -95,7 +95,7 @@ def _fit_to_classes(model: Classifier, data: DataDescription) -> Classifier:
 def _announce(model: Classifier, examples: Callable[[], tuple[Tensor, Tensor]] | None) -> None:
     # Every process fetches them, in case the DataModule's loader waits for the others.
     fetched = examples() if examples is not None else None
-    if rank_zero_only.rank:
+    if getattr(rank_zero_only, "rank", 0):
         return
     accuracy = "chance, as the head is new"
     if fetched is not None:
