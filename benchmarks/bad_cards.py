@@ -35,7 +35,7 @@ CARDS = {
     "depth 6,000,004": card(depth=6_000_004, width=1),
     "image size 200,000": card(depth=10, width=1) | {"image_size": 200_000},
     "LeNet for that size": card("sdf_at.models.LeNet", image_size=200_000),
-    "a ViT 90,000 deep": timm("vit_tiny_patch16_224", depth=90_000),
+    "a ViT 19,000 deep": timm("vit_tiny_patch16_224", depth=19_000),
     "an unknown key": card(depth=10, width=1) | {"colour": 1},
     "broken JSON": None,
 }

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,14 @@ class Classifier(nn.Module):
         self.assumed: list[str] = []
         for name, values in (("mean", card.mean), ("std", card.std)):
             self.register_buffer(name, None if values is None else torch.tensor(values).float())
+
+    def train(self, mode: bool = True) -> Self:
+        try:
+            return super().train(mode)
+        except NotImplementedError:  # A torch.export program keeps the mode it was exported in.
+            if mode:
+                raise
+            return self
 
     def forward(self, images: Tensor) -> Any:
         if self.mean is not None and self.std is not None:

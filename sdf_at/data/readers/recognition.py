@@ -86,6 +86,8 @@ def _read(dataset: str, given: str | Path | None, training: bool) -> Splits:
     if given is None and dataset == "digits":
         return read_digits()
     if given is None:
+        if dataset not in DOWNLOADS:  # A model's card may name any.
+            raise InputError(f"No standard data set is named {dataset}. Give --data.root.")
         return read_torchvision(dataset, cache_folder(), training)
     root = Path(given).expanduser()
     if not root.exists():

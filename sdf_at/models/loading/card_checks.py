@@ -22,8 +22,9 @@ from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
 MAX_IMAGE_SIZE = 2048
 MAX_ARGUMENT_VALUES = 10_000
 # A library's constructor may loop over any of its numbers before it makes a single tensor.
-MAX_SUM_OF_SIZES = 200_000
+MAX_SUM_OF_SIZES = 20_000
 
+_CLASSES = ("classes", "num_classes")
 _OURS = {kind.__name__: kind for kind in (*ARCHITECTURES.values(), *ZOOS.values())}
 _ADDRESS = re.compile(r"://|hf[-_]hub:|local-dir:", re.IGNORECASE)
 _PLAIN_NAME = re.compile(r"[\w.-]+")
@@ -60,7 +61,7 @@ def blueprint_from_card(
     _check_names_no_source(blueprint.args, by_key=not is_users)
     if is_users:
         return _unlimited_if_it_fits(blueprint, weights), notes
-    sizes = [v for key, v in _values(args) if isinstance(v, int | float) and key != "classes"]
+    sizes = [v for key, v in _values(args) if isinstance(v, int | float) and key not in _CLASSES]
     if (
         any(abs(size) > MAX_SUM_OF_SIZES for size in sizes)
         or sum(map(abs, sizes)) > MAX_SUM_OF_SIZES

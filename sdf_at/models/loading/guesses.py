@@ -202,7 +202,12 @@ class OpenedModel:
             self._filled = reading.name, blueprint, network
         normalisation = answers.get("normalisation", reading.normalisation)
         mean, std = list(normalisation.mean) or None, list(normalisation.std) or None
-        return Classifier(self._filled[2], replace(reading.card, mean=mean, std=std)).eval()
+        network = self._filled[2]
+        if isinstance(network, Classifier):  # It must not normalise a second time.
+            if mean is None and network.mean is not None and network.std is not None:
+                mean, std = network.mean.tolist(), network.std.tolist()
+            network = network.network
+        return Classifier(network, replace(reading.card, mean=mean, std=std)).eval()
 
 
 def _outcome(finding: Finding) -> str:

@@ -9,6 +9,7 @@ from torch import nn
 
 from sdf_at._core.errors import InputError
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet
+from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.allowance import OverAllowanceError
 from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
 from sdf_at.models.loading.card import Card
@@ -250,6 +251,8 @@ def _as_on_the_card(blueprint: Blueprint, card: Card) -> Blueprint:
 
 
 def _usual_card(network: nn.Module, file: ModelFile) -> Card:
+    if isinstance(network, Classifier):  # A loaded model, given as the architecture.
+        return replace(network.card, mean=None, std=None)
     if not isinstance(network, Timm | Torchvision | RobustBench):
         return Card()
     card = replace(network.usual_card(), **file.settings.preprocessing)

@@ -133,7 +133,7 @@ def _trial_images(
     if settings.split == "validation":
         images = three_splits(splits, card.validation).get("train")
     else:
-        images = splits.train
+        images = splits.train or splits.validation
     if not images:
         return ()
     images = images.part(0, TRIAL_IMAGES)

@@ -105,6 +105,15 @@ def test_a_named_architecture_is_sized_from_the_weights(tmp_path, name, make):
     assert_same_logits(model, origin)
 
 
+def test_a_loaded_model_serves_as_the_architecture(tmp_path):
+    shipped, origin = load_model("wrn-10-4-sdf"), used(WideResNet(10, 4, stem_stride=2))
+    model = load_model(file := saved(origin.state_dict(), tmp_path), architecture=shipped)
+    assert_same_logits(
+        model, lambda x: origin((x - shipped.mean.view(3, 1, 1)) / shipped.std.view(3, 1, 1))
+    )
+    assert_same_logits(load_model(file, architecture=shipped, mean=[0], std=[1]), origin)
+
+
 def test_a_typed_size_is_not_overruled(tmp_path):
     with pytest.raises(InputError, match="do not fit WideResNet"):
         load_model(

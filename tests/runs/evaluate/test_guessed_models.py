@@ -8,9 +8,9 @@ import torch
 from sklearn.datasets import load_digits
 
 from sdf_at.cli import main
-from sdf_at.models import load_model
+from sdf_at.models import WideResNet, load_model
 from tests.models import layouts
-from tests.models.files import saved
+from tests.models.files import carded, saved
 
 QUICK = ["--measure", "robust_accuracy", "--norms", "l2", "--l2", "0", "--suite", "sdf"]
 
@@ -29,6 +29,11 @@ def test_bare_weights_get_their_true_accuracy_and_the_guess_is_told(shared, tmp_
     shown, page = capsys.readouterr(), (tmp_path / "out" / "report.html").read_text()
     for text in (" ".join(results["warnings"]), shown.err + shown.out, page):
         assert all(part in text for part in ("Chose mean 0.4914", "state_dict_ema", "activation"))
+
+
+def test_a_card_s_unknown_data_set_is_refused(tmp_path, fails):
+    file = carded(tmp_path, WideResNet(10, 1).state_dict(), dataset="elsewhere")
+    assert "elsewhere" in fails("evaluate", file)
 
 
 def test_nothing_is_chosen_on_the_images_that_are_scored(tmp_path):
