@@ -89,7 +89,7 @@ def saving_in_run_folder(logger: Any) -> Any:
     """A logger's setting, with the run's folder as its `save_dir` if it takes one and has none."""
     if isinstance(logger, list):
         return [saving_in_run_folder(one) for one in logger]
-    described = {"class_path": logger} if isinstance(logger, str) else logger
+    described: Any = {"class_path": logger} if isinstance(logger, str) else logger
     try:
         path, given = described["class_path"], described.get("init_args") or {}
         kind = getattr(loggers, path, None) or pkgutil.resolve_name(path)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +26,19 @@ _DEFAULTS = {
     "callbacks.autoattack_l2.at_end": False,
     "callbacks.autoattack_linf.at_end": False,
 }
-_TEXT_KEYS = ("output", "root", "finetune", "name", "project", "entity", "path", "dir", "extra")
+_TEXT_KEYS = (
+    "output",
+    "root",
+    "finetune",
+    "name",
+    "project",
+    "entity",
+    "path",
+    "dir",
+    "folder",
+    "extra",
+)
+_NOT_WRITTEN = "Unable to serialize instance"  # What the parser writes in place of an object.
 # A run sets these itself, or promises something that they would undo.
 _FIXED_TRAINER_ARGUMENTS = {"default_root_dir", "enable_checkpointing", "barebones"}
 
@@ -96,10 +109,27 @@ def with_decimals(flags: list[str]) -> list[str]:
 
 def dump(parser: LightningArgumentParser, config: Namespace) -> tuple[str, dict[str, Any]]:
     """The resolved config, as the text of a config file and as plain values."""
-    plain = yaml.safe_load(parser.dump(config, format="yaml", skip_unset=False))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", rf"\s*{_NOT_WRITTEN}")
+        plain = _written(yaml.safe_load(parser.dump(config, format="yaml", skip_unset=False)))
     for section, usual in USUAL_CLASSES.items():
         plain[section].pop("class_path", None)
         if (path := config[section].class_path) != path_of(usual):
             plain[section] = {"class_path": path, "init_args": plain[section]}
     plain = {"format": CONFIG_FORMAT, **plain}
-    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True), plain
+    return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, allow_unicode=True), plain
+
+
+def _written(value: Any) -> Any:
+    """An argument whose default is an object is left out, so that it gets that default again."""
+    if isinstance(value, dict):
+        kept = (item for item in value.items() if not str(item[1]).startswith(_NOT_WRITTEN))
+        return {key: _written(item) for key, item in kept}
+    return [_written(item) for item in value] if isinstance(value, list) else value
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text that a config would read as a number, such as a folder named 12/21 or 1e3."""
+
+
+_Dumper.add_implicit_resolver("!number", re.compile(r"[-+.\d]+ *[/eE] *[-+.\d]+$"), None)

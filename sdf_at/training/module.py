@@ -1,7 +1,7 @@
 """The LightningModule: clean epochs, then adversarial ones."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self, cast
@@ -12,7 +12,6 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.optim import Optimizer
-from torchmetrics import MeanMetric
 
 from sdf_at._core.checks import check_images, check_sizes
 from sdf_at._core.errors import InputError, check_format
@@ -33,8 +32,9 @@ from sdf_at.training.optimizers import (
 )
 from sdf_at.training.phase import Phase
 from sdf_at.training.rates import Interval, SchedulerFactory, build_scheduler
-from sdf_at.training.scoring import count_before_padding, scores_of
+from sdf_at.training.scoring import CleanScores
 from sdf_at.training.steering import SteerOptimizer
+from sdf_at.training.step_figures import figures_of, log_epoch_means, on_device
 from sdf_at.training.stored_arguments import arguments_for, as_plain_values
 
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
@@ -117,15 +117,12 @@ class AdversarialTraining(LightningModule):
         self.scheduler_interval, self.nesterov = scheduler_interval, nesterov
         self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
         self._classes = 0  # Counted at the first batch.
-        means = {name: MeanMetric(nan_strategy="disable") for name in ("accuracy", "loss")}
-        self._means = nn.ModuleDict(means)
+        self._scores = CleanScores("_scores")
         self._undo_awp: Callable[[], None] | None = None
         self.test_stage = "test"  # The first word of the keys that a test logs.
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, *arguments: Any, **options: Any
-    ) -> Self:
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
         """As in Lightning. The network and the settings come from the file, unless given here."""
         options = arguments_for(cls, checkpoint_path, options)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
@@ -136,8 +133,8 @@ class AdversarialTraining(LightningModule):
 
     @property
     def has_met_adversary(self) -> bool:
-        epochs = self.trainer.fit_loop.epoch_progress.current.processed
-        return self.adversarial.epochs > 0 and epochs > self.clean.epochs
+        progress: Any = self.trainer.fit_loop.epoch_progress.current
+        return self.adversarial.epochs > 0 and progress.processed > self.clean.epochs
 
     def place_in_phase(self) -> tuple[str, Phase, int]:
         """The current phase's name and settings, and how many of its epochs are done."""
@@ -194,7 +191,7 @@ class AdversarialTraining(LightningModule):
             check_images(batch[0])
             check_labels(batch[1], len(batch[0]), self._count_classes(batch[0]))
         rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-        self.log("train/learning_rate", self._on_device(rate))
+        self.log("train/learning_rate", on_device(rate, self.device))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         images, classes = batch[0], classes_of(batch[1])
@@ -220,7 +217,7 @@ class AdversarialTraining(LightningModule):
             "train/accuracy": (logits.argmax(1) == classes).float().mean(),
             "train/adversarial_phase": float(not self._in_clean_phase),
         }
-        self._log_epoch_means(figures, len(images))
+        log_epoch_means(self, figures, len(images))
         return loss
 
     def on_after_backward(self) -> None:
@@ -236,12 +233,12 @@ class AdversarialTraining(LightningModule):
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        real = count_before_padding(self.trainer.val_dataloaders, dataloader_idx, batch_idx)
-        self._score(batch[0][:real], batch[1][:real], "val", dataloader_idx)
+        with self._uncompiled():
+            self._scores.log_batch(self, "val", batch, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
-        real = count_before_padding(self.trainer.test_dataloaders, dataloader_idx, batch_idx)
-        self._score(batch[0][:real], batch[1][:real], self.test_stage, dataloader_idx)
+        with self._uncompiled():
+            self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})
@@ -263,40 +260,9 @@ class AdversarialTraining(LightningModule):
         return self._classes
 
     def _log_adversary(self, examples: Examples, classes: Tensor, batch_idx: int) -> None:
-        figures: dict[str, Tensor | float] = {
-            "adversary/mean_norm": examples.norm.mean(),
-            "adversary/share_capped": examples.capped.float().mean(),
-            "adversary/forwards": examples.forwards,
-            "adversary/backwards": examples.backwards,
-        }
+        figures = dict(figures_of(examples))
         if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
             with frozen(self.model), self._uncompiled():
                 fooled = self(examples.images).argmax(1) != classes
             figures["adversary/fooling_rate"] = fooled.float().mean()
-        self._log_epoch_means(figures, len(classes))
-
-    def _log_epoch_means(self, figures: Mapping[str, Tensor | float], count: int) -> None:
-        values = {key: self._on_device(value) for key, value in figures.items()}
-        self.log_dict(values, on_step=False, on_epoch=True, sync_dist=True, batch_size=count)
-
-    def _on_device(self, value: Tensor | float) -> Tensor:
-        """`log` would copy a Python number to the device, and so wait for all of its work."""
-        if isinstance(value, Tensor):
-            return value
-        return torch.full((), float(value), device=self.device)
-
-    def _score(self, images: Tensor, labels: Tensor, stage: str, loader_index: int) -> None:
-        """The first loader's keys have no suffix, however many loaders there are."""
-        with self._uncompiled():
-            scores = scores_of(self, images, classes_of(labels))
-        # Lightning's own means round the count when processes hold unequal numbers of images.
-        for name, values in scores.items():
-            name += f"/dataloader_idx_{loader_index}" if loader_index else ""
-            if name not in self._means:
-                self._means[name] = MeanMetric(nan_strategy="disable").to(self.device)
-            metric = cast(MeanMetric, self._means[name])
-            metric.update(values)
-            self.log(
-                f"{stage}/{name}", metric, batch_size=len(labels), add_dataloader_idx=False,
-                metric_attribute=f"_means.{name}",
-            )  # fmt: skip
+        log_epoch_means(self, figures, len(classes))

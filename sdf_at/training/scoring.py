@@ -1,16 +1,51 @@
 """Clean accuracy and loss, with each image counted once on any number of processes."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
+import torch
+from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DistributedSampler
+from torchmetrics import MeanMetric
 
 from sdf_at.evaluation import full_precision
+from sdf_at.training.labels import classes_of
 
 
-def scores_of(model: nn.Module, images: Tensor, classes: Tensor) -> dict[str, Tensor]:
+class CleanScores(nn.ModuleDict):
+    """Lightning's own means round the count when processes hold unequal numbers of images.
+
+    `attribute` is where the LightningModule keeps this, which Lightning needs to know.
+    """
+
+    def __init__(self, attribute: str) -> None:
+        names = ("accuracy", "loss")
+        super().__init__({name: MeanMetric(nan_strategy="disable") for name in names})
+        self._attribute = attribute
+
+    def log_batch(
+        self, module: LightningModule, stage: str, batch: Sequence[Tensor], index: int, loader: int
+    ) -> None:
+        """The first loader's keys have no suffix, however many loaders there are."""
+        trainer = module.trainer
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
+        real = count_before_padding(loaders, loader, index)
+        images, classes = batch[0][:real], classes_of(batch[1][:real])
+        for name, values in _scores_of(module, images, classes).items():
+            name += f"/dataloader_idx_{loader}" if loader else ""
+            if name not in self:
+                with torch.inference_mode(False):  # Training must be able to reset it.
+                    self[name] = MeanMetric(nan_strategy="disable").to(module.device)
+            (mean := cast(MeanMetric, self[name])).update(values)
+            module.log(
+                f"{stage}/{name}", mean, batch_size=len(classes), add_dataloader_idx=False,
+                metric_attribute=f"{self._attribute}.{name}",
+            )  # fmt: skip
+
+
+def _scores_of(model: nn.Module, images: Tensor, classes: Tensor) -> dict[str, Tensor]:
     """Each image's figures. A process's share of the last batch can be empty."""
     if not len(classes):
         return dict.fromkeys(("accuracy", "loss"), images.new_zeros(0))

@@ -59,7 +59,8 @@ class SteerOptimizer(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if self._rates is not None:
+        # A callback such as StochasticWeightAveraging may bring a scheduler in mid-run.
+        if self._rates is not None and not trainer.lr_scheduler_configs:
             place = cast("AdversarialTraining", pl_module).place_in_phase()
             self._rates.move_to(*place, batch_idx, trainer)
 
@@ -87,7 +88,8 @@ def _owed_plateau_steps(trainer: Trainer) -> dict[int, float]:
 
     It steps them just after an epoch's checkpoint is saved, and skips that step on a resume.
     """
-    progress, metrics = trainer.fit_loop.epoch_progress.current, trainer.callback_metrics
+    progress: Any = trainer.fit_loop.epoch_progress.current
+    metrics = trainer.callback_metrics
     return {
         index: float(metrics[config.monitor])
         for index, config in enumerate(trainer.lr_scheduler_configs)

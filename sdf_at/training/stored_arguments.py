@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -68,11 +69,13 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
     """`given`, and whatever else the checkpoint can tell of the arguments that `kind` takes."""
     if not (isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).expanduser().is_file()):
         return given  # Lightning reads streams and URLs, and reports a missing file.
-    content = read_pickled(path := Path(checkpoint).expanduser())
+    path, is_trusted = Path(checkpoint).expanduser(), given.get("weights_only") is False
+    content = torch.load(path, "cpu", weights_only=False) if is_trusted else read_pickled(path)
     own, parameters = content.get(CARD_KEY, {}), inspect.signature(kind).parameters
     wanted = set(parameters)
     passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-    if passes_on and not content.get("hyper_parameters"):  # Or the subclass has stored its own.
+    saved = content.get("hyper_parameters")  # They show if a subclass builds its own parts.
+    if passes_on and (not saved or "network" in saved or "channels_last" in saved):
         wanted |= {"network", "compile", *_ATTRIBUTES, *_FACTORIES}
     trust_card = given.pop("trust_card", False)
     arguments = _stored(own, wanted - given.keys()) | given

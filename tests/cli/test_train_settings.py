@@ -62,7 +62,10 @@ def test_the_optimiser_s_rate_and_decay_become_the_module_s(capsys, tmp_path):
 
 def test_a_data_class_s_arguments_may_come_from_any_layer(capsys, tmp_path):
     (tmp_path / "a.yaml").write_text(f"base: quickstart\ndata: {NOISE}")
-    expected = {"class_path": NOISE, "init_args": {"images": 5, "batch_size": 8}}
+    expected = {
+        "class_path": NOISE,
+        "init_args": {"images": 5, "batch_size": 8, "folder": "unused"},
+    }
     assert resolved(capsys, "--config", tmp_path / "a.yaml", "--data.images=5")["data"] == expected
     assert resolved(capsys, "--data", json.dumps(expected))["data"] == expected
     assert resolved(capsys, "--data", '{"batch_size": 3}')["data"]["batch_size"] == 3

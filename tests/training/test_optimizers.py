@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import (
     EMAWeightAveraging,
     LearningRateMonitor,
     ModelCheckpoint,
+    StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
@@ -143,6 +144,11 @@ def test_the_learning_rate_monitor_sees_the_rate_in_use(tmp_path):
     monitor, trained = LearningRateMonitor("step"), module(clean=Phase(2, 0.1, "cosine"))
     rates = fit(trained, monitor, logger=CSVLogger(tmp_path), log_every_n_steps=1)
     assert monitor.lrs["lr-SGD"] == rates and len(set(rates)) == 5
+
+
+def test_a_callback_s_scheduler_takes_over():
+    averaging = StochasticWeightAveraging(0.003, swa_epoch_start=3, annealing_epochs=1)
+    assert fit(module(), averaging, max_epochs=4)[::2] == pytest.approx([0.1, 0.1, 0.01, 0.003])
 
 
 def test_the_newest_settings_stand_after_a_resume(tmp_path):

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from sdf_at._core.files import replacing
 from sdf_at.models import CARD_KEY, read_pickled
+from sdf_at.runs.train.plain_state import without_objects
 from sdf_at.training import AdversarialTraining
 
 LAST, CLEAN, BEST = "last.ckpt", "clean.ckpt", "best.ckpt"
@@ -25,7 +26,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)  # For a user's own callback.
             with replacing(Path(path)) as file:
-                torch.save(checkpoint, file)
+                torch.save(without_objects(checkpoint), file)
         except (OSError, RuntimeError) as error:  # torch.save wraps a failed write.
             cause = error if isinstance(error, OSError) else error.__context__ or error
             raise OSError(

@@ -41,8 +41,9 @@ class Jittered(Dataset):
 class Noise(LightningDataModule):
     """Splits at random in every `setup`, and has no test loader."""
 
-    def __init__(self, images: int, batch_size: int = 8):
+    def __init__(self, images: int, batch_size=8, folder: Path = Path("unused")):
         super().__init__()
+        self.save_hyperparameters()
         self.pairs = TensorDataset(torch.rand(images, 1, 8, 8), torch.arange(images) % 3)
         self.batch_size, self.splits = batch_size, []
 
@@ -50,6 +51,9 @@ class Noise(LightningDataModule):
         self.train, self.validation = random_split(self.pairs, [0.8, 0.2])
         self.splits.append(self.validation.indices)
         assert self.splits[0] == self.splits[-1] and self.trainer.world_size == 1
+
+    def state_dict(self):
+        return {"split": np.array(self.splits[0])}
 
     def train_dataloader(self):
         return DataLoader(Jittered(self.train), self.batch_size, shuffle=True)

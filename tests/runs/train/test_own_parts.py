@@ -76,9 +76,14 @@ def test_a_lab_s_own_parts_on_two_processes_survive_a_kill(shared, tmp_path):
 
 def test_own_data_on_one_process_resumes_and_is_split_once(tmp_path, monkeypatch, capsys):
     whole = train(tmp_path / "whole", *NOISE)
-    assert "measured on its validation images" in capsys.readouterr().out
+    output, warnings = capsys.readouterr()
+    assert "measured on its validation images" in output and "holds a ndarray" in warnings
     assert "not test figures" in read_scores(whole).notes[0]
-    assert config_of(whole)["data"]["init_args"] == {"images": 40, "batch_size": 8}
+    assert config_of(whole)["data"]["init_args"] == {
+        "images": 40,
+        "batch_size": 8,
+        "folder": "unused",
+    }
     folder = crash(tmp_path / "run", monkeypatch, 10, *NOISE)
     train(folder, "--ckpt_path", "last", *NOISE)
     assert same_weights(weights_of(folder), weights_of(whole))
