@@ -75,3 +75,14 @@ def test_a_new_class_keeps_the_arguments_that_it_takes_in_silence(capsys):
     assert main(["train", "--print_config", "--model.adversary=DDN"]) == 0
     output, warnings = capsys.readouterr()
     assert yaml.safe_load(output)["model"]["adversary"]["init_args"]["cap"] == 2.6 and not warnings
+
+
+def test_a_stored_config_reads_back_as_it_was_meant(capsys, tmp_path):
+    flags = ["--data.root=12/21", "--wandb.name=1e3"]
+    flags += ["--trainer.callbacks+=StochasticWeightAveraging", "--trainer.callbacks.swa_lrs=1e-8"]
+    assert main(["train", "--print_config", *flags]) == 0
+    (tmp_path / "a.yaml").write_text(capsys.readouterr().out)
+    config = resolved(capsys, "--config", tmp_path / "a.yaml")
+    assert (config["data"]["root"], config["wandb"]["name"]) == ("12/21", "1e3")
+    averaging = config["trainer"]["callbacks"][0]["init_args"]
+    assert averaging["swa_lrs"] == 1e-8 and "device" not in averaging
