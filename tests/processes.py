@@ -11,7 +11,9 @@ from pathlib import Path
 import torch
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["sdf_at.cli.train", "sklearn.datasets", "torch._dynamo", "pytest"])
+_SLOW_IMPORTS = "sdf_at.cli.train sdf_at.runs.evaluate sklearn.datasets matplotlib.figure pytest"
+_SLOW_IMPORTS += " pyautoattack torch._dynamo torch.distributed.run torch.distributed.tensor"
+CONTEXT.set_forkserver_preload(_SLOW_IMPORTS.split())
 _SECONDS_AT_MOST = 900
 
 

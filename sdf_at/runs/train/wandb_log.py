@@ -77,29 +77,30 @@ class WandbLog(WandbLogger):
 
     def finish(self, succeeded: bool, model: Path | None) -> None:
         run = self.experiment
-        cure = f"To finish the upload:\n  {_sync_command(run)}"
-        if model is not None:
-            try:
-                self._upload(model)
-            except Exception as error:  # As above.
-                warnings.warn(f"{model} is not on W&B yet ({error}). {cure}", stacklevel=1)
+        name, sync = f"model-{run.id}", _sync_command(run)
+        try:
+            if model is not None:
+                self._upload(model, name)
+        except Exception as error:  # As above. `wandb sync` would leave the model out.
+            put = ["--type", "model", "--name", f"{run.entity}/{run.project}/{name}", str(model)]
+            _warn_unfinished("The model", error, f"wandb artifact put {shlex.join(put)}")
         try:
             run.finish(exit_code=0 if succeeded else 1)
         except Exception as error:  # As above.
-            warnings.warn(f"W&B could not finish its run ({error}). {cure}", stacklevel=1)
+            _warn_unfinished("The end of the run's log", error, sync)
 
-    def _upload(self, model: Path) -> None:
-        run = self.experiment
-        artifact = wandb.Artifact(f"model-{run.id}", "model")
-        # Online, W&B would stage a copy and delete it on giving up, and `wandb sync` needs it.
-        artifact.add_file(str(model), policy="mutable" if run.offline else "immutable")
-        run.log_artifact(artifact)
-        if run.offline:
+    def _upload(self, model: Path, name: str) -> None:
+        artifact = self.experiment.log_artifact(model, name, "model")
+        if self.experiment.offline:
             return
         seconds = math.ceil(self._settings.timeout + model.stat().st_size / _SLOWEST_BYTES_A_SECOND)
         print(f"Uploading {model.name} to W&B, for up to {format_duration(seconds)}", flush=True)
         artifact.wait(seconds)
         print(f"It is wandb://{artifact.qualified_name}", flush=True)
+
+
+def _warn_unfinished(what: str, error: Exception, command: str) -> None:
+    warnings.warn(f"{what} did not reach W&B ({error}). To finish:\n  {command}", stacklevel=1)
 
 
 def _is_media(value: object) -> bool:
