@@ -19,9 +19,10 @@ from wandb.wandb_agent import Agent
 
 from sdf_at import InputError
 from sdf_at.cli import main
+from sdf_at.models import load_model
 from sdf_at.runs.train import wandb_log
 from sdf_at.runs.train.wandb_artifact import fetch_artifact
-from tests.helpers import ROOT, TINY_CONFIG
+from tests.helpers import ROOT, TINY_CONFIG, same_weights, train, weights_of
 from tests.runs.train.test_runs import crash, resume, series
 from tests.runs.train.wandb_server import ENTITY, SWEEP, TRIAL, logged_in
 
@@ -84,6 +85,13 @@ def test_the_model_goes_up_and_comes_down_whole(server, run):
     for ending in (":latest", "", ":v0/model.safetensors"):
         fetched = fetch_artifact(f"wandb://{ENTITY}/sdf-at/model-{run[1]}{ending}")
         assert fetched.read_bytes() == exported
+
+
+def test_finetuning_starts_from_an_artifact(run, tmp_path):
+    address = f"wandb://{ENTITY}/sdf-at/model-{run[1]}:latest"
+    start = load_model(train(tmp_path, *SHORT, "--finetune", address) / "clean.ckpt")
+    assert same_weights(start.network.state_dict(), weights_of(run[0]))
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["finetune"] == address
 
 
 @pytest.mark.parametrize(
