@@ -19,7 +19,7 @@ _KEYS = {
     "clean": ["val/accuracy"],
     "robust": ["val/l2/robust_accuracy", "val/linf/robust_accuracy"],
 }
-_NARROWEST_BAR = 8
+_VALIDATING = "measuring"  # Stands in the bar's place, which is never narrower.
 _USUAL_CLASSES = 10
 
 
@@ -114,11 +114,11 @@ class PhaseProgressBar(ProgressBar):
         assert self._bar is not None
         title, fields = f"{self._phase} {self._epoch}", self._fields()
         room = shutil.get_terminal_size().columns - len(f"{title} || ") - 1
-        while len(fields) > 2 and room - len(", ".join(fields)) < _NARROWEST_BAR:
+        while len(fields) > 2 and room - len(", ".join(fields)) < len(_VALIDATING):
             del fields[0]
         text = ", ".join(fields)
         bar = "{bar}" if math.isfinite(self.trainer.num_training_batches) else "batch {n}"
-        middle = "measuring".center(room - len(text)) if is_validating else bar
+        middle = _VALIDATING.center(room - len(text)) if is_validating else bar
         self._bar.bar_format = f"{title} |{middle}| {text}"
 
     def _fields(self) -> list[str]:
