@@ -4,20 +4,23 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from sdf_at.evaluation import wilson_interval
+from sdf_at._core.norms import NormName
+from sdf_at.evaluation import USUAL_EPSILON, format_radius, wilson_interval
 from sdf_at.report.charts import Chart, Epochs, Line, lay_out
 from sdf_at.report.formatting import CURVATURE_LABELS
 from sdf_at.report.training_log import PHASE, Curve
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _BLUE, _RED, _GREEN, _PINK, _ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
+_MOST_STEPPED_RATES = 8
 _SUITE_KEY = re.compile(r"val/([^/]+)/(l2|linf)_([\d._e-]+)")
 
 
 class TrainingCharts:
-    def __init__(self, curves: Mapping[str, Curve]) -> None:
-        self._curves = curves
-        self._norm = "linf" if "val/linf/samples" in curves else "l2"
+    def __init__(self, curves: Mapping[str, Curve], norm: NormName, epsilon: float | None) -> None:
+        """`norm` and `epsilon` are those of the run's MinimumNormCallback."""
+        self._curves, self._norm = curves, norm
+        self._radius = format_radius(norm, USUAL_EPSILON[norm] if epsilon is None else epsilon)
         phases = self._curve(PHASE)
         self._attacked = [epoch for epoch, is_on in phases.items() if is_on]
         switch = self._attacked[0] - 1 if self._attacked else None
@@ -57,7 +60,7 @@ class TrainingCharts:
             if counts.get(epoch)
         }
         accuracies = [
-            Line("Robust, as SDF estimates it", _RED, robust, band),
+            Line(f"Robust at {self._radius}, as SDF estimates it", _RED, robust, band),
             Line("Clean", _BLUE, self._curve("val/accuracy")),
         ]
         colours = itertools.cycle((_GREEN, _PINK, _ORANGE))
@@ -67,7 +70,7 @@ class TrainingCharts:
                 accuracies.append(Line(label, next(colours), curve))
         distances = [
             Line("Median", _RED, self._nearest("median_distance")),
-            Line("Mean", _ORANGE, self._nearest("mean_distance")),
+            Line("Mean", _GREEN, self._nearest("mean_distance")),
         ]
         failures = self._nearest("failure_share")
         return [
@@ -107,10 +110,11 @@ class TrainingCharts:
         note = "The examples are made to be misclassified, so their accuracy is low by design."
         note = note if self._attacked else ""
         rate = Line("", _BLUE, self._curve("train/learning_rate"))
+        is_stepped = len(set(rate.points.values())) <= _MOST_STEPPED_RATES
         return [
             lay_out("Accuracy", note, by_phase("accuracy"), self.epochs, "share"),
             lay_out("Loss", "", by_phase("loss"), self.epochs),
-            lay_out("Learning rate", "", [rate], self.epochs, "log"),
+            lay_out("Learning rate", "", [rate], self.epochs, "log" if is_stepped else "linear"),
         ]
 
     def _adversary(self) -> list[Chart | None]:

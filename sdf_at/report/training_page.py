@@ -28,12 +28,15 @@ class Row(NamedTuple):
     key: str
     label: str
     cells: list[Cell]
+    last: float
 
 
 def write_training_page(path: Path, log: Path, scores: Scores | None) -> None:
     """The recipe is read from the config.yaml beside the log."""
     config = yaml.safe_load(log.with_name("config.yaml").read_text(encoding="utf-8"))
-    curves, columns = TrainingCharts(read_curves(log)), scores.columns if scores else []
+    nearest = config["callbacks"]["minimum_norm"]
+    curves = TrainingCharts(read_curves(log), nearest["norm"], nearest["epsilon"])
+    columns = scores.columns if scores else []
     rows = _rows(columns)
     best = curves.epochs.best
     robust = curves.robust_accuracy.get(best or 0)
@@ -57,7 +60,7 @@ def _rows(columns: list[Column]) -> list[Row]:
     """Robust accuracies come first."""
     by_key = [{figure.key: figure for figure in column.figures} for column in columns]
     rows = [
-        Row(key, figure.label, [_cell(key, figures) for figures in by_key])
+        Row(key, figure.label, [_cell(key, figures) for figures in by_key], figure.value)
         for key, figure in (by_key[-1] if by_key else {}).items()
         if figure.label
     ]
@@ -73,12 +76,21 @@ def _is_a_suite_s(row: Row) -> bool:
 
 
 def _headlines(rows: list[Row]) -> list[Row]:
-    """For each norm, a suite's figure at the field's usual radius or else its first."""
+    """Each norm at the field's usual radius, or else at its first.
+
+    Every robust accuracy is an upper bound, so of several at one radius the lowest is shown.
+    """
     chosen = []
     for norm, usual in (("l2", "l2_0.5"), ("linf", "linf_8_255")):
-        own = [row for row in rows if _is_robust(row) and f"/{norm}" in f"/{row.key}"]
-        chosen += sorted(own, key=lambda row: not row.key.endswith(f"/{usual}"))[:1]
+        if own := [row for row in rows if _is_robust(row) and f"/{norm}" in f"/{row.key}"]:
+            first = min(own, key=lambda row: not row.key.endswith(f"/{usual}"))
+            rivals = [row for row in own if _without_attack(row) == _without_attack(first)]
+            chosen.append(min(rivals, key=lambda row: row.last))
     return chosen + [row for row in rows if row.key == "accuracy"]
+
+
+def _without_attack(row: Row) -> str:
+    return row.label.partition(" (")[0]
 
 
 def _cell(key: str, figures: Mapping[str, Figure]) -> Cell:

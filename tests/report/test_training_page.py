@@ -28,7 +28,7 @@ def page_with(tiny_run, folder, scores, log=None):
 def test_robustness_comes_first_then_the_recipe_and_the_rest(tiny_run):
     text = text_of((tiny_run / "report.html").read_text())
     best = torch.load(tiny_run / "best.ckpt", weights_only=True)["epoch"] + 1
-    parts = ["Robust accuracy, l2 0.5", "Clean accuracy", f"validation images {best} of 4"]
+    parts = ["Robust accuracy, l2 0.5", "Clean accuracy", f"{best} of 4 Best epoch"]
     parts += ["Robustness on validation", "On test images, before", "Recipe", "The adversary"]
     places = [text.index(part) for part in parts]
     assert places == sorted(places) and text.count("95% interval:") == 2
@@ -41,22 +41,29 @@ def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
     curves = read_curves(tiny_run / "metrics.csv")
     assert list(curves["val/l2/robust_accuracy"]) == [1, 2, 3, 4]
     assert list(curves["train/learning_rate"]) == [step / 4 for step in range(1, 17)]
-    charts = TrainingCharts(curves)
+    charts = TrainingCharts(curves, "l2", None)
     lines = {line.label: len(line.dots) for line in charts.sections()["Training"][0].lines}
     assert lines["Clean training images"] == lines["Adversarial examples"] == 2
     assert charts.epochs.adversarial_from == 2
 
 
-def test_the_headline_is_the_suite_s_figure_with_its_interval(tiny_run, tmp_path):
+@pytest.mark.parametrize(
+    ("estimate", "headline"),
+    [
+        (0.9, "50.0% Robust accuracy, l2 0.5 (autoattack) 95% interval: 40.4 to 59.6"),
+        (0.4, "40.0% Robust accuracy, l2 0.5 (sdf)"),
+    ],
+)
+def test_the_headline_is_the_lowest_at_the_usual_radius(tiny_run, tmp_path, estimate, headline):
     figures = [
-        Figure("l2/robust_accuracy", "Robust accuracy, estimated", 0.9, True),
+        Figure("l2/robust_accuracy", "Robust accuracy, l2 0.5 (sdf)", estimate, True),
         Figure("autoattack/l2_samples", "", 100),
-        Figure("autoattack/l2_0.3", "Robust accuracy, near", 0.7, True),
-        Figure("autoattack/l2_0.5", "Robust accuracy, usual", 0.5, True),
+        Figure("autoattack/l2_0.3", "Robust accuracy, l2 0.3 (autoattack)", 0.7, True),
+        Figure("autoattack/l2_0.5", "Robust accuracy, l2 0.5 (autoattack)", 0.5, True),
     ]
     scores = Scores(1, "", [Column("Trained", figures)], ["<b>A guess</b>"])
     text = text_of(page := page_with(tiny_run, tmp_path / "<i>", scores))
-    assert "<b>A guess</b> Robust accuracy, usual 50.0% 95% interval: 40.4 to 59.6 Best" in text
+    assert f"<b>A guess</b> {headline}" in text
     assert "<i>" not in page
 
 

@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from sdf_at._core.model_access import logits_of
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
+
+Paces = dict[int, float]  # From a batch's size, to the seconds for one pass of one of its images.
 
 # Forward, input gradient and weight gradient.
 _PASSES_A_STEP = 3
@@ -73,21 +75,28 @@ def estimate_time(
     epochs_done: int,
 ) -> Estimate:
     """`batch_size` is that of one process."""
-    training_pass, measuring_pass = _seconds_a_pass(trainer, module, data, batch_size)
+    mixed, plain = _time_passes(trainer, module, data, batch_size)
     at_once = batch_size * trainer.world_size
     images = _images_an_epoch(trainer, data, at_once)
     steps = (images or math.inf) / at_once / trainer.accumulate_grad_batches
     left = epochs_left(trainer, module, epochs_done, steps)
+    once = {
+        one: one.samples * one.passes * _pace_at(plain, min(one.samples, one.batch_size))
+        for one in measurements
+    }
     columns = 2 if module.adversarial.epochs else 1
-    closing = sum(one.samples * one.passes for one in measurements) * columns * measuring_pass
-    closing *= bool(trainer.limit_test_batches)
+    closing = sum(once.values()) * columns if trainer.limit_test_batches else 0
     if images is None:
         return Estimate(None, closing)
-    validation = sum(
-        one.samples * one.passes * _times_measured(one, sum(left)) for one in measurements
-    ) * bool(trainer.limit_val_batches)
-    training = images * _PASSES_A_STEP * left.in_clean_epochs(module, data.classes)
-    return Estimate(training * training_pass + validation * measuring_pass, closing)
+    passes = images * _PASSES_A_STEP * left.in_clean_epochs(module, data.classes)
+    training = passes * _pace_at(mixed, batch_size)
+    if trainer.limit_val_batches:
+        training += sum(seconds * _times_measured(one, sum(left)) for one, seconds in once.items())
+    return Estimate(training, closing)
+
+
+def _pace_at(paces: Paces, batch_size: int) -> float:
+    return paces[max((size for size in paces if size <= batch_size), default=min(paces))]
 
 
 def _images_an_epoch(trainer: Trainer, data: DataDescription, at_once: int) -> float | None:
@@ -103,29 +112,31 @@ def _times_measured(measurement: MeasuringCallback[Any], epochs: float) -> float
     return max(regular, measurement.at_end and epochs > 0)
 
 
-def _seconds_a_pass(
+def _time_passes(
     trainer: Trainer, module: AdversarialTraining, data: DataDescription, batch_size: int
-) -> tuple[float, float]:
-    """For one image, with all processes at work: in training's precision, and in float32."""
+) -> tuple[Paces, Paces]:
+    """With all processes at work: in training's precision, and in float32."""
     device = trainer.strategy.root_device
     trainer.accelerator.setup_device(device)
     model = copy.deepcopy(module.model).to(device)
     if module.channels_last and len(data.shape) == 3:
         model.to(memory_format=torch.channels_last)
 
-    def timed(precision: AbstractContextManager[Any]) -> float:
-        with precision:
-            for size in sorted({max(min(size, batch_size), 2) for size in _BATCH_SIZES}):
-                images = torch.full((size, *data.shape), 0.5, device=device)
-                if (seconds := _time_step(model, images)) > _SECONDS_ENOUGH:
-                    break
-        return seconds / size / _PASSES_A_STEP / trainer.world_size
+    def timed(precision: Callable[[], AbstractContextManager[Any]]) -> Paces:
+        paces = {}
+        for size in sorted({max(min(size, batch_size), 2) for size in _BATCH_SIZES}):
+            with precision():
+                seconds = _time_step(model, torch.full((size, *data.shape), 0.5, device=device))
+            paces[size] = seconds / size / _PASSES_A_STEP / trainer.world_size
+            if seconds > _SECONDS_ENOUGH:
+                break
+        return paces
 
     forked = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(forked, device_type=device.type):
-        plain = timed(nullcontext())
+        plain = timed(nullcontext)
         is_mixed = trainer.precision != "32-true"
-        return timed(trainer.precision_plugin.forward_context()) if is_mixed else plain, plain
+        return timed(trainer.precision_plugin.forward_context) if is_mixed else plain, plain
 
 
 def _time_step(model: nn.Module, images: torch.Tensor) -> float:
