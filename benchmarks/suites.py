@@ -1,110 +1,108 @@
-"""Time, passes and verdicts of the robust-accuracy suites, beside AutoAttack called directly.
+"""The suite `auto` against the full AutoAttack: survivors and passes, on smooth and rough networks.
 
-Each run is kept in --output, so a stopped benchmark carries on. All of it takes hours on a CPU.
+AutoAttack's verdicts are kept in --output, so they are found only once, which takes about an hour
+on a CPU. The other suites are run anew each time.
 """
 
-import json
-from collections.abc import Callable
+import argparse
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from pyautoattack import AutoAttack
+import torch
+from torch import Tensor
 
 from benchmarks import subjects
-from benchmarks.referee import Counted
-from sdf_at.evaluation import LIBRARY_NORMS, PAPER_EPSILONS, USUAL_EPSILON, robust_accuracy_sweep
-from sdf_at.runs import keep_freed_memory, write_text
-
-_SUITES = ("sdf", "autoattack", "autoattack++", "sdf+autoattack")
+from benchmarks.autoattack_reference import autoattack
+from sdf_at.evaluation import Verdict, format_radius, robust_accuracy
+from sdf_at.runs import keep_freed_memory
 
 
-class Bench:
-    def __init__(self, data: Path, models: Path, output: Path) -> None:
-        self._data, self._output = data, output
-        self._model = subjects.load("wrn-10-2-pgd-l2", models)
-        output.mkdir(parents=True, exist_ok=True)
+class Case(NamedTuple):
+    model: str
+    norm: str
+    epsilon: float
+    images: int = 200
 
-    def _kept(self, name: str, measure: Callable[[], Any]) -> Any:
-        file = self._output / f"{name}.json"
-        if not file.exists():
-            write_text(file, json.dumps(measure()))
-        return json.loads(file.read_text())
-
-    def sweep(self, suite: str, norm: str, epsilons: list[float], count: int) -> list[Any]:
-        def measure() -> list[Any]:
-            inputs = self._model, *subjects.cifar(self._data, count)
-            verdicts = robust_accuracy_sweep(*inputs, norm=norm, epsilons=epsilons, suite=suite)
-            keys = ("epsilon", "accuracy", "seconds", "forwards", "backwards")
-            return [
-                {k: getattr(v, k) for k in keys} | {"robust": v.robust.tolist()} for v in verdicts
-            ]
-
-        radii = "_".join(f"{epsilon:.4g}" for epsilon in epsilons)
-        rows = self._kept(f"{suite}-{norm}-{radii}-{count}", measure)
-        for row in rows:
-            print(
-                f"| {count} | {norm} {row['epsilon']:.4g} | {suite}{' (sweep)' * (len(rows) > 1)} "
-                f"| {row['accuracy']:.1%} | {row['forwards']:.0f}/{row['backwards']:.0f} | "
-                f"{row['seconds']:.1f} |",
-                flush=True,
-            )
-        return rows
-
-    def one(self, suite: str, norm: str, epsilon: float, count: int) -> Any:
-        return self.sweep(suite, norm, [epsilon], count)[0]
-
-    def direct(self, norm: str, epsilon: float) -> list[bool]:
-        def measure() -> list[bool]:
-            images, labels = subjects.cifar(self._data, 100)
-            attack = AutoAttack(Counted(self._model), norm=LIBRARY_NORMS[norm], eps=epsilon, seed=0)
-            examples, _ = attack.run_standard_evaluation(images, labels)
-            return (self._model(examples).argmax(1) == labels).tolist()
-
-        return self._kept(f"direct-{norm}", measure)
+    @property
+    def name(self) -> str:
+        return f"{self.model}-{self.norm}-{self.epsilon:.4g}-{self.images}"
 
 
-def differences(one: list[bool], other: list[bool]) -> int:
-    return sum(left != right for left, right in zip(one, other, strict=True))
+# AutoAttack spends about 10,000 passes on each survivor. So most radii leave few of them, going by
+# training images, and the costliest networks get fewer images.
+CASES = (
+    Case("cifar10-cnn-a-adv", "l2", 1.0),
+    Case("cifar10-cnn-a-adv", "linf", 8 / 255),
+    Case("cifar10-kw-l2-36", "l2", 1.25),
+    Case("cifar10-kw-l2-36", "linf", 8 / 255),
+    Case("wrn-10-2-pgd-l2", "l2", 1.0, 100),
+    Case("wrn-10-2-pgd-l2", "l2", 1.5),
+    Case("wrn-10-2-pgd-l2", "linf", 10 / 255, 100),
+    Case("wrn-10-2-natural", "l2", 0.4, 100),
+    Case("wrn-10-2-natural", "linf", 2.5 / 255, 100),
+    Case("mnist-mlp-256x2", "l2", 1.5),
+    Case("mnist-mlp-256x2", "linf", 0.07),
+    Case("mnist-convsmall-pgd", "l2", 2.6),
+    Case("mnist-convsmall-pgd", "linf", 0.22),
+    Case("mnist-convsmall-diffai", "l2", 2.0),
+    Case("mnist-convsmall-diffai", "linf", 0.175),
+    Case("mnist-kw-linf0.1", "l2", 2.0),
+    Case("mnist-kw-linf0.1", "linf", 0.18),
+    Case("mnist-cnn-a-adv", "l2", 2.25),
+    Case("mnist-cnn-a-adv", "linf", 0.3),
+    Case("mnist-lenet-pgd-linf", "l2", 2.0, 50),
+    Case("mnist-lenet-pgd-linf", "linf", 0.36),
+    Case("mnist-smallcnn-trades-linf", "l2", 2.0, 30),
+    Case("mnist-smallcnn-trades-linf", "linf", 0.355),
+)
 
 
-def agreement(bench: Bench) -> None:
-    for norm, epsilon in USUAL_EPSILON.items():
-        rows = {suite: bench.one(suite, norm, epsilon, 100) for suite in _SUITES}
-        differing = differences(rows["autoattack"]["robust"], bench.direct(norm, epsilon))
-        print(f"{norm}: {differing} verdicts differ from the library called directly")
+def images_of(case: Case, options: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    """The first test images, or those with a proven accuracy."""
+    dataset, indices = subjects.dataset_of(case.model), torch.arange(case.images)
+    if case.model.endswith("cnn-a-adv"):
+        indices = subjects.verified_indices(dataset, options.models)[indices]
+    root = options.mnist if dataset == "mnist" else options.data
+    return subjects.images_at(dataset, root, indices)
 
 
-def large(bench: Bench) -> None:
-    sdf, standard, quicker = (bench.one(suite, "l2", 0.5, 500) for suite in _SUITES[:3])
-    print(
-        f"sdf is {100 * (sdf['accuracy'] - standard['accuracy']):+.1f} points from autoattack, "
-        f"{standard['seconds'] / sdf['seconds']:.0f} times faster; autoattack++ is "
-        f"{standard['seconds'] / quicker['seconds']:.2f} times faster"
-    )
+def passes_of(verdict: Verdict) -> float:
+    return (verdict.forwards + verdict.backwards) * verdict.samples
 
 
-def sweep(bench: Bench) -> None:
-    epsilons = list(PAPER_EPSILONS["l2"])
-    together = {suite: bench.sweep(suite, "l2", epsilons, 100) for suite in _SUITES}["autoattack"]
-    apart = [bench.one("autoattack", "l2", epsilon, 100) for epsilon in epsilons]
-    share = sum(row["seconds"] for row in together) / sum(row["seconds"] for row in apart)
-    differing = [
-        differences(a["robust"], b["robust"]) for a, b in zip(together, apart, strict=True)
-    ]
-    print(f"The sweep takes {share:.2f} of the time; verdicts that differ at each ε: {differing}")
+def compare(case: Case, options: argparse.Namespace) -> str:
+    """A row of the table. A suite's cell is its survivors; those that AutoAttack broke; passes."""
+    inputs = subjects.load(case.model, options.models), *images_of(case, options)
+    reference = autoattack(options.output / f"{case.name}.json", *inputs, case.norm, case.epsilon)
+    passes = sum(reference.passes.values())
+    cells = [case.model, format_radius(case.norm, case.epsilon), str(case.images)]
+    cells.append(f"{int(reference.robust.sum())}; {passes / case.images:,.0f}")
+    for suite in options.suites:
+        verdict = robust_accuracy(*inputs, norm=case.norm, epsilon=case.epsilon, suite=suite)
+        missed, share = int((verdict.robust & ~reference.robust).sum()), passes_of(verdict) / passes
+        cells.append(f"{int(verdict.robust.sum())}; {missed}; {share:.1%}")
+        if options.verbose:
+            print(suite, "ran", verdict.attacked, *verdict.warnings)
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (agreement, large, sweep)}
     parser = subjects.parser_for(__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--mnist", type=Path, required=True, help="as --data.root takes it")
+    parser.add_argument("--only", nargs="+", default=[""], help="cases whose names hold these")
+    parser.add_argument("--suites", nargs="+", default=["sdf", "auto"])
     parser.add_argument("--output", type=Path, default=Path("results/suites"))
+    parser.add_argument("--verbose", action="store_true", help="say how many images got what")
     options = parser.parse_args()
     keep_freed_memory()
+    torch.set_flush_denormal(True)  # Some of these networks are three times slower without it.
+    options.output.mkdir(parents=True, exist_ok=True)
     print(subjects.hardware())
-    bench = Bench(options.data, options.models, options.output)
-    for name in options.only:
-        parts[name](bench)
+    print(f"| Model | ε | Images | AutoAttack | {' | '.join(options.suites)} |")
+    print("|:---|:---|---:|---:|" + "---:|" * len(options.suites))
+    for case in CASES:
+        if any(part in case.name for part in options.only):
+            print(compare(case, options), flush=True)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--suite",
-        "for robust accuracy: sdf, apgd, autoattack, autoattack++ or sdf+autoattack",
+        "for robust accuracy: sdf, auto, apgd, autoattack, autoattack++, sdf+autoattack, or "
+        "AutoAttack's versions rand and plus",
         nargs="+",
         default=list(DEFAULTS.suites),
         dest="suites",

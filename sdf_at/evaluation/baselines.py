@@ -5,7 +5,7 @@ import pkgutil
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -13,13 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdf_at._core.adapted import Averaged
+from sdf_at._core.checks import check_counts
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.norms import NormName, distance_between
 from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
 from sdf_at.evaluation.autoattack import LIBRARY_NORMS
-from sdf_at.evaluation.conditions import count_classes, measuring
+from sdf_at.evaluation.conditions import averaged, count_classes, measuring
 from sdf_at.evaluation.own_attacks import as_foreign
 
 # (model, images, labels, norm) -> examples, which need not be adversarial
@@ -55,8 +57,12 @@ def minimum_norm(
         batch_size: Most images that go through the model at once.
     """
     run = find_attack(attack, norm)
+    check_counts(batch_size=batch_size)
     with measuring(model, seed):
-        return run(model, images, labels, batch_size=batch_size)
+        attacked, batch_size = averaged(model, batch_size)
+        result = run(attacked, images, labels, batch_size=batch_size)
+    draws = attacked.draws if isinstance(attacked, Averaged) else 1
+    return replace(result, forwards=draws * result.forwards, backwards=draws * result.backwards)
 
 
 def supports(attack: str, norm: NormName) -> bool:

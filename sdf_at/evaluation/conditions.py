@@ -1,5 +1,6 @@
 """The conditions under which every measurement is made."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -7,11 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdf_at._core.adapted import Adapted, Averaged
 from sdf_at._core.checks import check_classes, check_counts, check_images
+from sdf_at._core.contact import first_contact
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, device_of, frozen, logits_of
+from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen, logits_of
 
 PRECISION = "TF32 and autocast off"
+_GRADIENT_DRAWS = 10
 
 
 @contextmanager
@@ -62,16 +66,32 @@ def count_classes(model: Model, images: Tensor) -> int:
     return logits_of(model, images[:1].to(device_of(model, images.device))).shape[1]
 
 
+def met(model: Model, images: Tensor) -> Adapted:
+    """The model as an ordinary classifier, once the images are known to be fit to try it on."""
+    check_images(images)
+    if not len(images):
+        raise InputError("There are no images to measure.")
+    return first_contact(model, images)
+
+
+def averaged(model: Model, batch_size: int) -> tuple[Model, int]:
+    """What a minimum-norm attack is run on, and the batch size that takes the same memory.
+
+    A model that is known to be random has no one boundary, but the mean of its logits has.
+    """
+    behaviour = behaviour_of(model)
+    if behaviour is None or not behaviour.random:
+        return model, batch_size
+    return Averaged(model, _GRADIENT_DRAWS), math.ceil(batch_size / _GRADIENT_DRAWS)
+
+
 def checked_inputs(
     model: Model, images: Tensor, labels: Tensor | None, batch_size: int
 ) -> tuple[Tensor, Tensor]:
     """Copies that autograd accepts, with the model's own labels if none are given."""
-    check_images(images)
     check_counts(batch_size=batch_size)
-    if not len(images):
-        raise InputError("There are no images to measure.")
     images = images.detach().clone(memory_format=torch.contiguous_format)
     if labels is None:
-        return images, predict(model, images, batch_size).clamp(min=0)
+        return images, predict(averaged(model, batch_size)[0], images, batch_size).clamp(min=0)
     check_classes("labels", labels, len(images), count_classes(model, images))
     return images, labels.to(images.device, torch.long, copy=True)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sdf_at._core.norms import distance_between
 from sdf_at.evaluation.distances import failure_warnings
 from sdf_at.evaluation.trial import Trial
 
@@ -14,6 +15,7 @@ class NearestExamples:
         self._trial, self._examples = trial, trial.images.clone()
         self._budget = torch.zeros_like(trial.labels)
         self.distance = trial.images.new_full(trial.labels.shape, torch.inf)
+        self.settled = torch.zeros_like(trial.labels, dtype=torch.bool)
 
     def search(self, rows: Tensor, budget: int) -> Tensor:
         """These rows' examples, after running SDF on those that have not had so large a budget."""
@@ -22,7 +24,14 @@ class NearestExamples:
             result, device = self._trial.sdf(new, budget), self.distance.device
             self._keep(new, result.adversarial.to(device), result.distance.to(device))
             self._budget[new] = budget
+            self.settled[new] |= result.settled.to(device)
         return self._examples[rows]
+
+    def correct(self, rows: Tensor, examples: Tensor) -> None:
+        """Take in what another attack found and SDF had missed."""
+        distance = distance_between(examples, self._trial.images[rows], self._trial.norm)
+        self._keep(rows, examples, distance)
+        self.settled[rows] = False
 
     def _keep(self, rows: Tensor, examples: Tensor, distance: Tensor) -> None:
         nearer = distance < self.distance[rows]

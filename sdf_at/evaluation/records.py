@@ -35,7 +35,7 @@ class Accuracy:
 class RobustAccuracy(Accuracy):
     """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke.
 
-    `attacked` and `draws` are as in `Verdict`. The first release did not store them.
+    The last three fields are as in `Verdict`. The first release did not store them.
     """
 
     suite: str
@@ -49,6 +49,7 @@ class RobustAccuracy(Accuracy):
     worst_case: Accuracy
     attacked: dict[str, int] = field(default_factory=dict)
     draws: int = 1
+    has_gradient: bool = True
 
 
 @dataclass(frozen=True)

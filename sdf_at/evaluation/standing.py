@@ -45,7 +45,7 @@ class Standing:
         rows = chosen.nonzero().squeeze(1)
         if not len(rows):
             return
-        self.got[name] = chosen | self.got.get(name, chosen)
+        self.got[name] = chosen | self.had(name)
         found = self._inside(find(rows), self._trial.images[rows])
         share = self._trial.share_right(found, self._trial.labels[rows])
         harmful = share < self._share_right[rows]
@@ -60,6 +60,10 @@ class Standing:
             return self._trial.member(member, rows, self.epsilon)
 
         self.attack(name or member.name, find, among)
+
+    def had(self, name: str) -> Tensor:
+        """Which images that attack was run on."""
+        return self.got.get(name, torch.zeros_like(self.pending))
 
     def _inside(self, examples: Tensor, images: Tensor) -> Tensor:
         """Bring what lies outside the ball or the bounds onto their edge."""

@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from sdf_at._core.checks import check_norm, check_sizes
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
-from sdf_at._core.norms import NormName
+from sdf_at._core.norms import NormName, ratio, scale_rows
+from sdf_at.evaluation.auto import Auto
 from sdf_at.evaluation.autoattack import (
     APGD_CE,
     APGD_T,
@@ -27,7 +30,9 @@ from sdf_at.evaluation.standing import Standing
 from sdf_at.evaluation.trial import Trial
 from sdf_at.evaluation.verdict import Verdict, square_warnings
 
-Suite = Literal["autoattack", "autoattack++", "sdf+autoattack", "sdf", "apgd", "rand", "plus"]
+Suite = Literal[
+    "autoattack", "autoattack++", "sdf+autoattack", "sdf", "apgd", "auto", "rand", "plus"
+]
 
 
 class Lineup(NamedTuple):
@@ -43,6 +48,7 @@ SUITES = {
     "sdf+autoattack": Lineup(True, STANDARD),
     "sdf": Lineup(True, ()),
     "apgd": Lineup(False, (APGD_CE, APGD_T)),
+    "auto": Lineup(True, STANDARD),  # Each on only some of the survivors.
     "rand": Lineup(False, RAND),
     "plus": Lineup(False, PLUS),
 }
@@ -121,8 +127,14 @@ class _Sweep:
     def __init__(self, trial: Trial, suite: str) -> None:
         self._trial, self._nearest = trial, NearestExamples(trial)
         self._runs_sdf, wanted = SUITES[suite]
+        self._notes = (*trial.behaviour.notes, *_notes_on_randomness(trial, suite))
+        random = trial.behaviour.random
+        if random and wanted and suite != "rand":
+            # The library passes over an image that one draw gets wrong, and SDF does not.
+            self._runs_sdf, wanted = True, RAND
         self._members = trial.applicable(wanted)
         self._label = suite if self._members == wanted else f"{suite} (reduced)"
+        self._auto = Auto(trial, self._nearest) if suite == "auto" and not random else None
         self._larger: Standing | None = None
 
     def verdict(self, epsilon: float) -> Verdict:
@@ -149,13 +161,42 @@ class _Sweep:
                 *warnings,
                 *square_warnings(broken_by),
                 *trial.warnings,
+                *self._notes,
                 *self._nearest.warnings(),
+                *(self._auto.warnings if self._auto else ()),
             ],
             attacked=standing.attacked(),
+            draws=trial.draws,
+            has_gradient=trial.behaviour.no_gradient is None,
+            notes=self._notes,
         )
 
     def _attack(self, standing: Standing) -> None:
+        if self._auto:
+            self._auto.attack(standing)
+            return
         if self._runs_sdf:
-            standing.attack("sdf", lambda rows: self._nearest.search(rows, _SDF_BUDGET))
+            standing.attack("sdf", partial(self._sdf, epsilon=standing.epsilon))
         for member in self._members:
             standing.run(member)
+
+    def _sdf(self, rows: Tensor, epsilon: float) -> Tensor:
+        examples = self._nearest.search(rows, _SDF_BUDGET)
+        if not self._trial.behaviour.random:
+            return examples
+        # On the boundary, a random model is fooled only half of the time. So go on as far as ε.
+        images, distance = self._trial.images[rows], self._nearest.distance[rows]
+        stretched = scale_rows(
+            (examples - images).flatten(1), ratio(epsilon * torch.ones_like(distance), distance)
+        )
+        return images + stretched.view_as(images)
+
+
+def _notes_on_randomness(trial: Trial, suite: str) -> list[str]:
+    if not trial.behaviour.random:
+        weaker = "The model is not random, so the suite rand is weaker than autoattack."
+        return [weaker] if suite == "rand" else []
+    return [
+        f"As the model is random, gradients are averaged, each accuracy is a mean over "
+        f"{trial.draws} draws, and AutoAttack runs in its rand version."
+    ]

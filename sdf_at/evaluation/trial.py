@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from sdf_at._core.counting import CountedModel
@@ -9,7 +10,9 @@ from sdf_at._core.model_access import Model, device_of
 from sdf_at._core.norms import NormName
 from sdf_at.attacks import AttackResult, superdeepfool
 from sdf_at.evaluation.autoattack import Member, applicable, run_member
-from sdf_at.evaluation.conditions import checked_inputs, count_classes, predict
+from sdf_at.evaluation.conditions import averaged, checked_inputs, met, predict
+
+_VERDICT_DRAWS = 50
 
 
 class Trial:
@@ -24,33 +27,37 @@ class Trial:
         seed: int,
         batch_size: int,
     ) -> None:
-        self.images, self.labels = checked_inputs(model, images, labels, batch_size)
-        self.norm, self.counted = norm, CountedModel(model)
-        self._model, self._seed, self._batch_size = model, seed, batch_size
+        self._model = met(model, images)
+        self.behaviour = self._model.behaviour
+        self.images, self.labels = checked_inputs(self._model, images, labels, batch_size)
+        self.norm, self.counted = norm, CountedModel(self._model)
+        self._seed, self._batch_size = seed, batch_size
         self._device = device_of(model, images.device)
-        self._classes = count_classes(model, self.images)
-        predicted = predict(model, self.images, batch_size)
-        self.clean_share = (predicted == self.labels).float()
+        self.draws = _VERDICT_DRAWS if self.behaviour.random else 1
+        self.clean_share = self.share_right(self.images, self.labels)
         self.warnings = []
-        if undefined := int((predicted < 0).sum()):
+        wrong = self.images[self.clean_share == 0]
+        if undefined := int((predict(self._model, wrong, batch_size) < 0).sum()):
             self.warnings.append(f"The logits are NaN on {undefined} images, which count as wrong.")
 
     def share_right(self, points: Tensor, labels: Tensor) -> Tensor:
         """How often the model gives each point its label: 0 or 1, unless the model is random."""
-        return (predict(self._model, points, self._batch_size) == labels).float()
+        draws = [predict(self._model, points, self._batch_size) for _ in range(self.draws)]
+        return (torch.stack(draws) == labels).float().mean(0)
 
     def applicable(self, members: Iterable[Member]) -> tuple[Member, ...]:
-        return applicable(members, self._classes, self.images.shape[1:])
+        return applicable(members, self.behaviour.classes, self.images.shape[1:])
 
     def sdf(self, rows: Tensor, budget: int) -> AttackResult:
         """The result is on the model's device."""
+        model, batch_size = averaged(self.counted, self._batch_size)
         return superdeepfool(
-            self.counted,
+            model,
             self.images[rows].to(self._device),
             self.labels[rows],
             norm=self.norm,
             budget=budget,
-            batch_size=self._batch_size,
+            batch_size=batch_size,
         )
 
     def member(self, member: Member, rows: Tensor, epsilon: float) -> Tensor:
@@ -61,7 +68,7 @@ class Trial:
             self.labels[rows],
             norm=self.norm,
             epsilon=epsilon,
-            classes=self._classes,
+            classes=self.behaviour.classes,
             device=self._device,
             seed=self._seed,
             batch_size=self._batch_size,

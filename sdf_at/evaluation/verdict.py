@@ -33,6 +33,8 @@ class Verdict:
             that was taken over from a larger ε brings along the attacks that it had there.
         draws: How many passes over each image the accuracy is a mean of: 1, unless the model is
             random. Then `robust` marks the images that are most often right.
+        has_gradient: Whether the model gives one. If not, only Square can attack it.
+        notes: Those of the warnings that are about the model, whatever the images.
     """
 
     suite: str
@@ -49,6 +51,8 @@ class Verdict:
     warnings: list[str]
     attacked: dict[str, int] = field(default_factory=dict)
     draws: int = 1
+    has_gradient: bool = True
+    notes: tuple[str, ...] = ()
 
     @property
     def samples(self) -> int:

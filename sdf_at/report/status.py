@@ -21,7 +21,7 @@ class Status(StrEnum):
 
 _MEANINGS = {
     Status.TOO_HIGH: "another attack in this evaluation broke images that the suite left standing.",
-    Status.ESTIMATE: "a quick attack, which can overstate robustness. Do not publish it.",
+    Status.ESTIMATE: "the attacks are too weak to rule out a lower figure. Do not publish it.",
     Status.CHECKED: "stronger attacks were run wherever the verdict was in doubt. Use it to "
     "compare models.",
     Status.PUBLISH: "all of AutoAttack, the field's standard, was run on every image.",
@@ -51,6 +51,8 @@ def _suite_of(row: RobustAccuracy) -> str:
 
 def _strength(row: RobustAccuracy) -> Status:
     suite = _suite_of(row)
+    if not row.has_gradient:
+        return Status.ESTIMATE
     if suite in _WHOLE_AUTOATTACK or (suite == "rand" and row.draws > 1):
         return Status.PUBLISH
     return Status.CHECKED if suite == "auto" else Status.ESTIMATE
@@ -89,6 +91,8 @@ def _preference(row: RobustAccuracy) -> tuple[float, int, float]:
 def advice(results: Results) -> str:
     """What is still missing for a figure to publish, if anything."""
     flags = []
+    if not all(row.has_gradient for row in results.robust_accuracy):
+        return "For a figure to publish, the model must give a gradient."
     if Status.PUBLISH not in map(_strength, results.robust_accuracy):
         flags.append("--suite auto autoattack")
     if results.clean.samples < _USUAL_SAMPLES:

@@ -7,7 +7,7 @@ class EvaluationDefaults(NamedTuple):
     measure: tuple[str, ...] = ("minimum_norm", "robust_accuracy", "geometry", "curvature")
     norms: tuple[str, ...] = ("l2", "linf")
     attacks: tuple[str, ...] = ("deepfool", "sdf-5", "sdf-20")
-    suites: tuple[str, ...] = ("sdf",)
+    suites: tuple[str, ...] = ("sdf", "auto")
     batch_size: int = 100
 
 

@@ -148,9 +148,11 @@ class _Rows:
             forwards=sum(batch.forwards * batch.samples for batch in batches) / len(robust),
             backwards=sum(batch.backwards * batch.samples for batch in batches) / len(robust),
             broken_by=dict(Counter(filter(None, broken_by))),
-            worst_case=Accuracy.of(least > first.epsilon),
+            # An example fools a random model only some of the time, so it proves nothing alone.
+            worst_case=Accuracy.of(least > first.epsilon if first.draws == 1 else robust),
             attacked=_attacked(batches),
             draws=max(batch.draws for batch in batches),
+            has_gradient=first.has_gradient,
         )
         self.robust_accuracy.append(row)
         key = f"{row.norm}/{row.suite}/{row.epsilon:.6g}"
@@ -209,7 +211,7 @@ def _verdict_warnings(
     row: RobustAccuracy, batches: Sequence[Verdict], broken_by: Sequence[str]
 ) -> list[str]:
     warnings = [
-        f"{row.suite} in {row.norm}, in one batch: {text}"
+        text if text in batch.notes else f"{row.suite} in {row.norm}, in one batch: {text}"
         for batch in batches
         for text in batch.warnings
         if "Square broke" not in text  # That is said of all images at once, below.

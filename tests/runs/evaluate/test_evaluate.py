@@ -17,11 +17,14 @@ from tests.data.readers.test_reading import make_folders
 from tests.helpers import Function, classify, linear, train
 
 SMALL = ["--samples", "23", "--batch_size", "10", "--attacks", "deepfool", "sdf-5"]
+SMALL += ["--suite", "sdf"]
 HOSTILE = ["<img src=x onerror=1>", "=1+$\\frac"]
 
 
 def evaluate(model, folder, *flags):
-    assert main(["evaluate", str(model), "--output", str(folder), *map(str, flags)]) == 0
+    """With only the quickest suite, unless the flags name others."""
+    flags = ["--output", folder, "--suite", "sdf", *flags]
+    assert main(["evaluate", str(model), *map(str, flags)]) == 0
     return json.loads((folder / "results.json").read_text())
 
 
@@ -222,3 +225,14 @@ def test_an_attack_that_others_beat_is_called_weak(tiny_run, tmp_path):
     flags = "--attacks", weak, "sdf-5", "--measure", "minimum_norm", "--samples", 10
     text = " ".join(evaluate(tiny_run, tmp_path, *flags, "--norms", "l2")["warnings"])
     assert f"{weak} is too weak for this model" in text and "masked" not in text
+
+
+@pytest.mark.usefixtures("short_autoattack")
+def test_auto_runs_by_default_and_gives_the_verdict(tiny_run, tmp_path):
+    flags = f"--output {tmp_path} --samples 20 --batch_size 10 --measure robust_accuracy --norms l2"
+    assert main(["evaluate", str(tiny_run), *flags.split(), "--l2", "0.02"]) == 0
+    results = json.loads((tmp_path / "results.json").read_text())
+    quick, auto = results["robust_accuracy"]
+    assert (quick["suite"], auto["suite"]) == ("sdf", "auto")
+    assert auto["attacked"]["sdf-4"] == results["clean"]["correct"]
+    assert "<b>Checked.</b> Suite auto," in (tmp_path / "report.html").read_text()

@@ -5,6 +5,7 @@ import torch
 from lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks import subjects
 from sdf_at import InputError
 from sdf_at.training import AdversarialTraining, Phase, SuperDeepFool
 from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
@@ -60,6 +61,7 @@ def test_default_trainer(method, stage):
     assert figures[f"{stage}/l2/samples"] == 7
     assert figures[f"{stage}/l2/median_distance"] == pytest.approx(float(exact.median()), rel=2e-3)
     assert figures[f"{stage}/l2/robust_accuracy"] == pytest.approx(4 / 7)
+    assert figures[f"{stage}/l2/confirmed_accuracy"] == pytest.approx(4 / 7)
     assert figures[f"{stage}/apgd/l2_{epsilon}"] == pytest.approx(4 / 7)
     assert {f"{stage}/sdf/linf_{n}_255" for n in (6, 8, 10)} <= figures.keys()
     assert figures[f"{stage}/curvature/hessian_norm"] > 0
@@ -91,6 +93,17 @@ def test_normalised_batches_are_refused():
 def test_failures_are_logged_and_warned_of():
     masked = UsersModule()
     masked.network.register_forward_pre_hook(lambda _, inputs: (inputs[0] * 255).round() / 255)
-    with pytest.warns(UserWarning, match="masked gradients"):
+    with pytest.warns(match="not settled"), pytest.warns(match="masked gradients"):
         (figures,) = Trainer(callbacks=[MinimumNormCallback()]).validate(masked, loader())
     assert figures["val/l2/failure_share"] == 1 and figures["val/l2/fooling_rate"] == 0
+    assert figures["val/l2/unsettled_share"] == 1 and figures["val/l2/confirmed_accuracy"] == 0
+
+
+def test_a_model_that_misleads_a_short_attack_gains_no_confirmed_accuracy(shared):
+    rough = UsersModule()
+    rough.network = subjects.load("mnist-lenet-pgd-linf", shared / "models")
+    images = TensorDataset(*subjects.images_at("mnist", shared / "data/mnist", torch.arange(12)))
+    callback = MinimumNormCallback(epsilon=2.5, budget=5)
+    with pytest.warns(match="sdf-5 has not settled"):
+        (figures,) = Trainer(callbacks=[callback]).validate(rough, DataLoader(images, 12))
+    assert figures["val/l2/robust_accuracy"] > 0.7 and figures["val/l2/confirmed_accuracy"] < 0.2

@@ -1,0 +1,105 @@
+"""The suite `auto`, which spends passes where a verdict is in doubt.
+
+SDF gives each image a distance that is never too small. An image whose distance lies just beyond
+ε is in doubt, as a better attack may gain the rest. How much there is to gain depends on the
+network: little on a smooth one, and more on a rough one, where SDF seldom settles.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdf_at.evaluation.autoattack import APGD_CE, APGD_T, FAB_T, SQUARE, Member
+from sdf_at.evaluation.nearest import NearestExamples
+from sdf_at.evaluation.standing import Standing
+from sdf_at.evaluation.trial import Trial
+
+
+class Reach(NamedTuple):
+    """An attack runs on the survivors that SDF put within this multiple of ε, or failed on."""
+
+    settled: float
+    unsettled: float
+
+
+_EVERY_IMAGE, _FAILURES_ONLY = Reach(math.inf, math.inf), Reach(1, 1)
+# The reaches were chosen on training images. The smallest budget only clears away the easy ones.
+_SDF_BUDGETS = {4: _EVERY_IMAGE, 20: _EVERY_IMAGE, 100: Reach(1.25, 2)}
+# Square is first, as on rough networks it finds the most that SDF has missed.
+_MEMBERS = {
+    SQUARE: Reach(1, 1.05),
+    APGD_CE: Reach(1.02, 1.05),
+    APGD_T: Reach(1.01, 1.05),
+    FAB_T: _FAILURES_ONLY,
+}
+# Once a member has gained some share on SDF, the next images may be out by this many times that.
+_CAUTION = 2
+# Masked gradients fool neither a random start nor a search that uses no gradients.
+_CHECKS = {APGD_CE: "check-apgd", Member("square", queries=1000): "check-square"}
+_CHECKED_SHARE = 0.05
+
+
+class Auto:
+    """Attacks at one ε after another, and remembers how far SDF was seen to be out."""
+
+    def __init__(self, trial: Trial, nearest: NearestExamples) -> None:
+        self._trial, self._nearest = trial, nearest
+        self._least_reach = 1.0
+        self._checked = 0
+        self.warnings: list[str] = []
+
+    def attack(self, standing: Standing) -> None:
+        for budget, reach in _SDF_BUDGETS.items():
+            search = partial(self._nearest.search, budget=budget)
+            standing.attack(f"sdf-{budget}", search, self._within(reach, standing.epsilon))
+        before_members = standing.pending.clone()
+        self._run_members(standing)
+        if self._check_finds_more(standing):
+            self._least_reach = math.inf
+            self._run_members(standing)
+        # A smaller ε then knows that these are nearer than SDF had thought.
+        missed = (before_members & ~standing.pending).nonzero().squeeze(1)
+        self._nearest.correct(missed, standing.examples[missed])
+
+    def _within(self, reach: Reach, epsilon: float) -> Tensor:
+        distance = self._nearest.distance
+        multiple = torch.where(self._nearest.settled, *map(float, reach))
+        return (distance <= multiple.clamp(min=self._least_reach) * epsilon) | distance.isinf()
+
+    def _run_members(self, standing: Standing) -> None:
+        """Go on for as long as what they break widens their reach."""
+        while True:
+            before = standing.pending.clone()
+            for wanted, reach in _MEMBERS.items():
+                for member in self._trial.applicable([wanted]):
+                    close = self._within(reach, standing.epsilon)
+                    standing.run(member, close & ~standing.had(member.name))
+            distance = self._nearest.distance[before & ~standing.pending]
+            gains = distance[distance.isfinite()] / standing.epsilon - 1
+            reach_needed = 1 + _CAUTION * max(gains.tolist(), default=0)
+            if reach_needed <= self._least_reach:
+                return
+            self._least_reach = reach_needed
+
+    def _check_finds_more(self, standing: Standing) -> bool:
+        """Try a sample of the survivors that looked safe, spread evenly from the nearest on."""
+        rest = (standing.pending & ~standing.had(SQUARE.name)).nonzero().squeeze(1)
+        count = math.ceil(_CHECKED_SHARE * len(rest)) - self._checked
+        if count <= 0 or math.isinf(self._least_reach):
+            return False
+        self._checked += count
+        nearest_first = rest[self._nearest.distance[rest].argsort(stable=True)]
+        sample = torch.zeros_like(standing.pending)
+        sample[nearest_first[[place * len(rest) // count for place in range(count)]]] = True
+        for member in self._trial.applicable(_CHECKS):
+            standing.run(member, sample, _CHECKS[member])
+        if broken := int((sample & ~standing.pending).sum()):
+            self.warnings.append(
+                f"A check broke {broken} of {count} images that SDF had found safe, so all of "
+                "AutoAttack was run on every survivor. The model may have masked gradients, and "
+                "an attack that is made for it may break more."
+            )
+        return broken > 0

@@ -1,0 +1,53 @@
+import pytest
+import torch
+
+from sdf_at.evaluation import robust_accuracy, robust_accuracy_sweep
+from tests.helpers import Function, classify, closed_form, linear
+
+IMAGES = 0.2 + 0.6 * torch.rand(40, 1, 8, 8, generator=torch.Generator().manual_seed(3))
+
+
+@pytest.mark.usefixtures("short_autoattack")
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+def test_only_close_images_get_more(norm):
+    model = linear(64, 4)
+    exact = closed_form(model, IMAGES, norm)
+    epsilon = float(exact.median()) / 1.005
+    verdict = robust_accuracy(model, IMAGES, norm=norm, epsilon=epsilon, suite="auto")
+    assert torch.equal(verdict.robust, exact > epsilon) and not verdict.warnings
+    got = verdict.attacked
+    assert got["sdf-4"] == 40 and got["sdf-20"] >= 21 and 1 <= got["apgd-t"] <= got["sdf-100"] < 8
+    assert got["check-square"] == 2 and "fab-t" not in got
+
+
+def misleading(inner):
+    """Its gradient is that of another model, so SDF crosses the boundary only far away."""
+    weight = inner[1].weight.detach()
+    decoy = weight + 8 * torch.randn(weight.shape, generator=torch.Generator().manual_seed(1))
+
+    def forward(images):
+        slope = images.flatten(1) @ decoy.T
+        return inner(images).detach() + slope - slope.detach()
+
+    return Function(forward)
+
+
+@pytest.mark.usefixtures("short_autoattack")
+def test_masked_gradients_widen_the_search():
+    model, options = misleading(linear(64, 4)), {"norm": "linf", "epsilon": 0.06}
+    sdf, auto = (robust_accuracy(model, IMAGES, suite=name, **options) for name in ("sdf", "auto"))
+    assert auto.accuracy < sdf.accuracy - 0.15 and "A check broke" in " ".join(auto.warnings)
+    assert all(auto.attacked[name] >= auto.robust.sum() for name in ("square", "apgd-t", "fab-t"))
+
+
+@pytest.mark.usefixtures("short_autoattack")
+def test_a_sweep_is_exact_and_counts_the_attacks_behind_reused_verdicts():
+    model = linear(64, 4)
+    exact = closed_form(model, IMAGES, "l2")
+    epsilons = [float(exact.sort().values[i : i + 2].mean()) for i in (9, 19, 29)]
+    sweep = robust_accuracy_sweep(model, IMAGES, epsilons=epsilons, suite="auto")
+    assert [verdict.accuracy for verdict in sweep] == [0.75, 0.5, 0.25]
+    assert all(verdict.attacked["sdf-4"] == 40 for verdict in sweep)
+    assert torch.equal(
+        classify(model, sweep[0].adversarial) == classify(model, IMAGES), sweep[0].robust
+    )
