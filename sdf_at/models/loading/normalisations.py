@@ -13,7 +13,7 @@ _MOST_CHANNELS = 4
 # A mean above this is of pixels from 0 to 255.
 _HIGHEST_UNIT_MEAN = 2.0
 # A few images' statistics are about this near to their whole set's.
-_SAMPLING_ERROR = 0.025
+_SAMPLING_ERROR = 0.02
 _MEAN_KEY = re.compile(r"(?P<owner>.*(?:^|[._]))(?:mean|mu)(?P<plural>s?)", re.IGNORECASE)
 
 
