@@ -123,11 +123,3 @@ def test_precision_and_random_state_are_set_aside_and_restored(request):
 def test_bad_arguments(options, cause):
     with pytest.raises(InputError, match=cause):
         robust_accuracy(linear(64, 4), IMAGES, **options)
-
-
-@pytest.mark.cuda
-def test_on_a_gpu():
-    model = small_cnn(10)
-    expected = robust_accuracy(model, IMAGES, epsilon=0.3, suite="sdf+autoattack")
-    verdict = robust_accuracy(model.cuda(), IMAGES, epsilon=0.3, suite="sdf+autoattack")
-    assert torch.equal(verdict.robust, expected.robust)

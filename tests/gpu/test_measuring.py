@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from pyautoattack import AutoAttack
 
 from sdf_at.attacks import superdeepfool
 from sdf_at.cli import main
@@ -52,6 +53,30 @@ def measure(device):
 @pytest.mark.parametrize("machine", [*BOTH, pytest.param(Machine(mps=True), id="mps")])
 def test_the_library_agrees_with_the_cpu(machine):
     torch.testing.assert_close(machine.run(measure, "cuda"), measure("cpu"), rtol=0.02, atol=1e-4)
+
+
+def run_a_short_autoattack():
+    """A few iterations of each member. The images stay on the CPU, as a user's may."""
+    run, members = AutoAttack.run_standard_evaluation, []
+
+    def shortened(attack, *arguments, **options):
+        members.extend(attack.attacks_to_run)
+        attack.apgd.n_iter = attack.apgd_targeted.n_iter = attack.fab.n_iter = 3
+        attack.square.n_queries = 5
+        return run(attack, *arguments, **options)
+
+    AutoAttack.run_standard_evaluation = shortened
+    network, images = linear(64, 4), torch.rand(6, 1, 8, 8)
+    distances = closed_form(network, images, "l2")
+    epsilon = float(distances.sort().values[2:4].mean())
+    verdict = robust_accuracy(network.cuda(), images, epsilon=epsilon, suite="sdf+autoattack")
+    return verdict.robust.tolist(), (distances > epsilon).tolist(), members
+
+
+@pytest.mark.parametrize("machine", BOTH)
+def test_autoattack_finds_the_true_verdict(machine):
+    robust, truly_robust, members = machine.run(run_a_short_autoattack)
+    assert robust == truly_robust and members == ["apgd-ce", "apgd-t", "fab-t", "square"]
 
 
 def attack_in_half_precision():
