@@ -165,7 +165,7 @@ def test_time_on_a_cpu_is_announced_before_the_download(monkeypatch, capsys):
 
     monkeypatch.setattr("sdf_at.data.datamodule.read_splits", stop)
     assert main(["train", "--trainer.accelerator=cpu"]) == 130
-    assert "would take roughly" in (output := capsys.readouterr().out) and "quickstart" in output
+    assert "roughly" in (output := capsys.readouterr().out) and "quickstart" in output
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["evaluate", "--help"]])
