@@ -35,6 +35,7 @@ class Scores:
     job: str
     columns: list[Column]
     notes: list[str] = field(default_factory=list)
+    split: str = "test"  # "validation" for data that has no test images.
 
 
 def write_scores(folder: Path, scores: Scores) -> None:

@@ -108,4 +108,6 @@ def scores_table(scores: Scores) -> Table:
     ]
     rows = [[label, *(column.get(label, "n/a") for column in columns)] for label in columns[0]]
     compared = ", before and after the adversarial phase" if len(columns) > 1 else ""
-    return Table(f"On test images{compared}", ["", *(c.name for c in scores.columns)], rows)
+    return Table(
+        f"On {scores.split} images{compared}", ["", *(c.name for c in scores.columns)], rows
+    )

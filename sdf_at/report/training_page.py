@@ -45,6 +45,7 @@ def write_training_page(path: Path, log: Path, scores: Scores | None) -> None:
         "training.html",
         name=path.resolve().parent.name,
         columns=[column.name for column in columns],
+        split=scores.split if scores else "test",
         notes=scores.notes if scores else [],
         rows=rows,
         headlines=_headlines(rows),

@@ -62,12 +62,16 @@ class ClosingEvaluation:
             return scores
         figures = share(self._measure(files))
         columns = [Column(name, self._test(name, figures[name])) for name in self._weights]
-        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes))
+        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes), self._split)
         if trainer.is_global_zero:
             write_scores(self.folder, scores)
             for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):
                 outdated.unlink()
         return scores
+
+    @property
+    def _split(self) -> str:
+        return "validation" if self.data.test_dataloader == self.data.val_dataloader else "test"
 
     def _weights_to_score(self) -> dict[str, Weights]:
         module, clean = self.module, self.folder / CLEAN
@@ -120,7 +124,7 @@ class ClosingEvaluation:
             follow(self._perform)
             return {}
         together = self.trainer.world_size > 1 and distributed.is_initialized()
-        print("Measuring on test images", flush=True)
+        print(f"Measuring on {self._split} images", flush=True)
         records = run_job(
             "Measuring", files, partial(lead if together else in_this_process, self._perform)
         )

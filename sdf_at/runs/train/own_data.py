@@ -1,8 +1,12 @@
 """Make a user's own DataModule ready for a run."""
 
+import os
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
+from filelock import FileLock
 from lightning import LightningDataModule, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -25,11 +29,19 @@ def probe(data: LightningDataModule, seed: int) -> DataDescription:
     if not (is_overridden("test_dataloader", data) or is_overridden("val_dataloader", data)):
         raise InputError(f"{name} needs a test_dataloader or a val_dataloader, to score the model.")
     vars(data)["setup"] = partial(_seeded, data.setup, seed)
+    vars(data)["prepare_data"] = partial(_one_at_a_time, data.prepare_data, name)
     # The run's own Trainer comes later, but a DataModule may ask for one now.
     data.trainer = Trainer(
         accelerator="cpu", devices=1, barebones=True, plugins=LightningEnvironment()
     )
     return describe_data(data)
+
+
+def _one_at_a_time(prepare: Callable[[], None], name: str) -> None:
+    """Under torchrun or SLURM every process probes at once, and each would start the download."""
+    user = getattr(os, "getuid", str)()
+    with FileLock(Path(tempfile.gettempdir(), f"sdf-at-{user}-{name}.lock")):
+        prepare()
 
 
 def _seeded(setup: Callable[[str], None], seed: int, stage: str) -> None:

@@ -79,6 +79,8 @@ def test_own_data_on_one_process_resumes_and_is_split_once(tmp_path, monkeypatch
     output, warnings = capsys.readouterr()
     assert "measured on its validation images" in output and "holds a ndarray" in warnings
     assert "not test figures" in read_scores(whole).notes[0]
+    for text in (output, (whole / "report.html").read_text()):
+        assert "On validation images, before" in text and "On test images" not in text
     assert config_of(whole)["data"]["init_args"] == {
         "images": 40,
         "batch_size": 8,
