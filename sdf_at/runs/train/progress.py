@@ -65,7 +65,8 @@ class PhaseProgressBar(ProgressBar):
         self._position = trainer.current_epoch + (batch_idx + 1) / trainer.num_training_batches
         if self._bar is not None:
             # Reading the loss waits for the GPU, which a step that logs does anyway.
-            if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
+            interval = cast(Any, trainer).log_every_n_steps
+            if interval and trainer.global_step % interval == 0:
                 self._read("loss")
             self._show()
             self._bar.update()

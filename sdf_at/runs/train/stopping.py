@@ -82,7 +82,8 @@ class _HoldLifeline(Callback):
         """Lightning's handler starts a collective of its own, which hangs a rank that alone got
         the signal. It also shares a flag before every step, which costs two host syncs."""
         _stop_on_sigterm(trainer)  # Lightning puts the earlier handler back when it is done.
-        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+        loop: Any = trainer.fit_loop.epoch_loop
+        loop._broadcast_sigterm_tensor = lambda: None  # noqa: SLF001
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _stop_on_sigterm(trainer)

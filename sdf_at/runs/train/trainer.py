@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
