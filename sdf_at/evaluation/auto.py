@@ -28,8 +28,10 @@ class Reach(NamedTuple):
 _EVERY_IMAGE, _FAILURES_ONLY = Reach(math.inf, math.inf), Reach(1, 1)
 # The reaches were chosen on training images. The smallest budget only clears away the easy ones.
 _SDF_BUDGETS = {4: _EVERY_IMAGE, 20: _EVERY_IMAGE, 100: Reach(1.25, 2)}
-# Square is first, as on rough networks it finds the most that SDF has missed.
 _MEMBERS = {
+    # Where a network is flat, SDF can end many times too far out. A random start gets past that.
+    Member("apgd-t", steps=20): Reach(1, math.inf),
+    # On rough networks, Square finds more that SDF has just missed than the others do.
     SQUARE: Reach(1, 1.05),
     APGD_CE: Reach(1.02, 1.05),
     APGD_T: Reach(1.01, 1.05),
@@ -38,7 +40,7 @@ _MEMBERS = {
 # Once a member has gained some share on SDF, the next images may be out by this many times that.
 _CAUTION = 2
 # Masked gradients fool neither a random start nor a search that uses no gradients.
-_CHECKS = {APGD_CE: "check-apgd", Member("square", queries=1000): "check-square"}
+_CHECKS = {APGD_CE: "check-apgd", Member("square", steps=1000): "check-square"}
 _CHECKED_SHARE = 0.05
 
 
@@ -76,7 +78,7 @@ class Auto:
             for wanted, reach in _MEMBERS.items():
                 for member in self._trial.applicable([wanted]):
                     close = self._within(reach, standing.epsilon)
-                    standing.run(member, close & ~standing.had(member.name))
+                    standing.run(member, close & ~standing.had(member.label))
             distance = self._nearest.distance[before & ~standing.pending]
             gains = distance[distance.isfinite()] / standing.epsilon - 1
             reach_needed = 1 + _CAUTION * max(gains.tolist(), default=0)
@@ -86,7 +88,7 @@ class Auto:
 
     def _check_finds_more(self, standing: Standing) -> bool:
         """Try a sample of the survivors that looked safe, spread evenly from the nearest on."""
-        rest = (standing.pending & ~standing.had(SQUARE.name)).nonzero().squeeze(1)
+        rest = (standing.pending & ~standing.had(SQUARE.label)).nonzero().squeeze(1)
         count = math.ceil(_CHECKED_SHARE * len(rest)) - self._checked
         if count <= 0 or math.isinf(self._least_reach):
             return False

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
@@ -22,11 +22,18 @@ _LEAST_CLASSES = {"apgd-dlr": 3, "apgd-t": 4}
 
 @dataclass(frozen=True)
 class Member:
-    """An attack of AutoAttack, set up as in one of its versions. `queries` shortens Square."""
+    """An attack of AutoAttack, set up as in one of its versions.
+
+    `steps` shortens Square or targeted APGD.
+    """
 
     name: str
     version: Literal["standard", "plus", "rand"] = "standard"
-    queries: int | None = None
+    steps: int | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}-{self.steps}" if self.steps else self.name
 
 
 APGD_CE, APGD_T, FAB_T, SQUARE = STANDARD = tuple(
@@ -44,7 +51,7 @@ def applicable(members: Iterable[Member], classes: int, shape: torch.Size) -> tu
     found = []
     for member in members:
         if member.name == "apgd-t" and classes < _LEAST_CLASSES["apgd-t"]:
-            member = replace(member, name="apgd-dlr")
+            member = Member("apgd-dlr", member.version)
         if classes >= _LEAST_CLASSES.get(member.name, 2) and (is_image or member.name != "square"):
             found.append(member)
     return tuple(dict.fromkeys(found))
@@ -65,6 +72,7 @@ def run_member(
 ) -> Tensor:
     """The member's examples. Each reseeds itself, so these are the ones a whole run would make."""
     from pyautoattack import AutoAttack
+    from pyautoattack.autopgd_base import APGDAttack_targeted
 
     attack = AutoAttack(
         model,
@@ -77,7 +85,13 @@ def run_member(
     attack.attacks_to_run = [member.name]
     targets = min(_MAX_TARGETS, classes - 1)
     attack.apgd_targeted.n_target_classes = attack.fab.n_target_classes = targets
-    attack.square.n_queries = member.queries or attack.square.n_queries
+    if member.steps:
+        attack.square.n_queries = member.steps
+        # APGD works out its schedule of step sizes when it is made.
+        attack.apgd_targeted = APGDAttack_targeted(
+            model, member.steps, attack.norm, eps=epsilon, seed=seed, device=device,
+            n_target_classes=targets, logger=attack.logger,
+        )  # fmt: skip
     examples: Tensor = attack.run_standard_evaluation(images, labels, batch_size=batch_size)[0]
     return examples
 

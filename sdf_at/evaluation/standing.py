@@ -59,7 +59,7 @@ class Standing:
         def find(rows: Tensor) -> Tensor:
             return self._trial.member(member, rows, self.epsilon)
 
-        self.attack(name or member.name, find, among)
+        self.attack(name or member.label, find, among)
 
     def had(self, name: str) -> Tensor:
         """Which images that attack was run on."""
