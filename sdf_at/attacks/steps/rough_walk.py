@@ -12,7 +12,7 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import NORMS, choose_rows, ratio, scale_rows
+from sdf_at._core.norms import NORMS, choose_rows, ratio, row_dot, scale_rows
 from sdf_at.attacks.steps.boundary import Boundary
 from sdf_at.attacks.steps.plan import Schedule
 from sdf_at.attacks.steps.walk import Aim, Ground, Sight, Walk, cosine_fall
@@ -22,13 +22,13 @@ from sdf_at.attacks.steps.walk import Aim, Ground, Sight, Walk, cosine_fall
 _TURN = (1.5, 0.2)  # the step along the normal, over the perturbation's length
 _RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
 _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the rivals, over the clean margin
-_HEADING_MEMORY, _ENERGY_MEMORY = 0.35, 0.85
+_HEADING_MEMORY, _ENERGY_MEMORY = 0.25, 0.85
 # A step is divided by each pixel's energy to this power, which falls to 0 on the way. At 0.5 all
 # pixels would move alike; above it, those with the least gradient move most.
-_EVENING_POWER, _EVENING_ENDS_AT = 0.65, 0.65
+_EVENING_POWER, _EVENING_ENDS_AT = 0.62, 0.55
 _LEAST_ENERGY = 1e-9  # over the mean
 # A walk starts beyond the linearised boundary, but within a share of the image's contrast.
-_START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.12, "linf": 0.25}
+_START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.1, "linf": 0.2}
 _RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.2
 _RIVALS_BEFORE_REPEATING = 6
 _STEPS_BEFORE_LEAPING = 8
@@ -38,7 +38,7 @@ _unit = NORMS["l2"].steepest
 
 
 class RoughWalk:
-    """Holds two running means of the unit normals: their `heading`, and each pixel's `energy`."""
+    """Holds two running means: of the normals (`heading`), and of their unit squares (`energy`)."""
 
     def __init__(self, ground: Ground, schedule: Schedule) -> None:
         self._ground, self._problem, self._schedule = ground, ground.problem, schedule
@@ -104,7 +104,9 @@ class RoughWalk:
     def _set_out(self, boundary: Boundary) -> Tensor:
         """The first step from the image, which costs no pass: the normal there is known."""
         self._heading = self._heading.new_zeros(1, 1)
-        direction = self._direction(torch.zeros_like(boundary.step), boundary.step, progress=0.0)
+        step = boundary.step
+        normal = scale_rows(step, ratio(self._ground.depth, row_dot(step, step)))
+        direction = self._direction(torch.zeros_like(step), normal, progress=0.0)
         turned = self._problem.clip(scale_rows(direction, _TURN[0] * self._start_radius))
         return self._problem.norm.limit(turned, self._start_radius)
 
@@ -123,9 +125,9 @@ class RoughWalk:
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
         """Take in a normal, and return the direction of length 1 to turn in."""
-        normal = _unit(normal)
+        # Normals count by their length, so that one from a cliff outlasts those from a plateau.
         heading = self._heading = normal.lerp(self._heading, _HEADING_MEMORY)
-        energy = self._energy = normal.square_().lerp_(self._energy, _ENERGY_MEMORY)
+        energy = self._energy = _unit(normal).square_().lerp_(self._energy, _ENERGY_MEMORY)
         power = _EVENING_POWER * (1 - progress / _EVENING_ENDS_AT)
         if power > 0:
             mean = energy.mean(1)
