@@ -10,16 +10,14 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import choose_rows
-from sdf_at.attacks.steps.boundary import Boundary, nearest_boundaries
+from sdf_at.attacks.steps.boundary import nearest_boundaries
 from sdf_at.attacks.steps.plan import most_racers, plan_budget, rivals_to_compare
 from sdf_at.attacks.steps.problem import Problem, Solution
 from sdf_at.attacks.steps.rough_walk import RoughWalk
-from sdf_at.attacks.steps.roughness import normal_holds
+from sdf_at.attacks.steps.roughness import is_rough
 from sdf_at.attacks.steps.smooth_walk import NEWTON_STEPS, SmoothWalk
-from sdf_at.attacks.steps.walk import Aim, Ground, Sight, advance
+from sdf_at.attacks.steps.walk import Aim, Ground, advance
 
-# On a smooth network, a step onto the linearised boundary closes most of the margin.
-_MOST_MARGIN_LEFT_IF_SMOOTH = 0.5
 # A smooth walk has settled if its last quarter changed the distance by less than this share.
 _LAST_QUARTER, _MOST_CHANGE_IF_SETTLED = 0.75, 0.02
 
@@ -71,23 +69,17 @@ class Budgeted:
             return ground, aim.perturbation, forecast
 
         sight = ground.look(aim)
-        is_rough = _is_rough(ground, boundaries[0], sight)
+        margin_left = -problem.margin_against(sight.logits, boundaries[0].rival) / ground.depth
+        rough = is_rough(problem, boundaries[0].step, sight.normal, margin_left)
         rough_walk = RoughWalk(ground, plan.rough).walk(boundaries)
-        aim = Aim.either(is_rough, advance(rough_walk, None), advance(smooth_walk, sight))
+        aim = Aim.either(rough, advance(rough_walk, None), advance(smooth_walk, sight))
         del boundaries, sight  # These hold batches of images, which would add to a pass's memory.
         for step in range(plan.rough.steps):
             sight = ground.look(aim)
             if step == int(_LAST_QUARTER * plan.rough.steps):
                 length, margin = problem.norm.length(aim.perturbation), problem.margin(sight.logits)
-                forecast = forecast.where(is_rough, ground.crossing(length, margin))
+                forecast = forecast.where(rough, ground.crossing(length, margin))
             # Both walks go on for all images, so that shapes are fixed. Each image heeds one.
-            aim = Aim.either(is_rough, advance(rough_walk, sight), advance(smooth_walk, sight))
+            aim = Aim.either(rough, advance(rough_walk, sight), advance(smooth_walk, sight))
             del sight
         return ground, aim.perturbation, forecast
-
-
-def _is_rough(ground: Ground, boundary: Boundary, sight: Sight) -> Tensor:
-    """Whether, on the linearised boundary, the normal has turned away or the margin is not met."""
-    margin_left = -ground.problem.margin_against(sight.logits, boundary.rival) / ground.depth
-    turned = ~normal_holds(ground.problem, boundary.step, sight.normal)
-    return turned | (margin_left > _MOST_MARGIN_LEFT_IF_SMOOTH)

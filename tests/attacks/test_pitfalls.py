@@ -224,7 +224,7 @@ class HostReads(TorchDispatchMode):
 
 @pytest.mark.parametrize("norm", ["l2", "linf"])
 @pytest.mark.parametrize("targeted", [False, True])
-@pytest.mark.parametrize("budget", [3, 20])
+@pytest.mark.parametrize("budget", [3, 20, 70])
 def test_budgeted_loop_reads_no_value_on_the_host(images, norm, targeted, budget):
     """Meta tensors have no values, so any read would raise."""
     labels = torch.zeros(12, dtype=torch.long, device="meta")
@@ -253,6 +253,19 @@ def test_a_graph_is_kept_for_half_a_batch_at_most(images, budget):
 
     assert superdeepfool(watched, images, budget=budget).success.all()
     assert max(size for size, gradients in graphs if len(gradients) > 1) == len(images) / 2
+
+
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+def test_autocast_leaves_the_geometry_alone(attack, images, norm):
+    """Autocast lowers none of this model's operations, so a difference would be the attack's."""
+    weights = torch.randn(3, 64)
+
+    def in_float32(batch):
+        return ((batch.flatten(1)[:, None] - 0.5) * weights).tanh().sum(2)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        result = attack(in_float32, images, norm=norm)
+    assert torch.equal(result.distance, attack(in_float32, images, norm=norm).distance)
 
 
 def test_importing_attacks_loads_no_training_library():

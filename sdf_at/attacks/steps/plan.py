@@ -7,8 +7,8 @@ _LEAST_BUDGET_TO_RACE, _LEAST_BUDGET_FOR_FOUR_RACERS = 15, 60
 # Smaller budgets are for training. They are too short to explore, and have to be quick.
 _LEAST_BUDGET_TO_ADAPT = 10
 # A rough walk needs this many steps before its end says much about its rival.
-_LEAST_STEPS_PER_ROUGH_RACER = 15
-_SHARE_OF_ROUGH_STEPS_IN_THE_RACE = 0.7
+_LEAST_STEPS_PER_ROUGH_RACER = 24
+_MOST_ROUGH_RACERS, _SHARE_OF_ROUGH_STEPS_IN_THE_RACE = 7, 0.82
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ def plan_budget(
       Schedule(racers=0, steps_per_racer=0, final_steps=16)
     9
       Schedule(racers=4, steps_per_racer=10, final_steps=51)
-      Schedule(racers=4, steps_per_racer=15, final_steps=30)
+      Schedule(racers=3, steps_per_racer=24, final_steps=18)
     """
     rivals = 1 if targeted else min(rivals_to_compare(budget, rivals), classes - 1)
     steps = budget - rivals
     adapts = budget >= _LEAST_BUDGET_TO_ADAPT and steps > 1
-    rough = _rough_schedule(steps - 1) if adapts else None
+    rough = _rough_schedule(steps - 1, 1 if targeted else classes - 1) if adapts else None
     return Plan(rivals, _smooth_schedule(budget, steps, rivals), rough)
 
 
@@ -92,6 +92,7 @@ def _smooth_schedule(budget: int, steps: int, rivals: int) -> Schedule:
     return Schedule.of(steps, racers, steps_per_racer)
 
 
-def _rough_schedule(steps: int) -> Schedule:
-    racers = int(_SHARE_OF_ROUGH_STEPS_IN_THE_RACE * steps) // _LEAST_STEPS_PER_ROUGH_RACER
-    return Schedule.of(steps, racers, _LEAST_STEPS_PER_ROUGH_RACER)
+def _rough_schedule(steps: int, classes_to_reach: int) -> Schedule:
+    race = int(_SHARE_OF_ROUGH_STEPS_IN_THE_RACE * steps)
+    racers = min(race // _LEAST_STEPS_PER_ROUGH_RACER, _MOST_ROUGH_RACERS, classes_to_reach)
+    return Schedule.of(steps, racers, race // max(racers, 1))

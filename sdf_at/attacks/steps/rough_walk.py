@@ -19,7 +19,7 @@ from sdf_at.attacks.steps.walk import Aim, Ground, Sight, Walk, cosine_fall
 
 # All are shares, so none depends on the scale of pixels or logits. Tuned on training images.
 # A pair holds the value at the start of a walk and at its end.
-_TURN = (1.5, 0.2)  # the step along the normal, over the perturbation's length
+_TURN = (1.5, 0.1)  # the step along the normal, over the perturbation's length
 _RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
 _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the rivals, over the clean margin
 _HEADING_MEMORY, _ENERGY_MEMORY = 0.25, 0.85
@@ -29,9 +29,9 @@ _EVENING_POWER, _EVENING_ENDS_AT = 0.62, 0.55
 _LEAST_ENERGY = 1e-9  # over the mean
 # A walk starts beyond the linearised boundary, but within a share of the image's contrast.
 _START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.1, "linf": 0.2}
-_RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.2
-_RIVALS_BEFORE_REPEATING = 6
+_RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.5
 _STEPS_BEFORE_LEAPING = 8
+_FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
 _GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 _unit = NORMS["l2"].steepest
@@ -43,11 +43,17 @@ class RoughWalk:
     def __init__(self, ground: Ground, schedule: Schedule) -> None:
         self._ground, self._problem, self._schedule = ground, ground.problem, schedule
         self._heading = self._energy = ground.depth.new_zeros(1, 1)
-        self._start_radius = torch.zeros_like(ground.depth)
+        norm, origin = ground.problem.norm, ground.problem.origin
+        share = _START_OVER_CONTRAST["l2" if norm is NORMS["l2"] else "linf"]
+        self._widest_start = (
+            share * ground.problem.contrast() * norm.length(torch.ones_like(origin))
+        )
+        self._start_radius = self._widest_start
         self._steps_taken = 0
 
     def walk(self, boundaries: list[Boundary]) -> Walk:
-        self._start_radius = self._radius_beyond(boundaries[0].step)
+        reach = self._problem.distance(boundaries[0].step)
+        self._start_radius = self._widest_start.minimum(_START_OVER_REACH * reach)
         if self._schedule.racers:
             start, progress = (yield from self._race(boundaries)), _FINAL_WALK_STARTS_AT
             self._heading = self._heading.new_zeros(1, 1)
@@ -60,12 +66,9 @@ class RoughWalk:
     def _race(self, boundaries: list[Boundary]) -> Walk:
         """The planes at the image do not show which rival is nearest. So each racer is free to
         choose, among the classes that no racer before it has ended at."""
-        nobody = torch.zeros_like(self._ground.clean_logits, dtype=torch.bool)
-        rivals = 1 if self._problem.targeted else min(nobody.shape[1] - 1, _RIVALS_BEFORE_REPEATING)
+        barred = torch.zeros_like(self._ground.clean_logits, dtype=torch.bool)
         winner, least = boundaries[0].step, torch.full_like(self._start_radius, torch.inf)
         for racer in range(self._schedule.racers):
-            if racer % rivals == 0:
-                barred = nobody
             end, estimate, rival = yield from self._descend(
                 self._set_out(boundaries[racer % len(boundaries)]),
                 self._schedule.steps_per_racer,
@@ -97,7 +100,8 @@ class RoughWalk:
             if step > steps / 2:
                 estimate = estimate.fmin(ground.crossing(problem.norm.length(here), margin))
             least_radius = least_radius * ~(margin > 0)
-            here = self._leap_if_stuck(self._step(here, margin, normal, progress, least_radius))
+            here = self._step(here, margin, normal, progress, least_radius)
+            here = self._leap_if_stuck(here, margin)
             del normal
         return here, estimate, rival
 
@@ -138,14 +142,8 @@ class RoughWalk:
         blocked = torch.where(heading > 0, point >= high, point <= low)
         return self._problem.norm.steepest(heading.masked_fill(blocked, 0.0))
 
-    def _radius_beyond(self, step: Tensor) -> Tensor:
-        norm = self._problem.norm
-        share = _START_OVER_CONTRAST["l2" if norm is NORMS["l2"] else "linf"]
-        most = share * self._problem.contrast() * norm.length(torch.ones_like(step))
-        return (_START_OVER_REACH * self._problem.distance(step)).minimum(most)
-
-    def _leap_if_stuck(self, here: Tensor) -> Tensor:
-        """On a plateau no normal leads to a boundary. So an image that has still not crossed
+    def _leap_if_stuck(self, here: Tensor, margin: Tensor) -> Tensor:
+        """On a plateau no normal leads to a boundary. So an image that has not crossed nearby
         leaps, every other step, to a blank or shifted copy of itself, to walk back from there.
 
         An image with no gradient at all stays put: its failure is how masked gradients show.
@@ -159,5 +157,6 @@ class RoughWalk:
             copy = origin.amin(1, keepdim=True)
         else:  # Multiples of the golden section spread evenly, and never repeat.
             copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
-        stuck = self._ground.nearest.least.isinf() & (self._start_radius > 0)
+        is_far = self._ground.nearest.least >= _FAR_OVER_WIDEST_START * self._widest_start
+        stuck = is_far & ~(margin > 0) & (self._start_radius > 0)
         return choose_rows(stuck, copy - origin, here)

@@ -1,16 +1,29 @@
-"""Tell, image by image, whether the network's linearised boundary can be trusted."""
+"""Tell, image by image, whether the network's linearised boundary can be trusted.
+
+Surprises after a tiny step are noise, as on any naturally trained network, and the smooth walk
+copes with that. A longer step may have passed thresholds that lead to a nearer boundary. So the
+longer the step, the nearer to linear the network has to be along it.
+"""
 
 from torch import Tensor
 
 from sdf_at._core.norms import row_dot
 from sdf_at.attacks.steps.problem import Problem
 
-# Normals that turn over a tiny step are noise, as on any naturally trained network, and the smooth
-# walk copes with that. A longer step may have passed thresholds that lead to a nearer boundary. So
-# the alignment asked for rises with the largest move of a pixel, as a share of the image's
-# contrast: from none, up to that of a linear network. Tuned on training images.
+# A step's largest move of a pixel, as a share of the image's contrast. Tuned on training images.
 _TINY_MOVE, _LONG_MOVE = 0.05, 0.35
 _LINEAR_ALIGNMENT = 0.999
+_MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG = 0.9, 0.3
+
+
+def is_rough(problem: Problem, step: Tensor, normal: Tensor, margin_left: Tensor) -> Tensor:
+    """Judge a step from the image onto a linearised boundary, by what is found at its end.
+
+    `margin_left` is the share of the clean margin that the step did not close.
+    """
+    tiny, long = _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG
+    most_left = tiny + (long - tiny) * _strictness(problem, step).clamp(0, 1)
+    return (margin_left > most_left) | ~normal_holds(problem, step, normal)
 
 
 def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
@@ -18,7 +31,12 @@ def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
 
     Their alignment is step·normal over the most that it could be, which in l2 is their cosine.
     """
-    move = problem.clip(step).abs().amax(1) / problem.contrast()
-    least = ((move - _TINY_MOVE) / (_LONG_MOVE - _TINY_MOVE)).clamp(0, _LINEAR_ALIGNMENT)
+    least_alignment = _strictness(problem, step).clamp(max=_LINEAR_ALIGNMENT)
     most = problem.norm.length(step) * problem.norm.dual_length(normal)
-    return row_dot(step, normal) > least * most
+    return row_dot(step, normal) > least_alignment * most
+
+
+def _strictness(problem: Problem, step: Tensor) -> Tensor:
+    """0 for a tiny move and 1 for a long one, on a straight line."""
+    move = problem.clip(step).abs().amax(1) / problem.contrast()
+    return (move - _TINY_MOVE) / (_LONG_MOVE - _TINY_MOVE)
