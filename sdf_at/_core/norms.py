@@ -31,6 +31,8 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 class Norm(Protocol):
     """All that an attack needs to know about its norm."""
 
+    name: NormName
+
     def length(self, rows: Tensor) -> Tensor: ...
 
     def dual_length(self, normal: Tensor) -> Tensor:
@@ -44,6 +46,8 @@ class Norm(Protocol):
 
 
 class L2:
+    name: NormName = "l2"
+
     def length(self, rows: Tensor) -> Tensor:
         return torch.linalg.vector_norm(rows, dim=1)
 
@@ -59,6 +63,8 @@ class L2:
 
 
 class LInfinity:
+    name: NormName = "linf"
+
     def length(self, rows: Tensor) -> Tensor:
         return rows.abs().amax(1)
 

@@ -57,7 +57,13 @@ class Budgeted:
         logits, boundaries = nearest_boundaries(
             problem, torch.zeros_like(problem.origin), rivals, NEWTON_STEPS, racers
         )
-        plan = plan_budget(self.budget, logits.shape[1], targeted=problem.targeted, rivals=rivals)
+        plan = plan_budget(
+            self.budget,
+            logits.shape[1],
+            norm=problem.norm.name,
+            targeted=problem.targeted,
+            rivals=rivals,
+        )
         ground = Ground(problem, logits, self.overshoot)
         forecast = torch.full_like(ground.depth, torch.nan)
         adapts = self.pulls and plan.rough is not None

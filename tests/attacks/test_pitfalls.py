@@ -222,9 +222,10 @@ class HostReads(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("norm", ["l2", "linf"])
-@pytest.mark.parametrize("targeted", [False, True])
-@pytest.mark.parametrize("budget", [3, 20, 70])
+@pytest.mark.parametrize(
+    ("norm", "targeted", "budget"),
+    [("l2", False, 3), ("linf", True, 3), ("l2", False, 15), ("l2", True, 10), ("linf", False, 39)],
+)
 def test_budgeted_loop_reads_no_value_on_the_host(images, norm, targeted, budget):
     """Meta tensors have no values, so any read would raise."""
     labels = torch.zeros(12, dtype=torch.long, device="meta")

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from sdf_at._core.norms import NormName
+
 _MOST_RIVALS_ON_A_SMALL_BUDGET, _MOST_RIVALS = 3, 9
 _LEAST_BUDGET_TO_RACE, _LEAST_BUDGET_FOR_FOUR_RACERS = 15, 60
 # Smaller budgets are for training. They are too short to explore, and have to be quick.
 _LEAST_BUDGET_TO_ADAPT = 10
 # A rough walk needs this many steps before its end says much about its rival.
-_LEAST_STEPS_PER_ROUGH_RACER = 24
+_LEAST_STEPS_PER_ROUGH_RACER = {"l2": 24, "linf": 14}
 _MOST_ROUGH_RACERS, _SHARE_OF_ROUGH_STEPS_IN_THE_RACE = 7, 0.82
 
 
@@ -44,7 +46,12 @@ class Plan:
 
 
 def plan_budget(
-    budget: int, classes: int, *, targeted: bool = False, rivals: int | None = None
+    budget: int,
+    classes: int,
+    *,
+    norm: NormName = "l2",
+    targeted: bool = False,
+    rivals: int | None = None,
 ) -> Plan:
     """Divide a budget of backward passes. `rivals` overrides how many boundaries are compared.
 
@@ -67,7 +74,7 @@ def plan_budget(
     rivals = 1 if targeted else min(rivals_to_compare(budget, rivals), classes - 1)
     steps = budget - rivals
     adapts = budget >= _LEAST_BUDGET_TO_ADAPT and steps > 1
-    rough = _rough_schedule(steps - 1, 1 if targeted else classes - 1) if adapts else None
+    rough = _rough_schedule(steps - 1, 1 if targeted else classes - 1, norm) if adapts else None
     return Plan(rivals, _smooth_schedule(budget, steps, rivals), rough)
 
 
@@ -92,7 +99,7 @@ def _smooth_schedule(budget: int, steps: int, rivals: int) -> Schedule:
     return Schedule.of(steps, racers, steps_per_racer)
 
 
-def _rough_schedule(steps: int, classes_to_reach: int) -> Schedule:
+def _rough_schedule(steps: int, classes_to_reach: int, norm: NormName) -> Schedule:
     race = int(_SHARE_OF_ROUGH_STEPS_IN_THE_RACE * steps)
-    racers = min(race // _LEAST_STEPS_PER_ROUGH_RACER, _MOST_ROUGH_RACERS, classes_to_reach)
+    racers = min(race // _LEAST_STEPS_PER_ROUGH_RACER[norm], _MOST_ROUGH_RACERS, classes_to_reach)
     return Schedule.of(steps, racers, race // max(racers, 1))

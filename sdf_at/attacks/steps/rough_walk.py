@@ -44,10 +44,8 @@ class RoughWalk:
         self._ground, self._problem, self._schedule = ground, ground.problem, schedule
         self._heading = self._energy = ground.depth.new_zeros(1, 1)
         norm, origin = ground.problem.norm, ground.problem.origin
-        share = _START_OVER_CONTRAST["l2" if norm is NORMS["l2"] else "linf"]
-        self._widest_start = (
-            share * ground.problem.contrast() * norm.length(torch.ones_like(origin))
-        )
+        per_pixel = _START_OVER_CONTRAST[norm.name] * ground.problem.contrast()
+        self._widest_start = per_pixel * norm.length(torch.ones_like(origin))
         self._start_radius = self._widest_start
         self._steps_taken = 0
 

@@ -11,7 +11,8 @@ from sdf_at._core.norms import row_dot
 from sdf_at.attacks.steps.problem import Problem
 
 # A step's largest move of a pixel, as a share of the image's contrast. Tuned on training images.
-_TINY_MOVE, _LONG_MOVE = 0.05, 0.35
+# An l-infinity step moves every pixel that far, so it is long sooner.
+_TINY_MOVE, _LONG_MOVE = 0.05, {"l2": 0.35, "linf": 0.12}
 _LINEAR_ALIGNMENT = 0.999
 _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG = 0.9, 0.3
 
@@ -39,4 +40,4 @@ def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
 def _strictness(problem: Problem, step: Tensor) -> Tensor:
     """0 for a tiny move and 1 for a long one, on a straight line."""
     move = problem.clip(step).abs().amax(1) / problem.contrast()
-    return (move - _TINY_MOVE) / (_LONG_MOVE - _TINY_MOVE)
+    return (move - _TINY_MOVE) / (_LONG_MOVE[problem.norm.name] - _TINY_MOVE)
