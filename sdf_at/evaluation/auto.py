@@ -68,7 +68,7 @@ class Auto:
 
     def _within(self, reach: Reach, epsilon: float) -> Tensor:
         distance = self._nearest.distance
-        multiple = torch.where(self._nearest.settled, *map(float, reach))
+        multiple = torch.where(self._nearest.settled, float(reach.settled), float(reach.unsettled))
         return (distance <= multiple.clamp(min=self._least_reach) * epsilon) | distance.isinf()
 
     def _run_members(self, standing: Standing) -> None:

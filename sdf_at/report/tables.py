@@ -48,7 +48,7 @@ def effort_tables(results: Results) -> list[Table]:
     sweeps: dict[str, list[RobustAccuracy]] = {}
     for row in results.robust_accuracy:
         if row.attacked and row.suite != "sdf":
-            sweeps.setdefault(f"What suite {row.suite} ran, in {row.norm}", []).append(row)
+            sweeps.setdefault(f"Suite {row.suite} in {row.norm}", []).append(row)
     return [_effort_table(title, sweep) for title, sweep in sweeps.items()]
 
 
