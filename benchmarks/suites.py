@@ -28,18 +28,13 @@ class Case(NamedTuple):
         return f"{self.model}-{self.norm}-{self.epsilon:.4g}-{self.images}"
 
 
-# AutoAttack spends about 10,000 passes on each survivor. So most radii leave few of them, going by
-# training images, and the costliest networks get fewer images.
+# AutoAttack spends about 10,000 passes on each survivor. So on the costliest networks the radii
+# leave few of them, going by training images.
 CASES = (
     Case("cifar10-cnn-a-adv", "l2", 1.0),
     Case("cifar10-cnn-a-adv", "linf", 8 / 255),
     Case("cifar10-kw-l2-36", "l2", 1.25),
     Case("cifar10-kw-l2-36", "linf", 8 / 255),
-    Case("wrn-10-2-pgd-l2", "l2", 1.0, 100),
-    Case("wrn-10-2-pgd-l2", "l2", 1.5),
-    Case("wrn-10-2-pgd-l2", "linf", 10 / 255, 100),
-    Case("wrn-10-2-natural", "l2", 0.4, 100),
-    Case("wrn-10-2-natural", "linf", 2.5 / 255, 100),
     Case("mnist-mlp-256x2", "l2", 1.5),
     Case("mnist-mlp-256x2", "linf", 0.07),
     Case("mnist-convsmall-pgd", "l2", 2.6),
@@ -50,10 +45,14 @@ CASES = (
     Case("mnist-kw-linf0.1", "linf", 0.18),
     Case("mnist-cnn-a-adv", "l2", 2.25),
     Case("mnist-cnn-a-adv", "linf", 0.3),
-    Case("mnist-lenet-pgd-linf", "l2", 2.0, 50),
+    Case("mnist-lenet-pgd-linf", "l2", 2.5),
     Case("mnist-lenet-pgd-linf", "linf", 0.36),
-    Case("mnist-smallcnn-trades-linf", "l2", 2.0, 30),
+    Case("mnist-smallcnn-trades-linf", "l2", 2.5),
     Case("mnist-smallcnn-trades-linf", "linf", 0.355),
+    Case("wrn-10-2-pgd-l2", "l2", 1.25),
+    Case("wrn-10-2-pgd-l2", "linf", 9 / 255),
+    Case("wrn-10-2-natural", "l2", 0.3),
+    Case("wrn-10-2-natural", "linf", 2 / 255),
 )
 
 

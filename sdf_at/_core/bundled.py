@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SHIPPED_MODEL = "wrn-10-4-sdf"
+SHIPPED_MODELS = ("wrn-10-4-sdf",)
 
 
 def bundled(folder: str) -> Path:

@@ -3,7 +3,7 @@
 import argparse
 from fractions import Fraction
 
-from sdf_at._core.bundled import SHIPPED_MODEL
+from sdf_at._core.bundled import SHIPPED_MODELS
 
 
 def number(text: str) -> float:
@@ -22,7 +22,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
-        f"{SHIPPED_MODEL}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
+        f"{', '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
         "package.module:factory. FILE#KEY picks one of a file's sets of weights",
     )
     group = parser.add_argument_group("model")

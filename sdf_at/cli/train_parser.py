@@ -68,6 +68,7 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
         ("trust_card", bool, False, "Build what that model's card names, even if it runs code."),
         ("mixed_precision", bool, False, "Use half precision where the device gains from it."),
         ("ema", float | None, None, "Measure and save an average of the weights, with this decay."),
+        ("stop_on_collapse", bool, True, "If robust accuracy collapses, end with best.ckpt."),
     ):
         parser.add_argument(f"--{flag}", type=kind, default=default, help=purpose)
     for section, kind_of_section in classes.items():

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import yaml
 
-from sdf_at._core.bundled import SHIPPED_MODEL, bundled
+from sdf_at._core.bundled import bundled
 from sdf_at.cli import main
 from sdf_at.evaluation import robust_accuracy
 from sdf_at.models import load_model
 from tests.helpers import classify, same_weights, train
+
+SHIPPED_MODEL = "wrn-10-4-sdf"
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import nn
 
-from sdf_at._core.bundled import SHIPPED_MODEL, bundled
+from sdf_at._core.bundled import SHIPPED_MODELS, bundled
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.blueprints import Blueprint
@@ -96,7 +96,7 @@ def _find_file(name: str) -> tuple[Path | None, str]:
         path = Path(file).expanduser()
         if file and path.exists():
             return path / "last.ckpt" if path.is_dir() else path, choice
-    return (bundled("checkpoints") / f"{name}.safetensors" if name == SHIPPED_MODEL else None), ""
+    return (bundled("checkpoints") / f"{name}.safetensors" if name in SHIPPED_MODELS else None), ""
 
 
 def _from_file(
@@ -129,8 +129,8 @@ def _from_name(name: str, model_dir: Path) -> Classifier:
         return load_from_robustbench(model_name, model_dir)
     if not FACTORY.fullmatch(name):
         raise InputError(
-            f"there is no such file, nor is it {SHIPPED_MODEL}, timm:NAME, torchvision:NAME, "
-            "robustbench:NAME or package.module:factory."
+            f"there is no such file, nor is it {', '.join(SHIPPED_MODELS)}, timm:NAME, "
+            "torchvision:NAME, robustbench:NAME or package.module:factory."
         )
     network = blueprint_from_name(name).build()
     return network if isinstance(network, Classifier) else Classifier(network, Card())

@@ -25,6 +25,7 @@ from sdf_at.data import (
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
 from sdf_at.runs.evaluate.settings import Settings
+from sdf_at.runs.seen_images import seen_images_notes
 
 FIRST_IMAGES = 4  # What a model is met on.
 
@@ -57,6 +58,12 @@ class Subject:
         images = _choose_split(splits, settings, card, notes)
         if splits.is_labelled and len(images) < settings.samples:
             notes.append(f"The data has only {len(images)} {settings.split} images.")
+        if settings.split == "validation":
+            notes += seen_images_notes(
+                settings.model,
+                splits.class_names,
+                lambda count: images.batch(torch.arange(min(count, len(images))))[0],
+            )
 
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)

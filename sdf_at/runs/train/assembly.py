@@ -12,6 +12,7 @@ from torch import nn
 
 from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.models import Classifier
+from sdf_at.runs.seen_images import seen_images_notes
 from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.examples import held_out_examples
@@ -30,6 +31,7 @@ from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
     AutoAttackCallback,
     AverageWeights,
+    CollapseGuard,
     MeasuringCallback,
     SeedEachEpoch,
     StopOnDivergence,
@@ -70,21 +72,26 @@ def assemble(
 
     measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm
-    checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None, source_notes)
+    guard = CollapseGuard(nearest, stops=parts.stop_on_collapse)
+    checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None, source_notes, guard)
     loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
-    trainer = _trainer(parts, module, measurements, checkpoints)
+    trainer = _trainer(parts, module, [*measurements, guard], checkpoints)
     threads = _threads(trainer, module, data, description)
     with using_threads(threads):
         print_opening(trainer, module, data, description, measurements, resumed)
 
     description = _loaded(data, description, trainer)  # Last, as it may download.
     module.model.card = trained_on(module.model.card, description)
+    notes += seen_images_notes(
+        config.finetune, description.class_names, lambda count: held_out_examples(data, count)[0]
+    )
     return Run(
         settings=origin.recorded_in(_as_used(sized, model, configured)),
         trainer=trainer,
         module=module,
         data=data,
         checkpoints=checkpoints,
+        guard=guard,
         measurements=measurements,
         wandb=parts.wandb,
         loggers=loggers,
@@ -135,10 +142,10 @@ def _as_the_model_expects(data: ImageData, origin: Origin, resumed: Resumed | No
 def _trainer(
     parts: Namespace,
     module: AdversarialTraining,
-    measurements: list[MeasuringCallback[Any]],
+    watchers: list[Callback],
     checkpoints: KeepCheckpoints,
 ) -> Trainer:
-    callbacks: list[Callback] = [SeedEachEpoch(parts.seed), StopOnDivergence(), *measurements]
+    callbacks: list[Callback] = [SeedEachEpoch(parts.seed), StopOnDivergence(), *watchers]
     if parts.ema:
         callbacks.append(AverageWeights(parts.ema))
     options = {name: value for name, value in vars(parts.trainer).items() if name != "logger"}

@@ -13,6 +13,7 @@ from sdf_at._core.files import replacing
 from sdf_at.models import CARD_KEY, read_pickled
 from sdf_at.runs.train.plain_state import without_objects
 from sdf_at.training import AdversarialTraining
+from sdf_at.training.callbacks import CollapseGuard
 
 LAST, CLEAN, BEST = "last.ckpt", "clean.ckpt", "best.ckpt"
 
@@ -49,8 +50,8 @@ class KeepCheckpoints(Checkpoint):
     fine-tune's source, which a resume does not open again.
     """
 
-    def __init__(self, norm: str | None, source_notes: list[str]) -> None:
-        self._source_notes = source_notes
+    def __init__(self, norm: str | None, source_notes: list[str], guard: CollapseGuard) -> None:
+        self._source_notes, self._guard = source_notes, guard
         self.folder, self.config = Path(), ""
         self._norm, self._best = norm, -math.inf
         self._last_read: object = None
@@ -88,14 +89,13 @@ class KeepCheckpoints(Checkpoint):
     ) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})
         own.update(config=self.config, source_notes=self._source_notes)
-        own["stopped_early"] = trainer.should_stop and any(
-            stopping.stopping_reason_message for stopping in trainer.early_stopping_callbacks
-        )
+        reasons = (one.stopping_reason_message for one in trainer.early_stopping_callbacks)
+        own["stopped_early"] = trainer.should_stop and (self._guard.has_stopped or any(reasons))
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        """A run that EarlyStopping ended stays ended, until a setting is changed."""
+        """A run that EarlyStopping or a collapse ended stays ended, until a setting is changed."""
         own = checkpoint[CARD_KEY]
         trainer.should_stop = bool(own.get("stopped_early")) and own["config"] == self.config
 

@@ -26,14 +26,14 @@ from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
 from sdf_at.runs.train.stopping import stopping_on_sigterm, stopping_together
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
 from sdf_at.training import NEVER_ATTACKED, AdversarialTraining
-from sdf_at.training.callbacks import MeasuringCallback
+from sdf_at.training.callbacks import CollapseGuard, MeasuringCallback
 
 METRICS, PAGE, EXPORT = "metrics.csv", "report.html", "model.safetensors"
 _FILES = {
     LAST: "Last checkpoint",
     CLEAN: "Before the adversarial phase",
     BEST: "Most robust on validation",
-    EXPORT: "Last weights",
+    EXPORT: "Final weights",
     SCORES: "This table",
     METRICS: "Log",
     PAGE: "Curves",
@@ -50,6 +50,7 @@ class Run:
     module: AdversarialTraining
     data: LightningDataModule
     checkpoints: KeepCheckpoints
+    guard: CollapseGuard
     measurements: Sequence[MeasuringCallback[Any]]
     wandb: WandbSettings
     loggers: OwnLoggers
@@ -89,14 +90,30 @@ class Run:
 
     def _export_and_score(self, folder: Path, config_text: str) -> Scores:
         with stopping_on_sigterm(self.trainer):
+            notes = self._closing_notes()
+            if self.guard.has_stopped:
+                notes.append(self._go_back_to_best(folder))
             if self.trainer.is_global_zero:
                 write_safetensors(self.module.model, folder / EXPORT)
             parts = self.trainer, self.module, self.data, self.measurements
-            return ClosingEvaluation(*parts, folder, config_text, self._closing_notes()).run()
+            return ClosingEvaluation(*parts, folder, config_text, notes).run()
 
     def _closing_notes(self) -> list[str]:
         is_cut_short = self.module.adversarial.epochs and not self.module.has_met_adversary
-        return [*self.notes, NEVER_ATTACKED] if is_cut_short else self.notes
+        last = NEVER_ATTACKED if is_cut_short else self.guard.note
+        return [*self.notes, *filter(None, [last])]
+
+    def _go_back_to_best(self, folder: Path) -> str:
+        """Only the first process loads it. The closing evaluation hands its weights on."""
+        if not (self.trainer.is_global_zero and (folder / BEST).exists()):
+            return f"The run stopped there. It has no {BEST}, so these are the collapsed weights."
+        best = read_pickled(folder / BEST)
+        self.module.load_state_dict(best["state_dict"])
+        return (
+            f"The run stopped there. This table and {EXPORT} have the weights of {BEST}, from "
+            f"epoch {best['epoch']}. To go on from those, give --resume {folder / BEST} and the "
+            "new settings."
+        )
 
     def _files(self, folder: Path, loggers: Sequence[Logger]) -> dict[str, Path]:
         """The run's own, then those of the user's ModelCheckpoints and loggers."""

@@ -2,6 +2,7 @@
 
 from sdf_at.training.callbacks.autoattack import AutoAttackCallback
 from sdf_at.training.callbacks.averaging import AverageWeights as AverageWeights
+from sdf_at.training.callbacks.collapse import CollapseGuard as CollapseGuard
 from sdf_at.training.callbacks.curvature import CurvatureCallback
 from sdf_at.training.callbacks.divergence import StopOnDivergence as StopOnDivergence
 from sdf_at.training.callbacks.measuring import (

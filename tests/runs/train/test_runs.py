@@ -215,7 +215,7 @@ def test_published_sdf_compiles_only_the_training_pass(tmp_path, monkeypatch):
 def test_paper_recipe_takes_real_steps(shared, tmp_path):
     flags = [
         f"--data.root={shared}/data/cifar10",
-        "--data.train_samples=2",
+        "--data.train_samples=3",
         "--data.validation=1",
     ]
     flags += [

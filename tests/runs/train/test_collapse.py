@@ -1,0 +1,76 @@
+import json
+from functools import partial
+
+import pytest
+
+from sdf_at.cli import main
+from sdf_at.models import load_model, read_pickled
+from sdf_at.report import read_scores
+from tests.helpers import same_weights, train, weights_of
+from tests.processes import results_of_two_ranks
+
+PARTS = "tests.runs.train.collapsing"
+ONE_STEP = [
+    f"--model.network={PARTS}.Collapsing",
+    f"--model.adversary={PARTS}.OneStep",
+    "--model.mean=null",
+    "--model.std=null",
+    "--model.clean.epochs=1",
+    "--model.adversarial={epochs: 5, learning_rate: 0.2}",
+    "--data={train_samples: 512, validation: 200, crop_padding: 0}",
+    "--callbacks.minimum_norm={samples: 200, norm: linf, epsilon: 0.0625, budget: 10}",
+]
+
+
+def run(folder, *flags, **collapse):
+    callback = json.dumps({"class_path": f"{PARTS}.Collapse", "init_args": collapse})
+    return train(folder, *ONE_STEP, f"--trainer.callbacks+={callback}", *flags)
+
+
+def last_epoch(folder):
+    return read_pickled(folder / "last.ckpt")["epoch"]
+
+
+def notes_of(folder):
+    return " ".join(read_scores(folder).notes)
+
+
+def assert_ended_with_the_best(folder):
+    assert last_epoch(folder) == 3 and load_model(folder / "last.ckpt").network.ripple > 0
+    assert same_weights(weights_of(folder), load_model(folder / "best.ckpt").state_dict())
+    assert weights_of(folder)["network.ripple"] == 0
+    after = {figure.key: figure.value for figure in read_scores(folder).columns[-1].figures}
+    assert after["linf/robust_accuracy"] > 0.5
+    assert "collapsed by epoch 3" in notes_of(folder) and "best.ckpt" in notes_of(folder)
+
+
+def test_a_collapse_ends_the_run_with_the_last_good_weights(tmp_path):
+    with pytest.warns(UserWarning, match="Training collapsed by epoch 3"):
+        folder = run(tmp_path / "run", epoch=3)
+    assert_ended_with_the_best(folder)
+    assert "collapsed by epoch 3" in (folder / "report.html").read_text()
+
+    assert main(["train", "--resume", str(folder)]) == 0
+    assert_ended_with_the_best(folder)
+
+    with pytest.warns(UserWarning, match="Training collapsed"):
+        assert main(["train", "--resume", str(folder), "--stop_on_collapse=false"]) == 0
+    assert last_epoch(folder) == 5 and weights_of(folder)["network.ripple"] > 0
+    assert "collapsed by epoch 5" in notes_of(folder) and "best.ckpt" not in notes_of(folder)
+
+
+def test_two_processes_stop_together(tmp_path):
+    results_of_two_ranks(partial(run, epoch=3), tmp_path / "run", "--trainer.devices=2")
+    assert_ended_with_the_best(tmp_path / "run")
+
+
+def test_a_model_that_never_was_robust_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="may have collapsed"):
+        folder = run(tmp_path / "run", epoch=0)
+    assert last_epoch(folder) == 5 and "may have collapsed" in notes_of(folder)
+
+
+@pytest.mark.parametrize("collapse", [{"epoch": 9}, {"epoch": 3, "forgets": True}])
+def test_a_sound_run_and_an_unstable_one_go_on(tmp_path, collapse):
+    folder = run(tmp_path / "run", **collapse)
+    assert last_epoch(folder) == 5 and "collapsed" not in notes_of(folder)
