@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from sdf_at.evaluation import robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation import auto as auto_suite, robust_accuracy, robust_accuracy_sweep
 from tests.helpers import Function, classify, closed_form, linear
 
 IMAGES = 0.2 + 0.6 * torch.rand(40, 1, 8, 8, generator=torch.Generator().manual_seed(3))
@@ -33,7 +33,9 @@ def misleading(inner):
 
 
 @pytest.mark.usefixtures("short_autoattack")
-def test_masked_gradients_widen_the_search():
+def test_masked_gradients_widen_the_search(monkeypatch):
+    # Without the attack that every unsettled image gets, only the check can notice.
+    monkeypatch.delitem(auto_suite._MEMBERS, next(iter(auto_suite._MEMBERS)))
     model, options = misleading(linear(64, 4)), {"norm": "linf", "epsilon": 0.06}
     sdf, auto = (robust_accuracy(model, IMAGES, suite=name, **options) for name in ("sdf", "auto"))
     assert auto.accuracy < sdf.accuracy - 0.15 and "A check broke" in " ".join(auto.warnings)

@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn import functional
 
 from benchmarks.curvature import exact_relu_hessian_norm
+from sdf_at._core.contact import first_contact
 from sdf_at.evaluation import curvature
 from sdf_at.models import load_model
 from tests.helpers import Function, classify, linear
@@ -76,7 +77,9 @@ def test_no_graph_outlives_its_batch():
             alive.append(None)
         return model(images)
 
-    curvature(watching, torch.rand(100, 16), torch.zeros(100).long(), batch_size=1)
+    met = first_contact(watching, torch.rand(4, 16))
+    alive.clear()
+    curvature(met, torch.rand(100, 16), torch.zeros(100).long(), batch_size=1)
     assert alive[5] == alive[50] == alive[95] is not None
 
 

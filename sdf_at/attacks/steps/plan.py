@@ -9,7 +9,7 @@ _LEAST_BUDGET_TO_RACE, _LEAST_BUDGET_FOR_FOUR_RACERS = 15, 60
 # Smaller budgets are for training. They are too short to explore, and have to be quick.
 _LEAST_BUDGET_TO_ADAPT = 10
 # A rough walk needs this many steps before its end says much about its rival.
-_LEAST_STEPS_PER_ROUGH_RACER = {"l2": 24, "linf": 14}
+_LEAST_STEPS_PER_ROUGH_RACER = {"l2": 24, "linf": 20}
 _MOST_ROUGH_RACERS, _SHARE_OF_ROUGH_STEPS_IN_THE_RACE = 7, 0.82
 
 

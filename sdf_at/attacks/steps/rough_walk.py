@@ -25,14 +25,18 @@ _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the rivals, over the cl
 _HEADING_MEMORY, _ENERGY_MEMORY = 0.25, 0.85
 # A step is divided by each pixel's energy to this power, which falls to 0 on the way. At 0.5 all
 # pixels would move alike; above it, those with the least gradient move most.
-_EVENING_POWER, _EVENING_ENDS_AT = 0.62, 0.55
+_EVENING_POWER, _EXPLORING_ENDS_AT = 0.62, 0.55
 _LEAST_ENERGY = 1e-9  # over the mean
+# In l-infinity all pixels move alike anyway. Noise, over the mean gradient, makes the weak ones try
+# both ways. It fades as the evening does.
+_DITHER = 1.5
 # A walk starts beyond the linearised boundary, but within a share of the image's contrast.
 _START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.1, "linf": 0.2}
 _RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.5
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
 _GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+_HASH_FACTOR, _HASH_RANGE = 0x45D9F3B, 2**32
 
 _unit = NORMS["l2"].steepest
 
@@ -130,8 +134,12 @@ class RoughWalk:
         # Normals count by their length, so that one from a cliff outlasts those from a plateau.
         heading = self._heading = normal.lerp(self._heading, _HEADING_MEMORY)
         energy = self._energy = _unit(normal).square_().lerp_(self._energy, _ENERGY_MEMORY)
-        power = _EVENING_POWER * (1 - progress / _EVENING_ENDS_AT)
-        if power > 0:
+        exploring = 1 - progress / _EXPLORING_ENDS_AT
+        if exploring > 0 and self._problem.norm.name == "linf":
+            size = _DITHER * exploring * heading.abs().mean(1, keepdim=True)
+            heading = torch.addcmul(heading, size, _noise(heading, self._steps_taken))
+        elif exploring > 0:
+            power = _EVENING_POWER * exploring
             mean = energy.mean(1)
             relative = scale_rows(energy, ratio(torch.ones_like(mean), mean))
             heading = heading * relative.add_(_LEAST_ENERGY).pow_(-power)
@@ -158,3 +166,12 @@ class RoughWalk:
         is_far = self._ground.nearest.least >= _FAR_OVER_WIDEST_START * self._widest_start
         stuck = is_far & ~(margin > 0) & (self._start_radius > 0)
         return choose_rows(stuck, copy - origin, here)
+
+
+def _noise(like: Tensor, step: int) -> Tensor:
+    """Values in [−1, 1) for one row, from a hash, so that an image's result never varies."""
+    pixels = like.shape[1]
+    mixed = torch.arange(step * pixels, (step + 1) * pixels, device=like.device) % _HASH_RANGE
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> 16)) * _HASH_FACTOR % _HASH_RANGE
+    return 2 * mixed.to(like.dtype) / _HASH_RANGE - 1
