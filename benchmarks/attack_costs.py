@@ -11,7 +11,7 @@ from sdf_at.attacks import superdeepfool
 from sdf_at.models import WideResNet
 from sdf_at.runs import keep_freed_memory
 
-_BATCH = 128
+_BATCH, _IN_TURNS = 128, 64
 
 
 class Stopwatch(nn.Module):
@@ -42,25 +42,24 @@ def one_pass(model: nn.Module, images: Tensor) -> None:
     torch.autograd.grad(model(images).sum(), images)
 
 
-def report_time(models: dict[str, nn.Module], images: Tensor) -> None:
-    for name, model in models.items():
-        superdeepfool(model, images[:_BATCH], budget=2)  # Kernels are set up on first use.
-        watch = Stopwatch(model)
-        total = resources.seconds_of(partial(superdeepfool, watch, images[:_BATCH], budget=10))
-        print(f"{name}: {watch.seconds / total:.1%} of {total:.1f} s is inside the model")
-    attack = partial(superdeepfool, models[subjects.SMALL_MODELS[0]], budget=10)
+def report_time(model: nn.Module, images: Tensor) -> None:
+    superdeepfool(model, images[:_BATCH], budget=2)  # Kernels are set up on first use.
+    watch = Stopwatch(model)
+    total = resources.seconds_of(partial(superdeepfool, watch, images[:_BATCH], budget=10))
+    print(f"{watch.seconds / total:.1%} of {total:.1f} s is inside the model")
+    attack = partial(superdeepfool, model, budget=10)
     few, many = (resources.seconds_of(partial(attack, part)) for part in (images[:_BATCH], images))
     print(f"Ten times the images take {many / few:.1f} times as long")
 
 
 def report_turns(model: nn.Module, images: Tensor, labels: Tensor) -> None:
     """Short runs take turns, because a machine's speed drifts from one minute to the next."""
-    images, labels = (part[:_BATCH] for part in subjects.correct_only(model, images, labels))
+    images, labels = subjects.correct_only(model, images[:_IN_TURNS], labels[:_IN_TURNS])
     for name, peer, budget in (("SDF", peers.sdf, 10), ("FMN-100", peers.fmn(100), 20)):
         ratios = sorted(
             resources.seconds_of(partial(peer, model, images.clone(), labels))
             / resources.seconds_of(partial(superdeepfool, model, images, labels, budget=budget))
-            for _ in range(5)
+            for _ in range(3)
         )
         print(f"{name} over budget {budget}:", ", ".join(f"{ratio:.2f}" for ratio in ratios))
 
@@ -87,20 +86,18 @@ def report_memory(model: nn.Module, images: Tensor) -> None:
 def main() -> None:
     parser = subjects.parser_for(__doc__)
     parser.add_argument("what", choices=["time", "turns", "memory"])
+    parser.add_argument("--model", default=subjects.SHIPPED, help="or a name in --models")
     options = parser.parse_args()
     (resources.return_freed_memory if options.what == "memory" else keep_freed_memory)()
     images, labels = subjects.cifar(options.data, 10 * _BATCH)
-    names = [*subjects.SMALL_MODELS, subjects.RESNET]
-    models = {name: subjects.load(name, options.models) for name in names}
+    model = subjects.load(options.model, options.models)
     print(subjects.hardware())
     if options.what == "time":
-        report_time(models, images)
+        report_time(model, images)
     elif options.what == "turns":
-        for name in subjects.SMALL_MODELS:
-            print(name)
-            report_turns(models[name], images, labels)
+        report_turns(model, images, labels)
     else:
-        report_memory(models[names[0]], images)
+        report_memory(model, images)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run our attacks and the peers' side by side, and check the targets.
+"""Run our attacks and the peers' side by side.
 
 Each score is kept in --output, so a stopped run carries on. Delete a file to measure it again.
 Only images that the model gets right are attacked, so no attack gains by skipping the others.
@@ -15,11 +15,8 @@ from torch import Tensor, nn
 
 from benchmarks import attack_report, peers, subjects
 from benchmarks.referee import Attack, Score, judge
-from sdf_at.attacks import deepfool, superdeepfool
+from sdf_at.attacks import superdeepfool
 from sdf_at.runs import keep_freed_memory, write_text
-
-_SECONDS_WORTH_REPEATING = 5
-_REFERENCE_IMAGES = 64
 
 
 @dataclass(frozen=True)
@@ -29,18 +26,18 @@ class Row:
     attack: Attack
     images: int
     group: str = "l2"
-    timed: bool = True
 
     @property
     def norm(self) -> str:
         return "linf" if self.group == "linf" else "l2"
 
 
-def ours(family: Any = superdeepfool, *, targeted: bool = False, **options: Any) -> Attack:
+def ours(*, targeted: bool = False, **options: Any) -> Attack:
     """Also checks that the passes which the attack reports are those counted from outside."""
 
     def attack(model: nn.Module, images: Tensor, classes: Tensor) -> Tensor:
-        result = family(model, images, **{"targets" if targeted else "labels": classes}, **options)
+        goal = {"targets" if targeted else "labels": classes}
+        result = superdeepfool(model, images, **goal, **options)
         reported = int(result.forwards.sum()), int(result.backwards.sum())
         if reported != (model.forwards, model.backwards):
             raise AssertionError(f"Reported {reported}, made {model.forwards, model.backwards}")
@@ -55,30 +52,20 @@ def rows_for(model: str) -> Iterator[Row]:
         yield Row("ours-sdf", "SDF, published", ours(), 20)
         yield Row("ours-30", "SDF, budget 30", ours(budget=30), 20)
         return
-    count, sources = (64, 8) if model == subjects.RESNET else (128, 24)
-    yield Row("foolbox-deepfool", "Foolbox DeepFool", peers.foolbox_deepfool, count)
+    count, sources = (64, 8) if model == subjects.RESNET else (128, 12)
     yield Row("deepfool", "adv-lib DeepFool", peers.deepfool, count)
-    yield Row("ours-deepfool", "DeepFool", ours(deepfool), count)
     yield Row("sdf", "adv-lib SDF", peers.sdf, count)
-    yield Row("ours-sdf", "SDF, published", ours(), count)
-    for budget in (5, 10, 20):
-        yield Row(f"ours-{budget}", f"SDF, budget {budget}", ours(budget=budget), count)
-    for name in attack_report.ITERATIVE:
+    for name in ("ddn", "fmn", "alma"):
         label, attack = f"adv-lib {name.upper()}", getattr(peers, name)
         yield Row(f"{name}-100", f"{label}, 100 steps", attack(100), count)
-        yield Row(
-            f"{name}-1000", f"{label}, 1,000 steps", attack(1000), _REFERENCE_IMAGES, "long", False
-        )
-    yield Row("fab-30", "adv-lib FAB, 30 steps", peers.fab, _REFERENCE_IMAGES, "long", False)
-    yield Row("ours-100", "SDF, budget 100", ours(budget=100), _REFERENCE_IMAGES, "long", False)
+    yield Row("ours-sdf", "SDF, published", ours(), count)
+    for budget in (5, 10, 20, 100):
+        yield Row(f"ours-{budget}", f"SDF, budget {budget}", ours(budget=budget), count)
     yield Row("linf-fmn", "adv-lib FMN, 100 steps", peers.fmn(100, "linf"), count, "linf")
     yield Row("linf-ours-20", "SDF, budget 20", ours(norm="linf", budget=20), count, "linf")
     ddn, sdf = peers.ddn(100, targeted=True), ours(targeted=True, budget=30)
     yield Row("targeted-ddn", "adv-lib DDN, 100 steps", ddn, sources, "targeted")
     yield Row("targeted-ours-30", "SDF, budget 30", sdf, sources, "targeted")
-    if model in subjects.SMALL_MODELS:
-        yield Row("256-sdf", "adv-lib SDF", peers.sdf, 256, "published")
-        yield Row("256-ours-sdf", "SDF, published", ours(batch_size=256), 256, "published")
 
 
 def measure(row: Row, model: nn.Module, images: Tensor, labels: Tensor) -> Score:
@@ -89,21 +76,14 @@ def measure(row: Row, model: nn.Module, images: Tensor, labels: Tensor) -> Score
             torch.cat([(classes + k) % 10 for k in range(1, 10)]),
         )
 
-    def once() -> Score:
-        torch.manual_seed(0)
-        return judge(row.attack, model, images, classes, norm=row.norm, targeted=targeted)
-
-    first = once()
-    if not row.timed or first.seconds > _SECONDS_WORTH_REPEATING:
-        return first
-    return sorted([first, once(), once()], key=lambda score: score.seconds)[1]
+    torch.manual_seed(0)
+    return judge(row.attack, model, images, classes, norm=row.norm, targeted=targeted)
 
 
 def main() -> None:
     parser = subjects.parser_for(__doc__)
-    everything = [*subjects.SMALL_MODELS, subjects.RESNET, subjects.IMAGENET]
-    parser.add_argument("--only", nargs="+", choices=everything, default=everything)
-    parser.add_argument("--rows", choices=["all", "timed", "untimed"], default="all")
+    usual = [subjects.SHIPPED, subjects.RESNET, subjects.IMAGENET]
+    parser.add_argument("--only", nargs="+", default=usual, help="these, or names in --models")
     parser.add_argument("--output", type=Path, default=Path("results/attacks"))
     options = parser.parse_args()
     keep_freed_memory()
@@ -118,10 +98,9 @@ def main() -> None:
         (options.output / name).mkdir(parents=True, exist_ok=True)
         for row in rows_for(name):
             file = options.output / name / f"{row.key}.json"
-            if not file.exists() and options.rows in ("all", "timed" if row.timed else "untimed"):
+            if not file.exists():
                 write_text(file, json.dumps(asdict(measure(row, model, images, labels))))
-            if file.exists():
-                scores[name][row.key] = row, Score(**json.loads(file.read_text()))
+            scores[name][row.key] = row, Score(**json.loads(file.read_text()))
     print(subjects.hardware(), attack_report.markdown(scores), sep="\n\n")
     attack_report.draw(scores, options.output / "distance-against-passes.png")
 

@@ -24,11 +24,10 @@ def main() -> None:
     options = parser.parse_args()
     keep_freed_memory()
     images, labels = subjects.cifar(options.data, options.samples)
-    for name in subjects.SMALL_MODELS:
-        model = subjects.load(name, options.models)
-        exact = torch.cat([exact_relu_hessian_norm(model, batch) for batch in images.split(50)])
-        error = (curvature(model, images, labels).hessian_norm / exact - 1).abs()
-        print(f"{name}: {(error < 0.01).double().mean():.1%} within 1%; worst {error.max():.1e}")
+    model = subjects.load(subjects.SHIPPED, options.models)
+    exact = torch.cat([exact_relu_hessian_norm(model, batch) for batch in images.split(50)])
+    error = (curvature(model, images, labels).hessian_norm / exact - 1).abs()
+    print(f"{(error < 0.01).double().mean():.1%} within 1%; worst {error.max():.1e}")
 
 
 if __name__ == "__main__":

@@ -2,17 +2,14 @@
 
 from functools import partial
 
-import foolbox
 import torch
 from adv_lib import attacks
 from adv_lib.attacks.auto_pgd import minimal_apgd
-from torch import Tensor, nn
 
 from benchmarks.referee import Attack
 
 deepfool: Attack = attacks.df
 sdf: Attack = attacks.sdf
-fab: Attack = partial(attacks.fab, norm=2, n_iter=30)
 
 # The primal-dual attacks and APGD need to be told the scale of a perturbation.
 _PRIMAL_RATE = {"mnist": 0.1, "cifar10": 0.02}
@@ -69,9 +66,3 @@ def minimum_norm_attacks(steps: int, dataset: str, norm: str) -> dict[str, Attac
     else:
         own = {"pdpgd": pdpgd(steps, dataset)}
     return {**own, "fmn": fmn(steps, norm), "apgd": apgd(steps, dataset, norm)}
-
-
-def foolbox_deepfool(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    wrapped = foolbox.PyTorchModel(model, bounds=(0, 1), device=images.device)
-    examples: Tensor = foolbox.attacks.L2DeepFoolAttack().run(wrapped, images, labels)
-    return examples

@@ -1,10 +1,9 @@
-"""Count the passes of the `paper` and `fast` recipes, and estimate their hours on GPUs.
+"""Count the passes of the recipes for WRN-28-10, and estimate their hours on GPUs.
 
-An attack's passes depend on the weights, so they are counted on a trained, robust WRN-10-2.
+An attack's passes depend on the weights, so they are counted on the shipped model.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,13 +13,12 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks import recipes, subjects
 from benchmarks.referee import Counted
 from sdf_at.models import WideResNet
-from sdf_at.training.callbacks import CurvatureCallback, MinimumNormCallback
 
 _TRAINING_IMAGES, _BATCH = 45_000, 128
 _STEP_PASSES = 3  # Forward, input gradient and weight gradient.
 
 # Assumed, not measured: an A100 at about a third of its peak, in TF32 and in bf16.
-_FLOPS = {"paper": 50e12, "fast": 100e12}
+_FLOPS = {"paper": 50e12, "fast": 100e12, "speedrun-wrn-28-10": 100e12}
 _LEAST_SECONDS_A_PASS = 3e-3  # Launching a pass's kernels, however small its batch.
 _BYTES_A_SECOND = {1: float("inf"), 8: 100e9, 64: 12.5e9}  # NVLink, then 100 Gbit/s between nodes.
 
@@ -54,7 +52,7 @@ def hours(recipe: str, phases: list[tuple[int, Cost]], gpus: int, batch: int) ->
 def main() -> None:
     options = subjects.parser_for(__doc__).parse_args()
     inputs = (
-        subjects.load(subjects.SMALL_MODELS[1], options.models),
+        subjects.load(subjects.SHIPPED, options.models),
         *subjects.cifar(options.data, _BATCH, "train"),
     )
     for recipe in _FLOPS:
@@ -63,30 +61,15 @@ def main() -> None:
             settings["model"][name]["epochs"] for name in ("clean", "adversarial")
         )
         attack = cost_of(recipes.adversary_of(settings), *inputs)
-        nearest = MinimumNormCallback(**settings["callbacks"]["minimum_norm"])
-        curvature = CurvatureCallback(**settings["callbacks"]["curvature"])
-        training = _TRAINING_IMAGES * (2 * clean + (2 + attack.passes) * adversarial)
-        measuring = 0.0
-        # A Hessian product is counted as one backward pass, but is two passes' work.
-        for callback, weight in ((nearest, 1), (curvature, 2)):
-            images = (clean + adversarial) // callback.every_n_epochs * callback.samples
-            measuring += (
-                weight
-                * images
-                * cost_of(partial(callback.measure_batch, first=False), *inputs).passes
-            )
-        print(
-            f"{recipe}: the adversary makes {attack.passes:.1f} passes an image, in {attack.calls} "
-            f"calls; training makes {training / 1e6:.1f} million, and the callbacks add "
-            f"{measuring / training:.1%}"
-        )
+        batch = settings["data"]["batch_size"]
+        print(f"{recipe}: {attack.passes:.1f} passes an image, in {attack.calls} calls")
         phases = [(clean, Cost(0, 0)), (adversarial, attack)]
         for label, grows in (("in all", False), ("on each GPU", True)):
             estimates = (
-                f"{hours(recipe, phases, gpus, _BATCH * (gpus if grows else 1)):.2g} h on {gpus}"
+                f"{hours(recipe, phases, gpus, batch * (gpus if grows else 1)):.2g} h on {gpus}"
                 for gpus in _BYTES_A_SECOND
             )
-            print(f"  estimate, {_BATCH} images a step {label}: {', '.join(estimates)}")
+            print(f"  estimate, {batch} images a step {label}: {', '.join(estimates)}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import ctypes
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 _M_MMAP_THRESHOLD = -3
@@ -17,6 +17,12 @@ def seconds_of(call: Callable[[], object], repeats: int = 1) -> float:
         call()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def seconds_in_turns(calls: Mapping[str, Callable[[], object]], turns: int) -> dict[str, float]:
+    """Each call's median time. They take turns, because a machine's speed drifts."""
+    rounds = [{name: seconds_of(call) for name, call in calls.items()} for _ in range(turns + 1)]
+    return {name: statistics.median(one[name] for one in rounds[1:]) for name in calls}
 
 
 def return_freed_memory() -> None:

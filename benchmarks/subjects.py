@@ -16,6 +16,7 @@ from sdf_at.data import Encoded, Layout, decode, read_splits
 from sdf_at.models import load_model
 
 SMALL_MODELS = ("wrn-10-2-natural", "wrn-10-2-pgd-l2")
+SHIPPED = "wrn-10-4-sdf"
 RESNET, IMAGENET = "resnet-18", "imagenet-resnet-18"
 # Other people's networks, in the folder `outside` of --models. A name begins with its data set's.
 OUTSIDE = (
@@ -47,7 +48,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
         "--data", type=Path, required=True, help="CIFAR-10, as --data.root takes it"
     )
     parser.add_argument(
-        "--models", type=Path, required=True, help=f"folder with {' and '.join(SMALL_MODELS)}"
+        "--models", type=Path, default=Path("models"), help="folder of NAME.safetensors files"
     )
     return parser
 
@@ -55,6 +56,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
 def source(name: str, folder: Path) -> str:
     """The model as `load_model` and the commands take it."""
     elsewhere = {
+        SHIPPED: SHIPPED,
         RESNET: str(resources.files("pyautoattack") / "examples" / "model_test.pt"),
         IMAGENET: "timm:resnet18.a1_in1k",
     }

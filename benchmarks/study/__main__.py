@@ -1,34 +1,31 @@
-"""Compare SDF's variants, ways of training, and kinds of pooling. A stopped study carries on."""
+"""Which adversary gives the most robust model in equal time? A stopped study carries on."""
 
+import argparse
+import logging
 from pathlib import Path
 
 from benchmarks import subjects
-from benchmarks.study import pooling, report, variants
-from benchmarks.study.arms import Study
-
-_PARTS = ("variants", "training", "pooling")
+from benchmarks.study import arms, report
+from benchmarks.study.runs import Study
+from sdf_at.runs import keep_freed_memory
 
 
 def main() -> None:
-    parser = subjects.parser_for(__doc__)
-    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
-    parser.add_argument("--seconds", type=int, default=180, help="of training, for each arm")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="CIFAR-10")
+    parser.add_argument("--norms", nargs="+", choices=arms.EPSILONS, default=list(arms.EPSILONS))
+    parser.add_argument("--width", type=int, default=8, help="of the network's first stage")
+    parser.add_argument("--epochs", type=int, default=6, help="of OnePass, which set the time")
     parser.add_argument("--output", type=Path, default=Path("results/study"))
     options = parser.parse_args()
-    if options.seconds <= 10:
-        parser.error("--seconds must be above 10, or EMA has no steps to average.")
+    keep_freed_memory()
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     print(subjects.hardware())
-    if "variants" in options.only:
-        lines = variants.table(options.data, options.models, options.output / "variants")
-        print("", *lines, sep="\n", flush=True)
-    if "training" in options.only:
-        start = Path(subjects.source("wrn-10-2-natural", options.models))
-        folder = options.output / f"training-{options.seconds}s"
-        findings = Study(start, options.data, options.seconds, folder).run()
-        print("", *report.table(findings), "", *report.comparisons(findings), sep="\n")
-        report.draw(findings, folder / "clean-against-robust.png")
-    if "pooling" in options.only:
-        print("", *pooling.table(options.data, options.output / "pooling"), sep="\n")
+    study = Study(options.data, options.output, options.width, options.epochs)
+    for norm in options.norms:
+        table = report.table(study, norm)
+        print(f"\n### {table.title}\n\n{table.markdown()}", flush=True)
+    report.draw(study, options.norms, options.output / "clean-against-robust.png")
 
 
 if __name__ == "__main__":

@@ -1,76 +1,75 @@
-"""The training arms' tables and plot."""
+"""The study's tables and plot."""
 
-from collections.abc import Iterator
+import statistics
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from scipy import stats
 
-from benchmarks.study.arms import BUDGETED, DDN, OVERSHOOTS, PUBLISHED, RADII, Findings, merit
-from benchmarks.study.commands import Evaluation
-from benchmarks.study.intervals import (
-    claim_of_gain,
-    claim_of_ratio,
-    mean_with_interval,
-    median_cell,
-    share_cell,
-)
+from benchmarks.study import arms
+from benchmarks.study.runs import SEEDS, STEPS_AN_EPOCH, Score, Study
+from sdf_at.evaluation import format_radius
+from sdf_at.report import Table
 
 
-def _column(evaluation: Evaluation, name: str) -> list[float]:
-    return [float(row[name]) for row in evaluation.samples]
+def with_interval(values: Sequence[float], form: str = ".1f") -> str:
+    """The mean, and half the width of its 95% interval by Student's t.
+
+    >>> with_interval([1, 2, 3])
+    '2.0 ± 2.5'
+    """
+    half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return f"{statistics.fmean(values):{form}} ± {half:{form.lstrip('+')}}"
 
 
-def _survivors(evaluation: Evaluation) -> list[float]:
-    return _column(evaluation, "l2/sdf/0.5/robust")
-
-
-def _correct(evaluation: Evaluation) -> list[float]:
-    return [float(row["label"] == row["predicted"]) for row in evaluation.samples]
-
-
-def table(findings: Findings) -> Iterator[str]:
-    yield "| Arm | Steps | Validation | Clean | l2 0.5 | l-infinity 8/255 | Median l2 | C |"
-    yield "|:---" + "|---:" * 7 + "|"
-    for name, scores in findings.test.items():
-        accuracy = scores.accuracy.results
-        validation = findings.validation.get(name)
-        cells = [
-            f"**{name}**" if name in findings.chosen_under_apgd else name,
-            str(scores.arm.steps),
-            f"{100 * merit(validation):.1f}" if validation else "",
-            *map(share_cell, [accuracy["clean"], *accuracy["robust_accuracy"]]),
-            median_cell(scores.geometry.results),
-            "{:.2f} ({:.2f}–{:.2f})".format(
-                *mean_with_interval(_column(scores.geometry, "normalized"))
-            ),
+def table(study: Study, norm: str) -> Table:
+    """Every choice is made on validation images before any test image is scored."""
+    chosen = {name: study.chosen_strength(name, norm) for name in arms.names(norm)}
+    scores = {
+        name: [study.score(name, norm, strength, seed, "test") for seed in SEEDS]
+        for name, strength in chosen.items()
+    }
+    best = max(scores, key=lambda name: sum(score.merit for score in scores[name]))
+    rows = [
+        [
+            name,
+            f"{chosen[name]:g}",
+            f"{study.steps(norm)[name] / STEPS_AN_EPOCH:.1f}",
+            *_cells(own, norm),
+            "" if name == best else _gap(own, scores[best]),
         ]
-        yield f"| {' | '.join(cells)} |"
+        for name, own in scores.items()
+    ]
+    unit = " × 255" if norm == "linf" else ""
+    header = ["Adversary", "Strength", "Epochs", "Clean", "Robust", f"Mean distance{unit}"]
+    return Table(format_radius(norm, arms.EPSILONS[norm]), [*header, "Behind the best"], rows)
 
 
-def comparisons(findings: Findings) -> Iterator[str]:
-    for name, evaluation in findings.chosen_under_apgd.items():
-        rows = evaluation.results["robust_accuracy"]
-        yield f"{name}: " + ", ".join(f"{row['suite']} {share_cell(row)}" for row in rows)
-    sdf, pgd = (findings.test[name] for name in findings.chosen_under_apgd)
-    for label, outcomes in (("clean", _correct), ("robust", _survivors)):
-        gain = claim_of_gain(outcomes(sdf.accuracy), outcomes(pgd.accuracy))
-        yield f"{sdf.arm.name} has more {label} accuracy than {pgd.arm.name}: {gain}"
-    for name in (PUBLISHED, *(name for name in findings.chosen_under_apgd if name in BUDGETED)):
-        curvatures = (_column(findings.test[arm].geometry, "normalized") for arm in (DDN, name))
-        yield f"C is larger after {DDN} than after {name}: {claim_of_ratio(*curvatures)}"
+def _cells(scores: list[Score], norm: str) -> list[str]:
+    scale, form = (255, ".2f") if norm == "linf" else (1, ".3f")
+    failures = sum(score.failures for score in scores)
+    return [
+        with_interval([score.clean for score in scores]),
+        with_interval([score.robust for score in scores]),
+        with_interval([scale * score.distance for score in scores], form)
+        + (f" ({failures} failures)" if failures else ""),
+    ]
 
 
-def draw(findings: Findings, path: Path) -> None:
-    figure = Figure(figsize=(6, 4.4), layout="constrained")
-    axes = figure.subplots()
-    for label, names in (("SDF-3, by overshoot", OVERSHOOTS), ("PGD-3, by ε", RADII)):
-        results = [findings.test[name].accuracy.results for name in names]
-        clean = [100 * result["clean"]["accuracy"] for result in results]
-        robust = [100 * result["robust_accuracy"][0]["accuracy"] for result in results]
-        axes.plot(clean, robust, "o-", label=label)
-        for name, point in zip(names, zip(clean, robust, strict=True), strict=True):
-            axes.annotate(name.split()[-1], point, xytext=(5, 5), textcoords="offset points")
-    axes.set(xlabel="Clean accuracy (%)", ylabel="Robust accuracy at l2 0.5, sdf suite (%)")
-    axes.margins(0.12)
-    axes.legend(frameon=False)
+def _gap(own: list[Score], best: list[Score]) -> str:
+    """Seed by seed, as the runs of one seed share their start and their order of images."""
+    return with_interval([one.merit - other.merit for other, one in zip(own, best, strict=True)])
+
+
+def draw(study: Study, norms: Sequence[str], path: Path) -> None:
+    figure = Figure(figsize=(4.8 * len(norms), 4.4), layout="constrained")
+    for axes, norm in zip(figure.subplots(1, len(norms), squeeze=False)[0], norms, strict=True):
+        for name in arms.names(norm):
+            curve = [study.score(name, norm, s, SEEDS[0], "validation") for s in arms.STRENGTHS]
+            axes.plot([s.clean for s in curve], [s.robust for s in curve], "o-", label=name)
+        radius = format_radius(norm, arms.EPSILONS[norm])
+        axes.set(xlabel="Clean accuracy (%)", ylabel=f"Robust accuracy at {radius} (%)")
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)

@@ -8,7 +8,18 @@ from torch import Tensor
 from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at._core.records import sha256_of
 
-_CIFAR_10 = {"airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"}
+_CIFAR_10 = {
+    "airplane",
+    "automobile",
+    "bird",
+    "cat",
+    "deer",
+    "dog",
+    "frog",
+    "horse",
+    "ship",
+    "truck",
+}
 # The first of CIFAR-10's last 5,000 training images, which the recipes hold out, in 8 bits.
 _IMAGES_TO_RECOGNISE = 16
 _HELD_OUT_SHA256 = "8182f6b59b187c342d1b5790290dc412691105ddcb97bf3b489d968cd5039655"

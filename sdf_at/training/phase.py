@@ -14,7 +14,8 @@ class Phase:
     Args:
         epochs: How long it lasts; 0 skips it.
         learning_rate: The rate after any warm-up.
-        schedule: `steps` multiplies the rate by `decay` at each milestone; `cosine` lowers it to 0.
+        schedule: `steps` multiplies the rate by `decay` at each milestone; `cosine` and `linear`
+            lower it to 0.
         milestones: Epochs at which `steps` decays.
         decay: The factor at each milestone.
         warmup: Share of the phase over which the rate rises from 0.
@@ -22,7 +23,7 @@ class Phase:
 
     epochs: int
     learning_rate: float
-    schedule: Literal["steps", "cosine"] = "steps"
+    schedule: Literal["steps", "cosine", "linear"] = "steps"
     milestones: tuple[int, ...] = ()
     decay: float = 0.2
     warmup: float = 0.0
@@ -36,9 +37,13 @@ class Phase:
 
         >>> Phase(4, 0.1, milestones=(2,), decay=0.5).rate_at(2.25)
         0.05
+        >>> Phase(4, 0.1, "linear").rate_at(3)
+        0.025
         """
         progress = min(epoch / self.epochs, 1.0) if self.epochs else 1.0
         rate = self.learning_rate * (min(progress / self.warmup, 1.0) if self.warmup else 1.0)
         if self.schedule == "cosine":
             return rate * (1 + math.cos(math.pi * progress)) / 2
+        if self.schedule == "linear":
+            return rate * (1 - progress)
         return rate * self.decay ** sum(epoch >= milestone for milestone in self.milestones)

@@ -10,6 +10,7 @@ from sdf_at.models import (
     PreActResNet18,
     ResNet18,
     SmallCNN,
+    SpeedNet,
     WideResNet,
 )
 
@@ -29,3 +30,17 @@ def test_the_activation_is_used_throughout_and_changes_no_key(kind, activation, 
 def test_an_unknown_activation_is_refused():
     with pytest.raises(InputError, match="'silu' or 'gelu', not 'swish'"):
         WideResNet(10, 1, activation="swish")
+
+
+@pytest.mark.parametrize("shape", [(3, 32, 32), (1, 8, 8), (3, 37, 51), (2, 4, 5)])
+def test_speed_net_takes_any_image_and_its_stem_is_a_plain_convolution(shape):
+    network = SpeedNet([4, 8, 6], [0, 1, 0], classes=7, channels=shape[0]).eval()
+    images, stem = torch.rand(3, *shape), network.layers[0].conv
+    torch.testing.assert_close(stem(images), nn.Conv2d.forward(stem, images))
+    assert network(images).shape == (3, 7)
+
+
+@pytest.mark.parametrize("sizes", [([], []), ([4, 8], [0]), ([0], [0]), ([4], [-1])])
+def test_speed_net_refuses_sizes_that_make_no_network(sizes):
+    with pytest.raises(InputError, match=r"widths|blocks"):
+        SpeedNet(*sizes)

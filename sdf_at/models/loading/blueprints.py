@@ -13,6 +13,7 @@ from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
 from sdf_at.models.architectures.resnet import ResNet18
+from sdf_at.models.architectures.speed_net import SpeedNet
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet, WideResNet
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.allowance import Allowance
@@ -23,7 +24,7 @@ ARCHITECTURES: dict[str, type[nn.Module]] = {
     kind.__name__: kind
     for kind in (
         *(WideResNet, DeepMindWideResNet, ResNet18, PreActResNet18, MobileNet),
-        *(LeNet, SmallCNN, CifarCNN),
+        *(LeNet, SmallCNN, CifarCNN, SpeedNet),
     )
 }
 ZOOS: dict[str, type[nn.Module]] = {

@@ -111,8 +111,8 @@ class Run:
         self.module.load_state_dict(best["state_dict"])
         return (
             f"The run stopped there. This table and {EXPORT} have the weights of {BEST}, from "
-            f"epoch {best['epoch']}. To go on from those, give --resume {folder / BEST} and the "
-            "new settings."
+            f"epoch {best['epoch'] + 1}. To go on from those, give --resume {folder / BEST} "
+            "and the new settings."
         )
 
     def _files(self, folder: Path, loggers: Sequence[Logger]) -> dict[str, Path]:

@@ -27,7 +27,7 @@ _REMEDY = "Give the adversary more passes (its budget or steps), or a smaller ca
 class _Epoch:
     """Accuracy on the adversary's examples, and on validation images under the stronger attack."""
 
-    number: int
+    number: int  # from 1, as on the run's page
     training: float
     robust: float
     samples: int
@@ -78,7 +78,7 @@ class CollapseGuard(Callback):
             return None
         training, samples = float(metrics["train/accuracy"]), int(metrics[f"{group}/samples"])
         confirmed = float(metrics.get(f"{group}/confirmed_accuracy", robust))
-        return _Epoch(trainer.current_epoch, training, confirmed, samples)
+        return _Epoch(trainer.current_epoch + 1, training, confirmed, samples)
 
     def _fall(self, best: _Epoch, now: _Epoch) -> str | None:
         has_fallen = now.interval[1] < _MOST_KEPT_IN_A_COLLAPSE * best.interval[0]

@@ -1,0 +1,14 @@
+# speedrun's ideas on the paper's network. Not tuned, nor run to its end.
+base: speedrun
+data: {batch_size: 512, crop_padding: 4}
+model:
+  network:
+    class_path: sdf_at.models.WideResNet
+    init_args: {depth: 28, width: 10, dropout: 0.0, activation: silu}
+  clean: {epochs: 2, warmup: 0.5}
+  adversarial: {epochs: 38}
+  adversary:
+    # A large network keeps its clean accuracy under longer perturbations.
+    init_args: {push: 0.3, cap: 1.0}
+callbacks:
+  minimum_norm: {samples: 1000, every_n_epochs: 1}

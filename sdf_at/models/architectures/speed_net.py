@@ -1,0 +1,114 @@
+"""A network that learns the most in the least time, for small images."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sdf_at._core.checks import check_counts
+from sdf_at._core.errors import InputError
+from sdf_at.models.architectures.activations import Activation, activation_layer
+
+_HEAD_SIDE = 2
+# An adversary sees the running statistics, which have to keep up with a fast optimiser.
+_STATISTICS_MOMENTUM = 0.3
+
+
+class SpeedNet(nn.Module):
+    """Each stage halves the image, so most weights work on few pixels. The head sees 2 × 2 places.
+
+    Args:
+        widths: Each stage's channels.
+        blocks: How many residual convolutions follow each stage's strided one.
+        classes: Number of logits.
+        channels: Number of input channels.
+        activation: `relu`, `silu` (Swish) or `gelu`.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 64, 128, 256),
+        blocks: Sequence[int] = (0, 1, 1, 0),
+        classes: int = 10,
+        channels: int = 3,
+        activation: Activation = "silu",
+    ) -> None:
+        super().__init__()
+        if not widths or len(widths) != len(blocks):
+            raise InputError(
+                "A SpeedNet has one of widths and one of blocks for each stage, not "
+                f"{len(widths)} and {len(blocks)}."
+            )
+        check_counts(widths=min(widths))
+        check_counts(0, blocks=min(blocks))
+        self.init_args: dict[str, Any] = dict(
+            widths=list(widths),
+            blocks=list(blocks),
+            classes=classes,
+            channels=channels,
+            activation=activation,
+        )
+        self.layers, inputs = nn.Sequential(), 0
+        for width, count in zip(widths, blocks, strict=True):
+            first = _halving(inputs, width) if inputs else _Stem(channels, width)
+            self.layers.append(_Unit(first, activation))
+            self.layers.extend(_Residual(_keeping(width), activation) for _ in range(count))
+            inputs = width
+        self.fc = nn.Linear(inputs * _HEAD_SIDE**2, classes)
+        nn.init.zeros_(self.fc.bias)
+
+    def forward(self, images: Tensor) -> Tensor:
+        places = self.layers(images)
+        if places.shape[2:] != (_HEAD_SIDE, _HEAD_SIDE):
+            places = functional.adaptive_avg_pool2d(places, _HEAD_SIDE)
+        return self.fc(places.flatten(1))
+
+
+class _Stem(nn.Conv2d):
+    """A 4 × 4 convolution of stride 2, which reads each two pixels of a row as one.
+
+    That gives the same values, but an input's gradient is slow to compute for so few channels.
+    """
+
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__(channels, width, 4, 2, bias=False)
+
+    def forward(self, images: Tensor) -> Tensor:
+        count, channels, height, width = images.shape
+        pixels = images[..., : width // 2 * 2] if width % 2 else images
+        rows = pixels.contiguous(memory_format=torch.channels_last).permute(0, 2, 3, 1)
+        pairs = rows.reshape(count, height, width // 2, 2 * channels).permute(0, 3, 1, 2)
+        filters = self.weight.unflatten(3, (2, 2)).permute(0, 4, 1, 2, 3).flatten(1, 2)
+        return functional.conv2d(pairs, filters, stride=(2, 1))
+
+
+class _Unit(nn.Module):
+    def __init__(self, conv: nn.Conv2d, activation: Activation) -> None:
+        super().__init__()
+        self.conv = conv
+        self.norm = nn.BatchNorm2d(conv.out_channels, momentum=_STATISTICS_MOMENTUM)
+        self.activate = activation_layer(activation)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.activate(self.norm(self.conv(features)))
+
+
+class _Residual(_Unit):
+    def forward(self, features: Tensor) -> Tensor:
+        return features + super().forward(features)
+
+
+def _halving(inputs: int, outputs: int) -> nn.Conv2d:
+    return _passing_on(nn.Conv2d(inputs, outputs, 3, 2, padding=1, bias=False))
+
+
+def _keeping(width: int) -> nn.Conv2d:
+    return _passing_on(nn.Conv2d(width, width, 3, padding=1, bias=False))
+
+
+def _passing_on(conv: nn.Conv2d) -> nn.Conv2d:
+    """Filters that start as the identity let the first layers learn from the first step."""
+    nn.init.dirac_(conv.weight.data[: conv.in_channels])
+    return conv

@@ -1,0 +1,41 @@
+"""SDF's first step alone, with a length for each image."""
+
+import torch
+from torch import Tensor, nn
+
+from sdf_at._core.checks import check_sizes
+from sdf_at._core.norms import NormName, ratio, scale_rows
+from sdf_at.attacks import Probe, Problem
+from sdf_at.training.adversaries.base import Adversary
+
+
+class OnePass(Adversary):
+    """Moves each image to `push` beyond its linearised boundary, for one gradient.
+
+    A misclassified image moves too, unless it is that far beyond already.
+
+    Args:
+        push: How far beyond the boundary an example lies.
+        norm: `l2` or `linf`.
+        cap: Longer perturbations are cut down to this norm.
+    """
+
+    def __init__(self, push: float = 0.2, norm: NormName = "l2", cap: float | None = 0.7) -> None:
+        super().__init__(norm, cap)
+        check_sizes(push=push)
+        self.push = push
+
+    @property
+    def fixed_shapes(self) -> bool:
+        return True
+
+    def expected_passes(self, classes: int) -> float:
+        return 2
+
+    def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        problem = Problem.of(model, images, labels, self.norm)
+        probe = Probe(problem, torch.zeros_like(problem.origin))
+        rivals = probe.logits.to(problem.origin).scatter(1, problem.classes[:, None], -torch.inf)
+        normal = probe.normal(rivals.softmax(1))
+        distance = ratio(-problem.margin(probe.logits), problem.norm.dual_length(normal))
+        return scale_rows(problem.norm.steepest(normal), (distance + self.push).clamp(min=0))
