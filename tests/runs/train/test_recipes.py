@@ -1,4 +1,4 @@
-"""The recipes that need data of their own take real steps, on small networks."""
+"""The recipes that are too long for a test take real steps, on small networks."""
 
 import importlib.util
 import shutil
@@ -59,3 +59,20 @@ def test_finetuning_a_timm_model_on_photos(tmp_path, monkeypatch):
     assert checkpoint(tmp_path / "run")["sdf_at"]["optimizer"]["class"] == "AdamW"
     monkeypatch.undo()
     assert has_moved(tmp_path / "run") and load_model(tmp_path / "run").card.mean[0] == 0.485
+
+
+@pytest.mark.parametrize(
+    ("recipe", "smaller"),
+    [
+        ("speedrun", []),
+        ("speedrun-wrn-28-10", ["--model.network.depth=10", "--model.network.width=1"]),
+    ],
+)
+def test_the_speedruns_take_one_gradient_an_image(recipe, smaller, tmp_path):
+    flags = ["--data.dataset=digits", "--data.train_samples=40", "--data.validation=2"]
+    flags += ["--data.batch_size=10", "--model.clean.epochs=1", *smaller]
+    flags += ["--model.mean=[0.3]", "--model.std=[0.4]", f"--output={tmp_path}"]
+    assert main(["train", "--config", recipe, *QUICK, *flags]) == 0
+    assert series(tmp_path, "adversary/backwards")[0][1] == 1
+    assert checkpoint(tmp_path)["sdf_at"]["optimizer"]["class"] == "Muon"
+    assert has_moved(tmp_path)
