@@ -1,4 +1,4 @@
-# speedrun's ideas on the paper's network. Not tuned, nor run to its end.
+# speedrun's ideas on the paper's network. Not tuned.
 base: speedrun
 data: {batch_size: 512, crop_padding: 4}
 model:

@@ -33,7 +33,7 @@ def test_the_rest_of_the_help_comes_on_request(capsys, fails):
     [
         ("--model.adversary.budget=x", '"budget" of model.adversary .* a whole number, .* given x'),
         ("--model.adversary.budgt=3", "has no argument budgt"),
-        ("--model.clean.schedule=linear", "one of steps, cosine"),
+        ("--model.clean.schedule=zigzag", "one of steps, cosine"),
         ("--model.scheduler=CosineAnnealingLR", "needs a value for T_max"),
         ("--model.optimizer=Muon", "sdf_at.training.Muon"),
         ("--model.optimizer.lr=1", "needs a class"),
