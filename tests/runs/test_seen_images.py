@@ -10,9 +10,9 @@ def test_only_a_shipped_model_on_its_own_classes_gets_the_note():
 
 
 def test_fine_tuning_the_shipped_model_says_that_it_has_seen_the_validation_images(
-    cifar, tmp_path, capsys
+    shared, tmp_path, capsys
 ):
-    flags = [f"--data.root={cifar}", "--data.train_samples=8", "--data.validation=8"]
+    flags = [f"--data.root={shared}/data/cifar10", "--data.train_samples=8", "--data.validation=8"]
     flags += ["--data.batch_size=8", "--model.adversarial.epochs=1", "--wandb.mode=disabled"]
     flags += ["--trainer.devices=1", "--trainer.limit_test_batches=0", f"--output={tmp_path}"]
     flags += ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0"]

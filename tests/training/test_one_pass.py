@@ -17,7 +17,7 @@ def test_an_example_lies_push_beyond_a_flat_boundary(norm, order, dual):
 
     jacobian = torch.autograd.functional.jacobian(model, images[:1])[0].flatten(1)
     slope = (jacobian[1] - jacobian[0]).norm(dual)
-    steps = OnePass(push=0.05, norm=norm, cap=None).perturb(model, images, labels)
+    steps = OnePass(push=0.05, norm=norm, cap=None).perturb(model, images, labels).view_as(images)
     assert torch.allclose(beyond(images + steps), beyond(images).clamp(min=0.05), atol=1e-4)
     shortest = (0.05 - beyond(images)).clamp(min=0)
     assert torch.allclose(steps.flatten(1).norm(order, dim=1), shortest, atol=1e-4)
