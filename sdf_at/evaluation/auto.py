@@ -39,6 +39,8 @@ _MEMBERS = {
 }
 # Once a member has gained some share on SDF, the next images may be out by this many times that.
 _CAUTION = 2
+# Where the last budget shortens a distance this many times, the others may be as far out.
+_ERRATIC = 2
 # Masked gradients fool neither a random start nor a search that uses no gradients.
 _CHECKS = {APGD_CE: "check-apgd", Member("square", steps=1000): "check-square"}
 _CHECKED_SHARE = 0.05
@@ -54,9 +56,7 @@ class Auto:
         self.warnings: list[str] = []
 
     def attack(self, standing: Standing) -> None:
-        for budget, reach in _SDF_BUDGETS.items():
-            search = partial(self._nearest.search, budget=budget)
-            standing.attack(f"sdf-{budget}", search, self._within(reach, standing.epsilon))
+        self._run_sdf(standing)
         before_members = standing.pending.clone()
         self._run_members(standing)
         if self._check_finds_more(standing):
@@ -70,6 +70,16 @@ class Auto:
         distance = self._nearest.distance
         multiple = torch.where(self._nearest.settled, float(reach.settled), float(reach.unsettled))
         return (distance <= multiple.clamp(min=self._least_reach) * epsilon) | distance.isinf()
+
+    def _run_sdf(self, standing: Standing) -> None:
+        for budget, reach in _SDF_BUDGETS.items():
+            before = self._nearest.distance.clone()
+            search = partial(self._nearest.search, budget=budget)
+            standing.attack(f"sdf-{budget}", search, self._within(reach, standing.epsilon))
+        shortened = before / self._nearest.distance
+        most = max(shortened[shortened.isfinite()].tolist(), default=1)
+        if most >= _ERRATIC:
+            self._least_reach = max(self._least_reach, most)
 
     def _run_members(self, standing: Standing) -> None:
         """Go on for as long as what they break widens their reach."""

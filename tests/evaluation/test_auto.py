@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from sdf_at.evaluation import auto as auto_suite, robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation.trial import Trial
 from tests.helpers import Function, classify, closed_form, linear
 
 IMAGES = 0.2 + 0.6 * torch.rand(40, 1, 8, 8, generator=torch.Generator().manual_seed(3))
@@ -18,6 +21,24 @@ def test_only_close_images_get_more(norm):
     got = verdict.attacked
     assert got["sdf-4"] == 40 and got["sdf-20"] >= 21 and 1 <= got["apgd-t"] <= got["sdf-100"] < 8
     assert got["check-square"] == 2 and "fab-t" not in got
+
+
+@pytest.mark.usefixtures("short_autoattack")
+@pytest.mark.parametrize(("out_by", "widens"), [(1.5, False), (3, True)])
+def test_an_erratic_sdf_widens_the_search(out_by, widens, monkeypatch):
+    def sdf(trial, rows, budget):
+        result = exact_sdf(trial, rows, budget)
+        if budget == 100:
+            return result
+        return replace(result, distance=out_by * result.distance, settled=result.settled & False)
+
+    exact_sdf, model = Trial.sdf, linear(64, 4)
+    monkeypatch.setattr(Trial, "sdf", sdf)
+    exact = closed_form(model, IMAGES, "l2")
+    epsilon = float(exact.sort().values[9:11].mean())
+    monkeypatch.setitem(auto_suite._SDF_BUDGETS, 100, auto_suite._EVERY_IMAGE)
+    verdict = robust_accuracy(model, IMAGES, epsilon=epsilon, suite="auto")
+    assert verdict.accuracy == 0.75 and ("fab-t" in verdict.attacked) == widens
 
 
 def misleading(inner):
