@@ -5,14 +5,16 @@ model:
   network:
     class_path: sdf_at.models.SpeedNet
     init_args: {widths: [32, 64, 128, 256], blocks: [0, 1, 1, 0], activation: silu}
-  optimizer: sdf_at.training.Muon
+  optimizer:
+    class_path: sdf_at.training.Muon
+    init_args: {other_rate: 3}
   label_smoothing: 0.1
   momentum: 0.8
-  clean: {epochs: 1, learning_rate: 0.12, milestones: []}
-  adversarial: {epochs: 5, learning_rate: 0.12, schedule: linear}
+  clean: {epochs: 1, learning_rate: 0.06, milestones: []}
+  adversarial: {epochs: 6, learning_rate: 0.06, schedule: linear}
   adversary:
     class_path: sdf_at.training.OnePass
-    init_args: {push: 0.2, cap: 0.7}
+    init_args: {push: 0.16, cap: 0.6}
 callbacks:
   minimum_norm: {samples: 256, every_n_epochs: 2}
   autoattack_l2: {epsilons: [0.5], suite: auto}
