@@ -26,13 +26,15 @@ _USUAL_CLASSES = 10
 class PhaseProgressBar(ProgressBar):
     """In a log file, where a bar would be thousands of lines, it prints one line an epoch.
 
-    The accuracies are the latest on validation images. The time left is that of both phases.
+    The accuracies are on validation images: the latest in the bar, and that epoch's own in a line.
+    The time left is that of both phases.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._is_enabled, self._bar = True, cast(Tqdm | None, None)
         self._figures: dict[str, float] = {}
+        self._last_read: dict[str, object] = {}
         self._phase, self._epoch = "", ""
         self._position = 0.0  # In epochs, from the start of training.
         self._phase_began = 0.0, 0.0  # The time, and the position.
@@ -87,6 +89,7 @@ class PhaseProgressBar(ProgressBar):
         self._read("loss")
         if self._bar is None:
             print(f"{self._phase} epoch {self._epoch}: {', '.join(self._fields())}", flush=True)
+            self._figures.clear()
         else:
             self._show()
             self._bar.refresh()
@@ -108,8 +111,11 @@ class PhaseProgressBar(ProgressBar):
         logged = self.trainer.callback_metrics
         for name in names:
             for key in _KEYS[name]:
-                if key in logged and not math.isnan(value := float(logged[key])):
-                    self._figures[name] = value
+                # Lightning keeps a key's tensor until the key is logged again.
+                if key in logged and logged[key] is not self._last_read.get(key):
+                    self._last_read[key] = logged[key]
+                    if not math.isnan(value := float(logged[key])):
+                        self._figures[name] = value
 
     def _show(self, *, is_validating: bool = False) -> None:
         assert self._bar is not None

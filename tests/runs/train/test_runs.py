@@ -218,8 +218,9 @@ def test_paper_recipe_takes_real_steps(shared, tmp_path):
     flags += [
         "--model.clean.epochs=1",
         "--model.adversarial.epochs=1",
-        # Enough to get an image right: SDF takes no gradient of one that is misclassified.
-        "--model.clean.learning_rate=0.01",
+        # SDF takes no gradient of a misclassified image, and many of one that is far from doubt.
+        "--model.clean.learning_rate=0.006",
+        "--model.adversary.iterations=1",
     ]
     flags += [
         "--callbacks.minimum_norm.samples=0",

@@ -79,3 +79,10 @@ def test_the_trainer_s_limits_shorten_what_is_left(max_epochs, max_steps, done, 
     trainer = SimpleNamespace(max_epochs=max_epochs, max_steps=max_steps)
     phases = {"clean": SimpleNamespace(epochs=200), "adversarial": SimpleNamespace(epochs=60)}
     assert epochs_left(trainer, SimpleNamespace(**phases), done, steps_an_epoch=10) == left
+
+
+def test_an_epoch_s_line_repeats_no_earlier_robust_accuracy(tmp_path, capsys):
+    train(tmp_path, "--model.adversarial.epochs=4", "--callbacks.minimum_norm.every_n_epochs=2")
+    lines = [line for line in capsys.readouterr().out.splitlines() if " epoch " in line[:20]]
+    assert ["robust" in line for line in lines] == [False, True] * 3
+    assert all("loss" in line and "clean" in line for line in lines)
