@@ -76,7 +76,7 @@ class Budgeted:
 
         sight = ground.look(aim)
         margin_left = -problem.margin_against(sight.logits, boundaries[0].rival) / ground.depth
-        rough = is_rough(problem, boundaries[0].step, sight.normal, margin_left)
+        rough = is_rough(problem, boundaries[0].step, sight.normal, margin_left, self.budget)
         rough_walk = RoughWalk(ground, plan.rough).walk(boundaries)
         aim = Aim.either(rough, advance(rough_walk, None), advance(smooth_walk, sight))
         del boundaries, sight  # These hold batches of images, which would add to a pass's memory.
