@@ -1,6 +1,6 @@
 """Count the passes of the recipes for WRN-28-10, and estimate their hours on GPUs.
 
-An attack's passes depend on the weights, so they are counted on the shipped model.
+An attack's passes depend on the weights, so they are counted on wrn-10-4-sdf.
 """
 
 from collections.abc import Callable

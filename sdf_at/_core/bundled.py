@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SHIPPED_MODELS = ("wrn-10-4-sdf",)
+SHIPPED_MODELS = ("speednet-sdf", "wrn-10-4-sdf")
 
 
 def bundled(folder: str) -> Path:

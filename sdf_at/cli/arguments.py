@@ -22,7 +22,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
-        f"{', '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
+        f"{' or '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
         "package.module:factory. FILE#KEY picks one of a file's sets of weights",
     )
     group = parser.add_argument_group("model")

@@ -1,4 +1,8 @@
+import pytest
+import torch
+
 from sdf_at.cli import main
+from sdf_at.data import ImageData
 from sdf_at.runs.seen_images import seen_images_notes
 
 
@@ -18,3 +22,12 @@ def test_fine_tuning_the_shipped_model_says_that_it_has_seen_the_validation_imag
     flags += ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0"]
     assert main(["train", "--config", "cifar10-cpu", "--finetune=wrn-10-4-sdf", *flags]) == 0
     assert "wrn-10-4-sdf was trained on" in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(("validation", "seen"), [(5000, False), (6000, True)])
+def test_the_newer_model_has_not_seen_the_default_validation_images(shared, validation, seen):
+    data = ImageData(root=f"{shared}/data/cifar10", validation=validation, workers=0)
+    data.setup("fit")
+    images = data.val_dataloader().dataset
+    notes = seen_images_notes("speednet-sdf", None, lambda n: images.batch(torch.arange(n))[0])
+    assert ["the first 45,000" in note for note in notes] == [True] * seen

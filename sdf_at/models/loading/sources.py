@@ -38,8 +38,8 @@ def load_model(
 
     Args:
         source: A checkpoint, state dict or safetensors file; a run's folder; the shipped
-            `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`; or
-            `package.module:factory`. `FILE#KEY` picks one of a file's sets of weights.
+            `speednet-sdf` or `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`;
+            or `package.module:factory`. `FILE#KEY` picks one of a file's sets of weights.
         architecture: The network for a file's weights, where its keys do not tell: a module, or a
             name, which is sized from the weights. Names are our classes', `timm:NAME`,
             `torchvision:NAME`, `robustbench:NAME` and `package.module:factory`. Arguments may
