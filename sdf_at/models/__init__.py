@@ -18,6 +18,7 @@ from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
     Card as Card,
+    describe as describe,
 )
 from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
 from sdf_at.models.loading.normalisations import Normalisation as Normalisation

@@ -17,6 +17,7 @@ from sdf_at._core.checks import check_images, check_sizes
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
 from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, Classifier, WideResNet
+from sdf_at.models.architectures.speed_net import one_view
 from sdf_at.training.adversaries.base import Adversary, Examples
 from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.awp import perturb_weights
@@ -202,9 +203,10 @@ class AdversarialTraining(LightningModule):
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
         else:
-            with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
-                examples = self.adversary(self.model, images, classes)
-            self._log_adversary(examples, classes, batch_idx)
+            with one_view(self.model):
+                with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
+                    examples = self.adversary(self.model, images, classes)
+                self._log_adversary(examples, classes, batch_idx)
             inputs = self.model, images, examples.images, labels
             if self.awp:
                 self._undo_awp = perturb_weights(

@@ -1,6 +1,7 @@
 """A network that learns the most in the least time, for small images."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ class SpeedNet(nn.Module):
         classes: Number of logits.
         channels: Number of input channels.
         activation: `relu`, `silu` (Swish) or `gelu`.
+        mirror: In eval mode, average the logits of an image and its mirror image, at twice the
+            cost. Training and its adversary see one view.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class SpeedNet(nn.Module):
         classes: int = 10,
         channels: int = 3,
         activation: Activation = "silu",
+        mirror: bool = False,
     ) -> None:
         super().__init__()
         if not widths or len(widths) != len(blocks):
@@ -49,7 +53,9 @@ class SpeedNet(nn.Module):
             classes=classes,
             channels=channels,
             activation=activation,
+            mirror=mirror,
         )
+        self.mirror = mirror
         self.layers, inputs = nn.Sequential(), 0
         for width, count in zip(widths, blocks, strict=True):
             first = _halving(inputs, width) if inputs else _Stem(channels, width)
@@ -60,10 +66,28 @@ class SpeedNet(nn.Module):
         nn.init.zeros_(self.fc.bias)
 
     def forward(self, images: Tensor) -> Tensor:
+        if self.mirror and not self.training:
+            return (self._logits(images) + self._logits(images.flip(3))) / 2
+        return self._logits(images)
+
+    def _logits(self, images: Tensor) -> Tensor:
         places = self.layers(images)
         if places.shape[2:] != (_HEAD_SIDE, _HEAD_SIDE):
             places = functional.adaptive_avg_pool2d(places, _HEAD_SIDE)
         return self.fc(places.flatten(1))
+
+
+@contextmanager
+def one_view(model: nn.Module) -> Iterator[None]:
+    """Have eval mode leave out the mirror image, as training mode does."""
+    parts = [part for part in model.modules() if isinstance(part, SpeedNet) and part.mirror]
+    try:
+        for part in parts:
+            part.mirror = False
+        yield
+    finally:
+        for part in parts:
+            part.mirror = True
 
 
 class _Stem(nn.Conv2d):

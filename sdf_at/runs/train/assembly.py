@@ -17,6 +17,7 @@ from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.examples import held_out_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
+from sdf_at.runs.train.mirroring import settle_mirroring
 from sdf_at.runs.train.opening import print_opening
 from sdf_at.runs.train.own_data import lend_validation_images, probe
 from sdf_at.runs.train.own_loggers import OwnLoggers
@@ -64,6 +65,8 @@ def assemble(
     if (configured := parts.model.network) is not None:
         _keep_init_args(configured, sized.model.network)
     model = origin.model(configured, description, partial(held_out_examples, data))
+    is_chosen = config.finetune is None or any(key.endswith(".mirror") for key in typed)
+    model.notes += settle_mirroring(model, data, is_chosen)
     module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
     source_notes = resumed.source_notes if resumed and resumed.checkpoint else model.notes
     notes = source_notes + adapt_to_model(module, description)

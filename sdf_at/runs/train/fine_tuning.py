@@ -28,7 +28,7 @@ from sdf_at.models import (
 )
 
 _NETWORK = "model.network"
-_UNSHOWN_ARGUMENTS = ("activation", "activated_shortcut")
+_UNSHOWN_ARGUMENTS = ("activation", "activated_shortcut", "mirror")
 _NAMES_FOR_CLASSES = {"classes", "num_classes", "n_classes"}
 _REMEDIES = {
     "weights": "add #NAME to the file's name",
