@@ -5,8 +5,6 @@ copes with that. A longer step may have passed thresholds that lead to a nearer 
 longer the step, the nearer to linear the network has to be along it.
 """
 
-import math
-
 from torch import Tensor
 
 from sdf_at._core.norms import row_dot
@@ -16,7 +14,7 @@ from sdf_at.attacks.steps.problem import Problem
 # An l-infinity step moves every pixel that far, so it is long sooner.
 _TINY_MOVE, _LONG_MOVE = 0.05, {"l2": 0.35, "linf": 0.12}
 # The rough walk needs steps to pay off, so under a small budget an l2 step is long only later.
-_SMALL_BUDGET, _LONG_MOVE_UNDER_SMALL_BUDGET = 15, {"l2": 0.6, "linf": 0.12}
+_SMALL_BUDGET, _LONG_MOVE_UNDER_SMALL_BUDGET = 15, {**_LONG_MOVE, "l2": 0.6}
 _LINEAR_ALIGNMENT = 0.999
 _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG = 0.9, 0.3
 
@@ -29,24 +27,25 @@ def is_rough(
     `margin_left` is the share of the clean margin that the step did not close.
     """
     tiny, long = _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG
-    most_left = tiny + (long - tiny) * _strictness(problem, step, budget).clamp(0, 1)
-    return (margin_left > most_left) | ~normal_holds(problem, step, normal, budget)
+    long_move = _LONG_MOVE_UNDER_SMALL_BUDGET if budget <= _SMALL_BUDGET else _LONG_MOVE
+    strictness = _strictness(problem, step, long_move)
+    most_left = tiny + (long - tiny) * strictness.clamp(0, 1)
+    return (margin_left > most_left) | ~_is_aligned(problem, step, normal, strictness)
 
 
-def normal_holds(
-    problem: Problem, step: Tensor, normal: Tensor, budget: float = math.inf
-) -> Tensor:
-    """Whether a step from the image is still a steep direction for the normal at its end.
+def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
+    """Whether a step from the image is still a steep direction for the normal at its end."""
+    return _is_aligned(problem, step, normal, _strictness(problem, step, _LONG_MOVE))
 
-    Their alignment is step·normal over the most that it could be, which in l2 is their cosine.
-    """
-    least_alignment = _strictness(problem, step, budget).clamp(max=_LINEAR_ALIGNMENT)
+
+def _is_aligned(problem: Problem, step: Tensor, normal: Tensor, strictness: Tensor) -> Tensor:
+    """Alignment is step·normal over the most that it could be, which in l2 is their cosine."""
+    least_alignment = strictness.clamp(max=_LINEAR_ALIGNMENT)
     most = problem.norm.length(step) * problem.norm.dual_length(normal)
     return row_dot(step, normal) > least_alignment * most
 
 
-def _strictness(problem: Problem, step: Tensor, budget: float) -> Tensor:
+def _strictness(problem: Problem, step: Tensor, long_move: dict[str, float]) -> Tensor:
     """0 for a tiny move and 1 for a long one, on a straight line."""
     move = problem.clip(step).abs().amax(1) / problem.contrast()
-    long = _LONG_MOVE_UNDER_SMALL_BUDGET if budget <= _SMALL_BUDGET else _LONG_MOVE
-    return (move - _TINY_MOVE) / (long[problem.norm.name] - _TINY_MOVE)
+    return (move - _TINY_MOVE) / (long_move[problem.norm.name] - _TINY_MOVE)
