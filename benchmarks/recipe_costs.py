@@ -14,7 +14,7 @@ from benchmarks import recipes, subjects
 from benchmarks.referee import Counted
 from sdf_at.models import WideResNet
 
-_TRAINING_IMAGES, _BATCH = 45_000, 128
+_BATCH = 128
 _STEP_PASSES = 3  # Forward, input gradient and weight gradient.
 
 # Assumed, not measured: an A100 at about a third of its peak, in TF32 and in bf16.
@@ -45,7 +45,7 @@ def hours(recipe: str, phases: list[tuple[int, Cost]], gpus: int, batch: int) ->
     for epochs, attack in phases:
         flops = (attack.passes + _STEP_PASSES) * batch / gpus * counter.get_total_flops()
         step = max(flops / _FLOPS[recipe], (attack.calls + 2) * _LEAST_SECONDS_A_PASS)
-        seconds += epochs * _TRAINING_IMAGES / batch * (step + exchange)
+        seconds += epochs * recipes.TRAINING_IMAGES / batch * (step + exchange)
     return seconds / 3600
 
 

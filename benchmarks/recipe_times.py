@@ -14,7 +14,6 @@ from pathlib import Path
 from benchmarks import recipes, subjects
 from sdf_at import cli
 
-_TRAINING_IMAGES = 45_000
 _STEPS, _TURNS = 8, 3  # One step in eight also measures the fooling rate.
 _PGD_10 = ["--model.adversary=sdf_at.training.PGD", "--model.adversary.step_size=15/255"]
 _RECIPES = {
@@ -50,7 +49,9 @@ def main() -> None:
             batch_size = settings[name]["data"]["batch_size"]
             epochs = [settings[name]["model"][phase]["epochs"] for phase in _PHASES]
             seconds = statistics.fmean(seconds_a_step(recipe, batch_size, data), epochs)
-            minutes[name].append(seconds * sum(epochs) * (_TRAINING_IMAGES // batch_size) / 60)
+            minutes[name].append(
+                seconds * sum(epochs) * (recipes.TRAINING_IMAGES // batch_size) / 60
+            )
     print(f"{subjects.hardware()}\n\n| Recipe | Minutes | Times `speedrun` (range) |")
     print("|:---|---:|---:|")
     for name, own in minutes.items():

@@ -13,6 +13,7 @@ from lightning import Callback, Trainer
 from sdf_at.cli import main
 from sdf_at.training import Adversary
 
+TRAINING_IMAGES = 45_000  # of CIFAR-10, beside the default validation images
 STEP_ENDS = defaultdict[int, list[float]](list)  # by epoch
 
 
