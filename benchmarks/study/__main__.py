@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import warnings
 from pathlib import Path
 
 from benchmarks import subjects
@@ -15,11 +16,12 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="CIFAR-10")
     parser.add_argument("--norms", nargs="+", choices=arms.EPSILONS, default=list(arms.EPSILONS))
     parser.add_argument("--width", type=int, default=8, help="of the network's first stage")
-    parser.add_argument("--epochs", type=int, default=6, help="of OnePass, which set the time")
+    parser.add_argument("--epochs", type=int, default=8, help="of OnePass, which set the time")
     parser.add_argument("--output", type=Path, default=Path("results/study"))
     options = parser.parse_args()
     keep_freed_memory()
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", ".*barebones")  # The study has no use for the logs.
     print(subjects.hardware())
     study = Study(options.data, options.output, options.width, options.epochs)
     for norm in options.norms:

@@ -24,7 +24,6 @@ def _sdf(budget: int | None) -> Arm:
 
 _ARMS: dict[str, Arm] = {
     "OnePass": lambda norm, radius: OnePass(0.5 * radius, norm, cap=1.5 * radius),
-    "SDF, 1 pass": _sdf(1),
     "SDF, 3 passes": _sdf(3),
     "SDF, published": _sdf(None),
     "N-FGSM": lambda norm, radius: NoisyFGSM(radius, norm),

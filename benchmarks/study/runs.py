@@ -24,7 +24,7 @@ from sdf_at.training import AdversarialTraining, Adversary, Muon, Phase
 SEEDS = (0, 1, 2)
 BATCH, STEPS_AN_EPOCH = 256, 175
 SCORED_IMAGES, BUDGET = 2000, 20
-_RATE, _TURNS = 0.12, 7
+_RATE, _TURNS = 0.06, 7
 
 
 @dataclass(frozen=True)
