@@ -20,9 +20,9 @@ _CIFAR_10 = {
     "ship",
     "truck",
 }
-# The first of CIFAR-10's last 5,000 training images, which the recipes hold out, in 8 bits.
+# The first of CIFAR-10's last 1,000 training images, which speednet-sdf held out, in 8 bits.
 _IMAGES_TO_RECOGNISE = 16
-_HELD_OUT_SHA256 = "8182f6b59b187c342d1b5790290dc412691105ddcb97bf3b489d968cd5039655"
+_HELD_OUT_SHA256 = "05b4511ac1af1f50358144239241de251ecf287247d6610e4a051ed3483e0b4d"
 _SHUFFLED = "wrn-10-4-sdf"  # Its copy of the images was in another order.
 
 
@@ -39,7 +39,7 @@ def seen_images_notes(
     elif _fingerprint(first(_IMAGES_TO_RECOGNISE)) == _HELD_OUT_SHA256:
         return []
     else:
-        seen = "the first 45,000 of CIFAR-10's training images"
+        seen = "the first 49,000 of CIFAR-10's training images"
     return [
         f"{name} was trained on {seen}. If the validation images are among those, their figures "
         "flatter the model. It has seen none of CIFAR-10's test images."

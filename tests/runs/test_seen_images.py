@@ -24,10 +24,10 @@ def test_fine_tuning_the_shipped_model_says_that_it_has_seen_the_validation_imag
     assert "wrn-10-4-sdf was trained on" in "".join(capsys.readouterr())
 
 
-@pytest.mark.parametrize(("validation", "seen"), [(5000, False), (6000, True)])
-def test_the_newer_model_has_not_seen_the_default_validation_images(shared, validation, seen):
+@pytest.mark.parametrize(("validation", "seen"), [(1000, False), (None, True)])
+def test_the_newer_model_has_seen_all_but_its_own_validation_images(shared, validation, seen):
     data = ImageData(root=f"{shared}/data/cifar10", validation=validation, workers=0)
     data.setup("fit")
     images = data.val_dataloader().dataset
     notes = seen_images_notes("speednet-sdf", None, lambda n: images.batch(torch.arange(n))[0])
-    assert ["the first 45,000" in note for note in notes] == [True] * seen
+    assert ["the first 49,000" in note for note in notes] == [True] * seen
