@@ -21,7 +21,7 @@ def main() -> None:
     options = parser.parse_args()
     keep_freed_memory()
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", ".*barebones")  # The study has no use for the logs.
+    warnings.filterwarnings("ignore", module="lightning")  # They would come with every run.
     print(subjects.hardware())
     study = Study(options.data, options.output, options.width, options.epochs)
     for norm in options.norms:

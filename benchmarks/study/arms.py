@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.study.adversaries import NoisyFGSM
-from sdf_at.training import DDN, PGD, Adversary, OnePass, SuperDeepFool
+from sdf_at.training import DDN, PGD, Adversary, NoisyFGSM, OnePass, SuperDeepFool
 
 EPSILONS = {"l2": 0.5, "linf": 8 / 255}
 STRENGTHS = (0.6, 1.0, 1.5)

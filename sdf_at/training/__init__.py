@@ -2,6 +2,7 @@
 
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.ddn import DDN
+from sdf_at.training.adversaries.noisy_fgsm import NoisyFGSM
 from sdf_at.training.adversaries.one_pass import OnePass
 from sdf_at.training.adversaries.pgd import PGD
 from sdf_at.training.adversaries.sdf import SuperDeepFool
@@ -25,6 +26,7 @@ __all__ = [
     "Hat",
     "Mart",
     "Muon",
+    "NoisyFGSM",
     "Objective",
     "OnePass",
     "Phase",

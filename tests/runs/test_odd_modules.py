@@ -80,6 +80,8 @@ def test_an_odd_module_trains_like_its_plain_twin(tmp_path, capsys):
     assert "channels_last format, so that is off" in capsys.readouterr().err
 
 
-def test_training_without_a_gradient_is_refused(tmp_path, fails):
-    flags = ["--config", TINY_CONFIG, "--output", tmp_path, "--model.network"]
+@pytest.mark.parametrize("adversary", ["SuperDeepFool", "OnePass", "NoisyFGSM", "PGD", "DDN"])
+def test_training_without_a_gradient_is_refused(tmp_path, fails, adversary):
+    flags = ["--config", TINY_CONFIG, "--output", tmp_path, f"--model.adversary={adversary}"]
+    flags += ["--model.network"]
     assert "detach" in fails("train", *flags, f"{__name__}.Detached")

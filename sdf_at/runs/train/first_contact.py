@@ -9,7 +9,7 @@ from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_fl
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import remember
 from sdf_at.data import DataDescription
-from sdf_at.training import DDN, PGD, AdversarialTraining, SuperDeepFool
+from sdf_at.training import DDN, PGD, AdversarialTraining, NoisyFGSM, OnePass, SuperDeepFool
 
 
 def count_model_classes(model: nn.Module, data: DataDescription) -> int:
@@ -26,7 +26,7 @@ def adapt_to_model(module: AdversarialTraining, data: DataDescription) -> list[s
     notes = []
     adapted = first_contact(model, images, data.classes)
     behaviour, calling = adapted.behaviour, adapted.behaviour.calling
-    needs_gradient = isinstance(module.adversary, SuperDeepFool | PGD | DDN)
+    needs_gradient = isinstance(module.adversary, SuperDeepFool | OnePass | NoisyFGSM | PGD | DDN)
     if behaviour.no_gradient and needs_gradient and module.adversarial.epochs:
         raise InputError(f"The adversary needs a gradient. {behaviour.no_gradient}")
     if module.channels_last and not takes_channels_last(adapted, images):

@@ -1,0 +1,40 @@
+"""N-FGSM (de Jorge et al., 2022) as a training adversary."""
+
+import torch
+from torch import Tensor, nn
+
+from sdf_at._core.checks import check_sizes
+from sdf_at._core.norms import NormName, scale_rows
+from sdf_at.attacks import Problem, cross_entropy_slope, pgd_perturbation
+from sdf_at.training.adversaries.base import Adversary
+
+
+class NoisyFGSM(Adversary):
+    """Noise of up to 2ε, then one gradient step of ε, and no projection back.
+
+    Args:
+        epsilon: The step's length.
+        norm: `l2`, where the noise has a random direction, or `linf`, as published.
+    """
+
+    def __init__(self, epsilon: float = 128 / 255, norm: NormName = "l2") -> None:
+        super().__init__(norm)
+        check_sizes(epsilon=epsilon)
+        self.epsilon = epsilon
+
+    @property
+    def fixed_shapes(self) -> bool:
+        return True
+
+    def expected_passes(self, classes: int) -> float:
+        return 2
+
+    def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        problem, reach = Problem.of(model, images, labels, self.norm), 2 * self.epsilon
+        if self.norm == "linf":
+            noise = torch.empty_like(problem.origin).uniform_(-reach, reach)
+        else:
+            direction = problem.norm.steepest(torch.randn_like(problem.origin))
+            noise = scale_rows(direction, reach * torch.rand(len(images), device=images.device))
+        slope = cross_entropy_slope(problem.classes)
+        return pgd_perturbation(problem, slope, noise, reach + self.epsilon, 1, self.epsilon)
