@@ -16,8 +16,7 @@ from torch.optim import Optimizer
 from sdf_at._core.checks import check_images, check_sizes
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
-from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, Classifier, WideResNet
-from sdf_at.models.architectures.speed_net import one_view
+from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, Classifier, WideResNet, one_view
 from sdf_at.training.adversaries.base import Adversary, Examples
 from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.awp import perturb_weights
