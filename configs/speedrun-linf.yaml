@@ -1,4 +1,5 @@
-# `speedrun` in l-infinity, where N-FGSM trains a more robust model than one pass of SDF does.
+# speedrun in l-infinity, on N-FGSM.
+# There, that trains a more robust model than one pass of SDF does.
 base: speedrun
 model:
   adversary:
