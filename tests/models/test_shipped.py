@@ -17,7 +17,8 @@ def outside_the_checkout(tmp_path, monkeypatch):
 
 
 def test_it_is_small_and_has_its_recipe_s_network(name, capsys):
-    assert (bundled("checkpoints") / f"{name}.safetensors").stat().st_size < 6_000_000
+    most_bytes = {"speednet-sdf": 6_000_000, "wrn-10-4-sdf": 5_000_000}[name]
+    assert (bundled("checkpoints") / f"{name}.safetensors").stat().st_size < most_bytes
     assert main(["train", "--config", name, "--print_config"]) == 0
     recipe, card = yaml.safe_load(capsys.readouterr().out)["model"], load_model(name).card
     assert card.architecture == recipe["network"]
