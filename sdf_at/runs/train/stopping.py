@@ -22,7 +22,7 @@ _LOOPBACK = "127.0.0.1"
 @contextmanager
 def stopping_on_sigterm(trainer: Trainer) -> Iterator[None]:
     """For work that has no steps for Lightning to stop between."""
-    before = _stop_on_sigterm(trainer)
+    before = _swap_sigterm_handler(trainer)
     try:
         yield
     finally:
@@ -30,9 +30,7 @@ def stopping_on_sigterm(trainer: Trainer) -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
-def _stop_on_sigterm(trainer: Trainer) -> Any:
-    """Returns the handler that this replaces."""
-
+def _swap_sigterm_handler(trainer: Trainer) -> Any:
     def stop(number: int, frame: object) -> None:
         if trainer.strategy.launcher is not None:
             trainer.strategy.launcher.kill(number)  # The processes that Lightning started.
@@ -49,12 +47,12 @@ def stopping_together(trainer: Trainer) -> Iterator[None]:
         yield
         return
     own: Any = trainer  # Its `callbacks` and its strategy's cluster are not in its type.
-    lifeline = Lifeline(trainer.global_rank)
+    holder = next(one for one in own.callbacks if isinstance(one, HoldLifeline))
+    holder.lifeline = lifeline = Lifeline(trainer.global_rank)
     if not own.strategy.cluster_environment.creates_processes_externally:
         os.environ[_PARENT] = str(os.getpid())
     elif _PARENT in os.environ and os.name == "posix":
         lifeline.watch_parent(int(os.environ[_PARENT]))
-    own.callbacks.insert(0, _HoldLifeline(lifeline))  # First, as another's hook may hang.
     atexit.unregister(_limit_the_exit)
     try:
         yield
@@ -67,31 +65,31 @@ def stopping_together(trainer: Trainer) -> Iterator[None]:
         os.environ.pop(_PARENT, None)
 
 
-class _HoldLifeline(Callback):
-    def __init__(self, lifeline: Lifeline) -> None:
-        self._lifeline, self._is_connected = lifeline, False
+class HoldLifeline(Callback):
+    lifeline: Lifeline  # From `stopping_together`.
+    _is_connected = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if not self._is_connected:
             self._is_connected = True
             host = cast(Any, trainer.strategy).cluster_environment.main_address
             host = _LOOPBACK if trainer.num_nodes == 1 or host == "localhost" else host
-            self._lifeline.connect(trainer.world_size, host, trainer.strategy.broadcast)
+            self.lifeline.connect(trainer.world_size, host, trainer.strategy.broadcast)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Lightning's handler starts a collective of its own, which hangs a rank that alone got
         the signal. It also shares a flag before every step, which costs two host syncs."""
-        _stop_on_sigterm(trainer)  # Lightning puts the earlier handler back when it is done.
+        _swap_sigterm_handler(trainer)  # Lightning puts the earlier handler back when it is done.
         loop: Any = trainer.fit_loop.epoch_loop
         loop._broadcast_sigterm_tensor = lambda: None  # noqa: SLF001
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _stop_on_sigterm(trainer)
+        _swap_sigterm_handler(trainer)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._lifeline.fail(_cause(trainer, exception))  # Lightning's clean-up may hang too.
+        self.lifeline.fail(_cause(trainer, exception))  # Lightning's clean-up may hang too.
 
 
 def _cause(trainer: Trainer, error: BaseException) -> str:

@@ -15,6 +15,7 @@ from sdf_at.runs.train.checkpoints import AtomicCheckpointIO
 from sdf_at.runs.train.kernels import TuneKernels
 from sdf_at.runs.train.launch import choose_strategy, devices_a_node, fit_to_launcher, runs_on_cpu
 from sdf_at.runs.train.progress import PhaseProgressBar
+from sdf_at.runs.train.stopping import HoldLifeline
 from sdf_at.training import CpuBatchNormSync
 
 
@@ -50,6 +51,7 @@ def _spread_over_processes(chosen: dict[str, Any]) -> None:
         chosen["plugins"] += cluster
     processes = chosen["num_nodes"] * devices_a_node(chosen)
     chosen["strategy"] = choose_strategy(chosen["strategy"], processes)
+    chosen["callbacks"][:0] = [HoldLifeline()] * (processes > 1)  # First: another's hook may hang.
     if runs_on_cpu(chosen) and chosen["sync_batchnorm"]:
         chosen["sync_batchnorm"] = False
         chosen["plugins"] += [CpuBatchNormSync()] if processes > 1 else []
