@@ -18,7 +18,7 @@ RUNS = {
     "run-ema": ["--model.network=LeNet", "--data.image_size=16", "--ema=0.8"],
     "run-own-network": ["--model.network=tests.releases.own_network.OwnNetwork"],
 }
-EXPORT = "export.safetensors"
+EXPORT, FINISHED = "export.safetensors", "run-finished"
 EVALUATION = ["--samples=6", "--batch_size=4", "--attacks", "deepfool", "sdf-5", "--save_examples"]
 EVALUATION += ["--suite=sdf"]
 _STEPS_BEFORE_THE_CRASH = 14  # In the last epoch, so one adversarial epoch is saved.
@@ -65,6 +65,9 @@ def write(checkout):
     _run("export", "whole/default", EXPORT)
     stored[EXPORT] = logits(EXPORT)
     shutil.copy("whole/default/config.yaml", "config.yaml")
+    Path(FINISHED).mkdir()
+    for name in ("config.yaml", "metrics.csv", "scores.json"):  # What `compare` reads of a run.
+        shutil.copy(Path("whole/default", name), FINISHED)
     _run("evaluate", EXPORT, "--output", "results", *EVALUATION)
     Path("results/report.html").unlink()
     recipes = sorted(path.stem for path in (checkout / "configs").glob("*.yaml"))
@@ -74,6 +77,7 @@ def write(checkout):
         "recipes": {name: interface.resolved(name) for name in recipes},
         "logged": interface.columns(Path("whole/run-own-network/metrics.csv")),
         "compared": interface.printed("compare", "results", "--format", "markdown"),
+        "compared_run": interface.printed("compare", FINISHED, "--format", "markdown"),
         "logits": {"stored": stored, "finished": finished},
     }
     shutil.rmtree("whole")

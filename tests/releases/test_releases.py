@@ -27,8 +27,8 @@ def snapshot(release):
     return json.loads((release / "snapshot.json").read_text(encoding="utf-8"))
 
 
-def test_the_first_release_is_pinned():
-    assert "03b34e4" in [folder.name for folder in RELEASES]
+def test_every_release_is_pinned():
+    assert {"03b34e4", "fd3364a"} <= {folder.name for folder in RELEASES}
 
 
 def test_stored_models_give_the_same_logits(release, snapshot):
@@ -66,6 +66,14 @@ def test_stored_results_give_the_same_figures(release, snapshot):
     rows = snapshot["compared"].splitlines()[2:]
     figures = {cell.strip() for row in rows for cell in row.split("|")[2:]} - {""}
     assert len(figures) > 5 and figures <= {cell.strip() for cell in re.split(r"[|\n]", table)}
+
+
+def test_stored_scores_give_the_same_rows(release, snapshot):
+    if "compared_run" not in snapshot:
+        pytest.skip("this release wrote no scores.json")
+    table = interface.printed("compare", release / fixtures.FINISHED, "--format", "markdown")
+    rows = snapshot["compared_run"].splitlines()[2:]
+    assert len(rows) > 5 and set(rows) <= set(table.splitlines())
 
 
 def test_new_results_have_every_key_and_column(release, tmp_path):
