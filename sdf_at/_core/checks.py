@@ -5,15 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from sdf_at._core.errors import InputError
-from sdf_at._core.norms import NORMS
+from sdf_at._core.errors import InputError, OutOfBoundsError
 
 _ROUNDING = 1e-5  # How far outside its bounds undoing a normalisation can leave a pixel.
-
-
-def check_norm(norm: str) -> None:
-    if norm not in NORMS:
-        raise InputError(f"norm is 'l2' or 'linf', not {norm!r}.")
 
 
 def check_counts(minimum: int = 1, **counts: int | None) -> None:
@@ -55,7 +49,7 @@ def check_images(images: Tensor, bounds: tuple[float, float] = (0.0, 1.0)) -> No
         raise InputError("images hold NaN or infinite values.")
     hair = _ROUNDING * max([1.0, *(abs(bound) for bound in bounds if math.isfinite(bound))])
     if lowest < low - hair or highest > high + hair:
-        raise InputError(
+        raise OutOfBoundsError(
             f"images run from {lowest:.6g} to {highest:.6g}, outside the bounds [{low:g}, "
             f"{high:g}]. Inputs must lie in the bounds, and the model must normalise them itself."
         )

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause, so the command line prints it without a traceback."""
 
 
+class OutOfBoundsError(InputError):
+    """Inputs lie outside their bounds, as they do if they were normalised already."""
+
+
 def check_format(kind: str, found: object, readable: int) -> None:
     if found != readable:
         raise InputError(

@@ -17,7 +17,8 @@ def ddn_perturbation(problem: Problem, steps: int) -> Tensor:
     adversarial and grows by 5% if not. adv-lib's and Foolbox's return no last point.
     """
     best = perturbation = torch.zeros_like(problem.origin)
-    radius = problem.origin.new_ones(len(best))
+    scale = 2 * problem.norm.usual_radius  # Of the first radius and step: 1 in l2, as published.
+    radius = problem.origin.new_full((len(best),), scale)
     least = radius * torch.inf
     for step in range(steps):
         direction, logits = ascent(problem, cross_entropy_slope(problem.classes), perturbation)
@@ -26,6 +27,6 @@ def ddn_perturbation(problem: Problem, steps: int) -> Tensor:
         best, least = choose_rows(better, perturbation, best), length.where(better, least)
         radius = radius * torch.where(crossed, 0.95, 1.05)
         step_size = 0.01 + 0.99 * (1 + math.cos(math.pi * step / steps)) / 2
-        heading = problem.norm.steepest(perturbation + step_size * direction)
+        heading = problem.norm.unit(perturbation + scale * step_size * direction)
         perturbation = problem.clip(scale_rows(heading, radius))
     return choose_rows(least.isfinite(), best, perturbation)

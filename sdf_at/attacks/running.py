@@ -13,13 +13,12 @@ from sdf_at._core.checks import (
     check_classes,
     check_counts,
     check_images,
-    check_norm,
     check_sizes,
 )
 from sdf_at._core.contact import clean_pass
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen
-from sdf_at._core.norms import NormName, choose_rows
+from sdf_at._core.norms import NormName, choose_rows, norm_named
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.steps.problem import Problem, Solution
 from sdf_at.attacks.steps.rounding import round_to_levels
@@ -44,7 +43,7 @@ class Runner:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        check_norm(self.norm)
+        norm_named(self.norm)
         check_sizes(cap=self.cap)
         check_counts(batch_size=self.batch_size)
         check_counts(2, levels=self.levels)

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from sdf_at._core.checks import check_norm, check_sizes
+from sdf_at._core.checks import check_sizes
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
-from sdf_at._core.norms import NormName, ratio, scale_rows
+from sdf_at._core.norms import NormName, norm_named, ratio, scale_rows
 from sdf_at.evaluation.auto import Auto
 from sdf_at.evaluation.autoattack import (
     APGD_CE,
@@ -109,7 +109,7 @@ def robust_accuracy_sweep(
 
 
 def check_suite(norm: str, epsilons: Sequence[float], suite: str) -> None:
-    check_norm(norm)
+    norm_named(norm)
     if suite not in SUITES:
         raise InputError(f"suite is one of {', '.join(SUITES)}, not {suite!r}.")
     for epsilon in epsilons:

@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from sdf_at._core.norms import NormName
+from sdf_at._core.norms import NORMS, NormName
 
 _MOST_RIVALS_ON_A_SMALL_BUDGET, _MOST_RIVALS = 3, 9
 _LEAST_BUDGET_TO_RACE, _LEAST_BUDGET_FOR_FOUR_RACERS = 15, 60
 # Smaller budgets are for training. They are too short to explore, and have to be quick.
 _LEAST_BUDGET_TO_ADAPT = 10
-# A rough walk needs this many steps before its end says much about its rival.
-_LEAST_STEPS_PER_ROUGH_RACER = {"l2": 24, "linf": 20}
 _MOST_ROUGH_RACERS, _SHARE_OF_ROUGH_STEPS_IN_THE_RACE = 7, 0.82
 
 
@@ -101,5 +99,5 @@ def _smooth_schedule(budget: int, steps: int, rivals: int) -> Schedule:
 
 def _rough_schedule(steps: int, classes_to_reach: int, norm: NormName) -> Schedule:
     race = int(_SHARE_OF_ROUGH_STEPS_IN_THE_RACE * steps)
-    racers = min(race // _LEAST_STEPS_PER_ROUGH_RACER[norm], _MOST_ROUGH_RACERS, classes_to_reach)
+    racers = min(race // NORMS[norm].tuning.steps_per_restart, _MOST_ROUGH_RACERS, classes_to_reach)
     return Schedule.of(steps, racers, race // max(racers, 1))

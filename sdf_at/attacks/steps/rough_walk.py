@@ -31,7 +31,7 @@ _LEAST_ENERGY = 1e-9  # over the mean
 # both ways. It fades as the evening does.
 _DITHER = 1.5
 # A walk starts beyond the linearised boundary, but within a share of the image's contrast.
-_START_OVER_REACH, _START_OVER_CONTRAST = 2.0, {"l2": 0.1, "linf": 0.2}
+_START_OVER_REACH = 2.0
 _RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.5
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
@@ -48,7 +48,7 @@ class RoughWalk:
         self._ground, self._problem, self._schedule = ground, ground.problem, schedule
         self._heading = self._energy = ground.depth.new_zeros(1, 1)
         norm, origin = ground.problem.norm, ground.problem.origin
-        per_pixel = _START_OVER_CONTRAST[norm.name] * ground.problem.contrast()
+        per_pixel = norm.tuning.start_move * ground.problem.contrast()
         self._widest_start = per_pixel * norm.length(torch.ones_like(origin))
         self._start_radius = self._widest_start
         self._steps_taken = 0
@@ -135,7 +135,7 @@ class RoughWalk:
         heading = self._heading = normal.lerp(self._heading, _HEADING_MEMORY)
         energy = self._energy = _unit(normal).square_().lerp_(self._energy, _ENERGY_MEMORY)
         exploring = 1 - progress / _EXPLORING_ENDS_AT
-        if exploring > 0 and self._problem.norm.name == "linf":
+        if exploring > 0 and self._problem.norm.tuning.dithers:
             size = _DITHER * exploring * heading.abs().mean(1, keepdim=True)
             heading = torch.addcmul(heading, size, _noise(heading, self._steps_taken))
         elif exploring > 0:

@@ -11,10 +11,8 @@ from sdf_at._core.norms import row_dot
 from sdf_at.attacks.steps.problem import Problem
 
 # A step's largest move of a pixel, as a share of the image's contrast. Tuned on training images.
-# An l-infinity step moves every pixel that far, so it is long sooner.
-_TINY_MOVE, _LONG_MOVE = 0.05, {"l2": 0.35, "linf": 0.12}
-# The rough walk needs steps to pay off, so under a small budget an l2 step is long only later.
-_SMALL_BUDGET, _LONG_MOVE_UNDER_SMALL_BUDGET = 15, {**_LONG_MOVE, "l2": 0.6}
+_TINY_MOVE = 0.05
+_SMALL_BUDGET = 15
 _LINEAR_ALIGNMENT = 0.999
 _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG = 0.9, 0.3
 
@@ -27,7 +25,8 @@ def is_rough(
     `margin_left` is the share of the clean margin that the step did not close.
     """
     tiny, long = _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG
-    long_move = _LONG_MOVE_UNDER_SMALL_BUDGET if budget <= _SMALL_BUDGET else _LONG_MOVE
+    tuning = problem.norm.tuning
+    long_move = tuning.long_move_on_small_budget if budget <= _SMALL_BUDGET else tuning.long_move
     strictness = _strictness(problem, step, long_move)
     most_left = tiny + (long - tiny) * strictness.clamp(0, 1)
     return (margin_left > most_left) | ~_is_aligned(problem, step, normal, strictness)
@@ -35,7 +34,9 @@ def is_rough(
 
 def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
     """Whether a step from the image is still a steep direction for the normal at its end."""
-    return _is_aligned(problem, step, normal, _strictness(problem, step, _LONG_MOVE))
+    return _is_aligned(
+        problem, step, normal, _strictness(problem, step, problem.norm.tuning.long_move)
+    )
 
 
 def _is_aligned(problem: Problem, step: Tensor, normal: Tensor, strictness: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ def _is_aligned(problem: Problem, step: Tensor, normal: Tensor, strictness: Tens
     return row_dot(step, normal) > least_alignment * most
 
 
-def _strictness(problem: Problem, step: Tensor, long_move: dict[str, float]) -> Tensor:
+def _strictness(problem: Problem, step: Tensor, long_move: float) -> Tensor:
     """0 for a tiny move and 1 for a long one, on a straight line."""
     move = problem.clip(step).abs().amax(1) / problem.contrast()
-    return (move - _TINY_MOVE) / (long_move[problem.norm.name] - _TINY_MOVE)
+    return (move - _TINY_MOVE) / (long_move - _TINY_MOVE)

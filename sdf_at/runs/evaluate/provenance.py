@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-from sdf_at import __version__
 from sdf_at._core.records import digest_of
+from sdf_at._core.version import __version__
 from sdf_at.evaluation import (
     PRECISION,
     RESULTS_FORMAT,

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from sdf_at._core.checks import check_counts, check_norm, check_seed
+from sdf_at._core.checks import check_counts, check_seed
 from sdf_at._core.errors import InputError
-from sdf_at._core.norms import NormName
+from sdf_at._core.norms import NormName, norm_named
 from sdf_at.evaluation import PAPER_EPSILONS, Suite, check_suite, find_attack, supports
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS
 
@@ -44,7 +44,7 @@ class Settings:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
         check_seed(self.seed)
         for norm in self.norms:
-            check_norm(norm)
+            norm_named(norm)
         known = EVALUATION_DEFAULTS.measure
         if not self.norms or not self.measure or not set(self.measure) <= set(known):
             raise InputError(

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from torch import Tensor, distributed, tensor
 
-from sdf_at import __version__
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of, sha256_of
+from sdf_at._core.version import __version__
 from sdf_at.models import read_pickled
 from sdf_at.report import SCORES_FORMAT, Column, Figure, Scores, read_scores, write_scores
 from sdf_at.runs.job.pool import in_this_process

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sdf_at._core.checks import check_norm, check_sizes
+from sdf_at._core.checks import check_sizes
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.model_access import frozen
-from sdf_at._core.norms import NORMS, NormName, distance_between
+from sdf_at._core.norms import NORMS, NormName, distance_between, norm_named
 from sdf_at.training.labels import classes_of
 
 
@@ -35,7 +35,7 @@ class Adversary(ABC):
     def __init__(
         self, norm: NormName = "l2", cap: float | None = None, overshoot: float = 0.0
     ) -> None:
-        check_norm(norm)
+        norm_named(norm)
         check_sizes(cap=cap, overshoot=overshoot)
         self.norm, self.cap, self.overshoot = norm, cap, overshoot
 

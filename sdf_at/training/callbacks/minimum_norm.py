@@ -8,8 +8,8 @@ from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor, nn
 
-from sdf_at._core.checks import check_counts, check_norm
-from sdf_at._core.norms import NormName
+from sdf_at._core.checks import check_counts
+from sdf_at._core.norms import NormName, norm_named
 from sdf_at.attacks import AttackResult
 from sdf_at.evaluation import (
     USUAL_EPSILON,
@@ -71,7 +71,7 @@ class MinimumNormCallback(MeasuringCallback[Nearest]):
         batch_size: int = 128,
     ) -> None:
         super().__init__(samples, every_n_epochs, at_end, batch_size)
-        check_norm(norm)
+        norm_named(norm)
         self.norm, self.epsilon = norm, USUAL_EPSILON[norm] if epsilon is None else epsilon
         check_suite(norm, [self.epsilon], "sdf")
         check_counts(budget=budget)
