@@ -15,7 +15,7 @@ REFUSALS = (RuntimeError, ValueError, AssertionError, IndexError, TypeError)
 
 
 class Adapted(Wrapper):
-    """A model that `first_contact` has met. It takes a batch of any size, and returns logits.
+    """A model that `first_contact` has probed. It takes a batch of any size, and returns logits.
 
     `taken` is a batch size that the model is known to take.
     """
@@ -68,7 +68,7 @@ class Averaged(Wrapper):
 
     @torch.no_grad()
     def share_right(self, images: Tensor, labels: Tensor) -> Tensor:
-        """The share of single draws in which each image gets its label. NaN logits are wrong."""
+        """The fraction of single draws in which each image gets its label. NaN logits are wrong."""
         draws = (logits_of(self.model, images) for _ in range(self.draws))
         right = [(logits.argmax(1) == labels) & ~logits.isnan().any(1) for logits in draws]
         return torch.stack(right).float().mean(0)

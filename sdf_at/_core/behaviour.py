@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdf_at._core.outputs import SUM_TOLERANCE, LastSquash, as_logits, choose_scores
+from sdf_at._core.outputs import SUM_TOLERANCE, LastActivation, as_logits, choose_scores
 
 Model = Callable[[Tensor], Any]
 
@@ -22,7 +22,7 @@ class Calling:
         detaches: It fails on an input that asks for a gradient.
         batch: The only batch size that it takes. Batches are cut and padded to it.
         pads_single: It fails on one image, so it gets that image twice.
-        width: That of the logits, where the output has parts of several widths.
+        widths: Those that the logits are likely to have, where the output has several.
         unsquashes: It ends in a softmax or a sigmoid, whose input is taken.
         probabilities: It returns probabilities that were made in some other way.
     """
@@ -32,7 +32,7 @@ class Calling:
     detaches: bool = False
     batch: int | None = None
     pads_single: bool = False
-    width: int | None = None
+    widths: tuple[int, ...] = ()
     unsquashes: bool = False
     probabilities: bool = False
 
@@ -58,12 +58,12 @@ class Calling:
         if self.dtype is not None or self.copies:
             given = given.to(self.dtype or given.dtype, copy=True)
         if self.unsquashes:
-            with LastSquash() as squash:
+            with LastActivation() as activation:
                 output = model(given)
         else:
             output = model(given)
-        _, scores = choose_scores(output, len(images), self.width)
-        behind = squash.behind(scores) if self.unsquashes else None
+        _, scores = choose_scores(output, len(images), self.widths)
+        behind = activation.behind(scores) if self.unsquashes else None
         return (scores if behind is None else behind).to(images.device)
 
 

@@ -7,7 +7,6 @@ ordinary model costs it nothing. `first_contact` goes on to what takes passes of
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,41 +21,31 @@ _IMAGES = 4  # How many the check's own passes are made on.
 # How often a pass is repeated to see whether the model is random: if it was seen to draw from a
 # global generator, and if not. It may toss one coin a call, or have a generator of its own.
 _FEW_REPEATS, _MANY_REPEATS = (2, 0), (16, 4)
-_BATCH_EFFECT = 0.05  # Another batch size's rounding moves them by less than this share.
+_BATCH_EFFECT = 0.05  # Another batch size's rounding moves them by less than this fraction.
 
 
-class CleanPass(NamedTuple):
-    """`extra_forwards` counts the images that went through the model beyond one pass each."""
-
-    model: Adapted
-    logits: Tensor
-    extra_forwards: int
-
-
-def clean_pass(model: Model, images: Tensor) -> CleanPass:
-    """The logits of a batch on the model's device, and the model adapted. Call it `frozen`."""
-    if known := _already_met(model):
-        return CleanPass(known, known(images), 0)
-    state = RandomState(images.device)
+def clean_pass(model: Model, images: Tensor) -> tuple[Adapted, Tensor, int]:
+    """The model adapted, a batch's logits, and the passes beyond one an image. Call it `frozen`."""
+    if known := _already_probed(model):
+        return known, known(images), 0
+    state, prober = RandomState(images.device), Prober(model, images, None)
     try:
-        prober = Prober(model, images, None)
-        adapted, logits = prober.meet(state, _FEW_REPEATS)
+        return *prober.probe(state, _FEW_REPEATS), prober.forwards - len(images)
     finally:
         state.restore()
-    return CleanPass(adapted, logits, prober.forwards - len(images))
 
 
 def first_contact(model: Model, images: Tensor, classes: int | None = None) -> Adapted:
     """The model as an ordinary classifier, with what was found out in its `behaviour`.
 
-    It makes a few passes on the first few images, and none for a model that was met before. The
-    model and the random state are left as they were. `classes`, the data's number of them, helps
-    to tell the logits from other outputs.
+    It makes a few passes on the first few images, and none for a model that was probed before.
+    The model and the random state are left as they were. `classes`, the data's number of them,
+    helps to tell the logits from other outputs.
     """
-    if known := _already_met(model):
+    if known := _already_probed(model):
         return known
     with _undisturbed(model, images) as (few, state):
-        adapted, _ = Prober(model, few, classes).meet(state, _MANY_REPEATS)
+        adapted, _ = Prober(model, few, classes).probe(state, _MANY_REPEATS)
         adapted(few[:-1])  # Another batch size, which `adapted` learns to avoid if it fails.
         together, alone = adapted(few)[:1], adapted(few[:1])
         if not adapted.behaviour.random and differ(together, alone, _BATCH_EFFECT):
@@ -117,7 +106,7 @@ def _is_half(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.float16, torch.bfloat16)
 
 
-def _already_met(model: Model) -> Adapted | None:
+def _already_probed(model: Model) -> Adapted | None:
     if isinstance(model, Adapted):
         return model
     known = behaviour_of(model)

@@ -18,14 +18,6 @@ class WrongRowsError(InputError):
     """The output has no row for each image, so another batch size may work."""
 
 
-class SeveralOutputsError(InputError):
-    """Outputs of several widths could be the logits."""
-
-    def __init__(self, message: str, widths: tuple[int, ...] = ()) -> None:
-        super().__init__(message)
-        self.widths = widths
-
-
 def possible_scores(output: Any, count: int) -> dict[str, Tensor]:
     """Each part of the output that could score `count` images, as (B, K), under its place.
 
@@ -75,18 +67,19 @@ def _tensors_in(value: Any, place: str) -> Iterator[tuple[str, Tensor]]:
                 yield f"{place}.{name}", item
 
 
-def choose_scores(output: Any, count: int, width: int | None) -> tuple[str, Tensor]:
-    """The first possible scores of that width, and their place. Auxiliary heads come later."""
+def choose_scores(output: Any, count: int, widths: tuple[int, ...]) -> tuple[str, Tensor]:
+    """The first possible scores, and their place. Auxiliary heads come later.
+
+    Among parts of several widths, the first of `widths` that one of them has decides.
+    """
     scores = possible_scores(output, count)
-    widths = tuple(dict.fromkeys(part.shape[1] for part in scores.values()))
-    if len(widths) > 1 and width not in widths:
-        raise SeveralOutputsError(
-            f"The model returns a {type(output).__name__} with parts of widths {widths}, so it is "
-            f"unclear which holds the logits. {RETURN_LOGITS}",
-            widths,
+    found = tuple(dict.fromkeys(part.shape[1] for part in scores.values()))
+    if not (fitting := found if len(found) == 1 else [one for one in widths if one in found]):
+        raise InputError(
+            f"The model returns a {type(output).__name__} with parts of widths {found}, so it is "
+            f"unclear which holds the logits. {RETURN_LOGITS}"
         )
-    wanted = width if width in widths else widths[0]
-    return next(item for item in scores.items() if item[1].shape[1] == wanted)
+    return next(item for item in scores.items() if item[1].shape[1] == fitting[0])
 
 
 def are_probabilities(scores: Tensor, tolerance: float) -> Tensor:
@@ -103,7 +96,7 @@ def as_logits(scores: Tensor, tolerance: float = SUM_TOLERANCE) -> Tensor:
     return torch.where(are_probabilities(scores, tolerance).unsqueeze(1), logarithm, scores)
 
 
-class LastSquash(TorchFunctionMode):
+class LastActivation(TorchFunctionMode):
     """Keeps what went into the last softmax or sigmoid.
 
     Their outputs cannot be inverted where it matters: a float32 sigmoid is exactly 1, with no

@@ -14,8 +14,7 @@ from sdf_at._core.graphs import ends_in_affine_layer, reaches
 from sdf_at._core.model_access import Model
 from sdf_at._core.outputs import (
     RETURN_LOGITS,
-    LastSquash,
-    SeveralOutputsError,
+    LastActivation,
     WrongRowsError,
     are_probabilities,
     as_logits,
@@ -27,32 +26,43 @@ from sdf_at._core.random_state import RandomState
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
 _FIXED_BATCHES = (2, 1, 4, 8, 16, 32, 64, 128, 256, 10, 20, 25, 50, 100, 200)
 _MOST_PADDED_VALUES = 2**24  # Larger batches are not tried, so that a refusal comes quickly.
-_FLOAT32_NOISE = 1e-4  # Kernels that add in any order move logits by less than this share.
+_FLOAT32_NOISE = 1e-4  # Kernels that add in any order move logits by less than this fraction.
 _FAR_OUTSIDE = 100.0  # Pixels this large drive a logit out of [0, 1], but not a probability.
 
 
-def differ(one: Tensor, other: Tensor, share: float) -> bool:
-    """Whether two sets of logits differ by more than that share of their size."""
-    share = max(share, 4 * torch.finfo(one.dtype).eps)
+class UnfitImagesError(InputError):
+    """The model fails on images of this shape, however it is called."""
+
+
+def differ(one: Tensor, other: Tensor, fraction: float) -> bool:
+    """Whether two sets of logits differ by more than that fraction of their size."""
+    fraction = max(fraction, 4 * torch.finfo(one.dtype).eps)
     one, other = one.nan_to_num(0.0, 0.0, 0.0), other.nan_to_num(0.0, 0.0, 0.0)
-    return bool((one - other).abs().max() > share * one.abs().max())
+    return bool((one - other).abs().max() > fraction * one.abs().max())
 
 
 class Prober:
     """Calls a model until it is known how to, and counts the images that get through it."""
 
     def __init__(self, model: Model, images: Tensor, classes: int | None) -> None:
-        self._model, self._images, self._classes = model, images, classes
-        self._modules = list(model.modules()) if isinstance(model, nn.Module) else []
-        self._calling = Calling()
+        self._model, self._images = model, images
+        modules = list(model.modules()) if isinstance(model, nn.Module) else []
+        self._is_quantised = any(".quantized" in type(one).__module__ for one in modules)
+        heads = [one.out_features for one in modules if isinstance(one, nn.Linear)]
+        self._calling = Calling(widths=tuple(filter(None, (classes, *heads[-1:]))))
         self._last_output: tuple[Any, int] = None, 0
         self._remarks: list[str] = []
         self.forwards = 0
 
-    def meet(self, state: RandomState, repeats: tuple[int, int]) -> tuple[Adapted, Tensor]:
+    def probe(self, state: RandomState, repeats: tuple[int, int]) -> tuple[Adapted, Tensor]:
         scores, connected, is_affine = self._first_pass()
         again = (self._logits(self._images) for _ in range(repeats[not state.has_moved()]))
-        self._name_the_choice()
+        if len(possible_scores(*self._last_output)) > 1:
+            place, _ = choose_scores(*self._last_output, self._calling.widths)
+            self._remarks.append(
+                f"The model returns several sets of scores, and {place} was taken for the logits. "
+                "If that is wrong, return the logits alone."
+            )
         if scores.shape[1] == 1 and not connected and bool((scores == scores.round()).all()):
             raise InputError(f"The model returns class indices, not scores. {RETURN_LOGITS}")
         if not is_affine and _within_0_and_1(scores) and self._finds_probabilities(scores):
@@ -83,7 +93,7 @@ class Prober:
         point = self._images.detach().requires_grad_()
         dtypes = [dtype for dtype in _DTYPES if dtype != point.dtype]
         sizes = [size for size in _FIXED_BATCHES if size * point[0].numel() <= _MOST_PADDED_VALUES]
-        refusals: list[str] = []
+        refusals: list[InputError] = []
         while True:
             try:
                 with torch.enable_grad():
@@ -99,20 +109,19 @@ class Prober:
             self._calling = replace(self._calling, copies=True)
         if self._calling.batch == 2 and len(point) == 1:
             self._calling = replace(self._calling, batch=None, pads_single=True, copies=True)
-        if self._is_quantised() and not reaches(scores, point):
+        if self._is_quantised and not reaches(scores, point):
             self._calling = replace(self._calling, detaches=True)
         return scores.detach(), reaches(scores, point), ends_in_affine_layer(scores)
 
     def _remedy(
-        self, error: Exception, dtypes: list[torch.dtype], sizes: list[int], refusals: list[str]
+        self,
+        error: Exception,
+        dtypes: list[torch.dtype],
+        sizes: list[int],
+        refusals: list[InputError],
     ) -> Calling:
         """The next way to try. It uses up `dtypes` and `sizes`, and adds to `refusals`."""
         calling = self._calling
-        if isinstance(error, SeveralOutputsError):
-            heads = [one.out_features for one in self._modules if isinstance(one, nn.Linear)]
-            fitting = [width for width in (self._classes, *heads[-1:]) if width in error.widths]
-            if fitting:
-                return replace(calling, width=fitting[0])
         if isinstance(error, InputError) and not isinstance(error, WrongRowsError):
             raise error
         # TorchScript puts its own traceback first, and the cause last.
@@ -122,28 +131,20 @@ class Prober:
             return replace(calling, detaches=True)
         shape = tuple(self._images.shape[1:])
         refusal = f"The model cannot take images of shape {shape}: {cause.rstrip('.')}."
-        refusals.append(cause if isinstance(error, WrongRowsError) else refusal)
+        refusals.append(
+            InputError(cause) if isinstance(error, WrongRowsError) else UnfitImagesError(refusal)
+        )
         if "type" in cause and not isinstance(error, TypeError) and dtypes:
             return replace(calling, dtype=dtypes.pop(0))
         if sizes:
             return replace(calling, batch=sizes.pop(0))
         # The first refusal says most, but for those that another dtype got past.
-        raise InputError(min(refusals, key=lambda text: "type" in text)) from error
-
-    def _name_the_choice(self) -> None:
-        output, count = self._last_output
-        if len(possible_scores(output, count)) > 1:
-            place, scores = choose_scores(output, count, self._calling.width)
-            self._calling = replace(self._calling, width=scores.shape[1])
-            self._remarks.append(
-                f"The model returns several sets of scores, and {place} was taken for the logits. "
-                "If that is wrong, return the logits alone."
-            )
+        raise min(refusals, key=lambda one: "type" in str(one)) from error
 
     def _finds_probabilities(self, scores: Tensor) -> bool:
         """Whether scores that lie in [0, 1] are probabilities. If so, calls are adapted to that."""
         single, tolerance = scores.shape[1] == 1, loose_tolerance(scores)
-        if self._ends_in_squash(tolerance):
+        if self._ends_in_activation(tolerance):
             self._calling = replace(self._calling, unsquashes=True)
             reading = "is a sigmoid's, and is read as"
         elif single or bool(are_probabilities(scores, tolerance).all()):
@@ -157,11 +158,11 @@ class Prober:
             self._remarks.append(f"The model's one output {reading} the probability of class 1.")
         return True
 
-    def _ends_in_squash(self, tolerance: float) -> bool:
-        with LastSquash() as squash:
+    def _ends_in_activation(self, tolerance: float) -> bool:
+        with LastActivation() as activation:
             self._logits(self._images)
-        _, scores = choose_scores(*self._last_output, self._calling.width)
-        logits = squash.behind(scores)
+        _, scores = choose_scores(*self._last_output, self._calling.widths)
+        logits = activation.behind(scores)
         return logits is not None and any(
             torch.allclose(squashed.to(scores), scores, atol=tolerance)
             for squashed in (logits.softmax(1), logits.sigmoid())
@@ -176,11 +177,8 @@ class Prober:
                     return False
         return True
 
-    def _is_quantised(self) -> bool:
-        return any(".quantized" in type(module).__module__ for module in self._modules)
-
     def _why_no_gradient(self) -> str:
-        if self._is_quantised():
+        if self._is_quantised:
             return "The model is quantised, so it has no gradient: use its float original."
         if self._calling.detaches:
             return "The model leaves torch, as with NumPy, so it has no gradient: stay in torch."

@@ -14,6 +14,7 @@ from sdf_at.models.classifier import (
     replace_head as replace_head,
 )
 from sdf_at.models.loading.blueprints import ARCHITECTURES as ARCHITECTURES, Blueprint as Blueprint
+from sdf_at.models.loading.candidates import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
@@ -22,10 +23,9 @@ from sdf_at.models.loading.card import (
 )
 from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
 from sdf_at.models.loading.normalisations import Normalisation as Normalisation
-from sdf_at.models.loading.readings import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
+from sdf_at.models.loading.selection import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
 from sdf_at.models.loading.sources import load_model, open_model as open_model
-from sdf_at.models.loading.trials import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
 from sdf_at.models.loading.weight_files import (
     read_pickled as read_pickled,
     write_safetensors as write_safetensors,

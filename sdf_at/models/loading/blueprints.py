@@ -1,11 +1,14 @@
 """How to build a network, in a form whose sizes and guesses can still be changed."""
 
 import inspect
+import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import yaml
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
@@ -18,7 +21,7 @@ from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet, WideResN
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.allowance import Allowance
 from sdf_at.models.loading.robustbench import RobustBench
-from sdf_at.models.loading.zoos import Timm, Torchvision
+from sdf_at.models.loading.zoos import Timm, Torchvision, Zoo, pretrained_options
 
 ARCHITECTURES: dict[str, type[nn.Module]] = {
     kind.__name__: kind
@@ -27,11 +30,8 @@ ARCHITECTURES: dict[str, type[nn.Module]] = {
         *(LeNet, SmallCNN, CifarCNN, SpeedNet),
     )
 }
-ZOOS: dict[str, type[nn.Module]] = {
-    "timm": Timm,
-    "torchvision": Torchvision,
-    "robustbench": RobustBench,
-}
+ZOOS: dict[str, type[Zoo]] = {"timm": Timm, "torchvision": Torchvision, "robustbench": RobustBench}
+FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,25 @@ class Blueprint:
     def of(cls, network: nn.Module) -> Self:
         """One that gives this very module, as it is."""
         return cls(lambda: network)
+
+    @classmethod
+    def named(cls, text: str) -> Self:
+        """A name, then any arguments after commas. Those are the user's word, and never guessed.
+
+        >>> Blueprint.named("PreActResNet18,activated_shortcut=true").args
+        {'activated_shortcut': True}
+        """
+        name, *arguments = (part.strip() for part in re.split(r",(?=\s*\w+\s*=)", text))
+        zoo, _, zoo_name = name.partition(":")
+        typed = dict(map(_argument, arguments))
+        args: dict[str, Any] = {"name": zoo_name} if zoo in ZOOS else {}
+        if zoo == "torchvision":
+            args["options"] = pretrained_options(zoo_name)
+        return cls(ZOOS.get(zoo) or _find_factory(name), args, frozenset(typed)).changed(**typed)
+
+    @property
+    def is_ours(self) -> bool:
+        return self.make in ARCHITECTURES.values()
 
     def takes(self, name: str) -> bool:
         return name in inspect.signature(self.make).parameters
@@ -96,3 +115,28 @@ class Blueprint:
         if self.head is not None:
             replace_head(network, self.head)
         return network
+
+
+def _find_factory(name: str) -> Callable[..., nn.Module]:
+    if kind := ARCHITECTURES.get(re.sub(r"^sdf_at\.models[.:]", "", name)):
+        return kind
+    if not FACTORY.fullmatch(name):
+        raise InputError(
+            f"the architecture {name!r} is not timm:NAME, torchvision:NAME, robustbench:NAME, "
+            f"package.module:factory or one of {', '.join(ARCHITECTURES)}."
+        )
+    try:
+        factory = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"{name} cannot be imported: {error}.") from error
+    if not callable(factory):
+        raise InputError(f"{name} is not a function or a class.")
+    return factory
+
+
+def _argument(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), yaml.safe_load(value)
+    except yaml.YAMLError as error:
+        raise InputError(f"the architecture's argument {text!r} cannot be read.") from error

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from sdf_at._core.errors import InputError
 from sdf_at.models.loading.allowance import Allowance, OverAllowanceError
@@ -16,7 +17,7 @@ from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.class_paths import NeedsTrustError, find_class, is_from_a_layer_library
 from sdf_at.models.loading.inference import recognise
-from sdf_at.models.loading.state_dicts import Weights, place
+from sdf_at.models.loading.state_dicts import Placement, Weights, place
 from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
 
 MAX_IMAGE_SIZE = 2048
@@ -38,36 +39,46 @@ def check_image_size(card: Card) -> None:
         )
 
 
-def blueprint_from_card(
-    architecture: Mapping[str, Any], weights: Weights, *, trusted: bool
-) -> tuple[Blueprint, list[str]]:
-    """The blueprint, and a sentence if it calls on the user's own code."""
+def build_from_card(
+    architecture: Mapping[str, Any], weights: Weights, trusted: bool
+) -> tuple[Blueprint, nn.Module, Placement, list[str]]:
+    """The network that the weights fit, and a sentence if it called on the user's own code."""
     path, args = architecture["class_path"], dict(architecture.get("init_args", {}))
     ours = _OURS.get(re.split("[.:]", path)[-1]) if path.startswith("sdf_at.") else None
     kind = ours or find_class(path, trusted=trusted)
     is_users = ours is None and not is_from_a_layer_library(kind)
-    notes = []
-    if is_users:
-        source = getattr(sys.modules.get(kind.__module__), "__file__", None) or "this program"
-        notes.append(f"The file names the class {path}, so its code in {source} was run.")
-    if trusted:
-        return Blueprint(kind, args, describes=True), notes
-    blueprint = Blueprint(kind, args, describes=True, limit=weights)
-    if issubclass(kind, Timm):
+    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or "this program"
+    notes = [f"The file names the class {path}, so its code in {source} was run."] * is_users
+    blueprint = Blueprint(kind, args, describes=True)
+    try:
+        if not trusted:
+            blueprint = _restricted(blueprint, weights, is_users)
+        network = blueprint.build()
+    except OverAllowanceError as error:
+        raise NeedsTrustError(f"by its card, {error}") from error
+    return blueprint, network, _fitted(network, weights), notes
+
+
+def _fitted(network: nn.Module, weights: Weights) -> Placement:
+    if not (placement := place(network, weights)[0]).fits:
+        raise InputError(placement.misfit(network))
+    return placement
+
+
+def _restricted(blueprint: Blueprint, weights: Weights, is_users: bool) -> Blueprint:
+    if issubclass(blueprint.make, Timm):  # type: ignore[arg-type]
         blueprint = _plain_timm(blueprint)
-    if kind in ARCHITECTURES.values():
+    if blueprint.is_ours:
         _check_sizes_agree(blueprint, weights)
-        return blueprint, notes
-    _check_names_no_source(blueprint.args, by_key=not is_users)
-    if is_users:
-        return _unlimited_if_it_fits(blueprint, weights), notes
-    sizes = [v for key, v in _values(args) if isinstance(v, int | float) and key not in _CLASSES]
-    if (
-        any(abs(size) > MAX_SUM_OF_SIZES for size in sizes)
-        or sum(map(abs, sizes)) > MAX_SUM_OF_SIZES
-    ):
+    else:
+        _check_names_no_source(blueprint.args, by_key=not is_users)
+    if is_users and _fits_without_values(blueprint, weights):
+        return blueprint  # Their class may build a large network only to keep a part.
+    values = (value for key, value in _values(blueprint.args) if key not in _CLASSES)
+    sizes = (min(abs(value), sys.maxsize) for value in values if isinstance(value, int | float))
+    if not (blueprint.is_ours or is_users) and not sum(sizes) <= MAX_SUM_OF_SIZES:
         raise NeedsTrustError(f"its card's sizes add up to over {MAX_SUM_OF_SIZES:,}, the limit")
-    return blueprint, notes
+    return replace(blueprint, limit=weights)
 
 
 def _values(args: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
@@ -117,24 +128,21 @@ def _names_a_file(text: str) -> bool:
 
 
 def _check_sizes_agree(blueprint: Blueprint, weights: Weights) -> None:
-    for found in recognise(weights)[:1]:
+    for found, _ in recognise(weights)[:1]:
         for name in ("depth", "width", "classes", "channels"):
-            said, shown = blueprint.args.get(name), found.blueprint.args.get(name)
+            said, shown = blueprint.args.get(name), found.args.get(name)
             if isinstance(said, int) and shown is not None and said != shown:
                 raise InputError(
                     f"its card says {name} {reprlib.repr(said)}, but its weights have {shown}."
                 )
 
 
-def _unlimited_if_it_fits(blueprint: Blueprint, weights: Weights) -> Blueprint:
-    """A user's class may build a large network only to keep a part. No card is at fault then."""
-    unlimited = replace(blueprint, limit=None)
+def _fits_without_values(blueprint: Blueprint, weights: Weights) -> bool:
     try:
         with torch.device("meta"), Allowance(weights, values=False):
-            outline = unlimited.build()
-    except OverAllowanceError as error:
-        raise NeedsTrustError(str(error)) from error
-    except InputError:  # Not every constructor works without values.
-        return blueprint
-    place(outline, weights)[0].check(outline)
-    return unlimited
+            outline = blueprint.build()
+    except OverAllowanceError:
+        raise
+    except InputError:  # Not every constructor works on the meta device.
+        return False
+    return _fitted(outline, weights).fits

@@ -88,12 +88,9 @@ class TrainerSettings:
         zoos = ("timm", "torchvision") if "version" in content else ("torchvision", "timm")
         mean, std, normalisation = settings.get("mean", ()), settings.get("std", ()), None
         if is_valid("mean", mean) and is_valid("std", std):
-            normalisation = Normalisation.of(mean, std, "from the file's settings")
-        return cls(
-            [f"{zoo}:{name}" for zoo in zoos if is_name],
-            normalisation,
-            _preprocessing(settings),
-        )
+            normalisation = Normalisation.stored(mean, std, "from the file's settings")
+        names = [f"{zoo}:{name}" for zoo in zoos if is_name]
+        return cls(names, normalisation, _preprocessing(settings))
 
 
 def _preprocessing(settings: dict[str, Any]) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """Find the class that a card names, and decide whether it may be imported before it is."""
 
 import ast
+import builtins
 import importlib.util
 import pkgutil
 import re
 import sys
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 from torch import nn
 
@@ -58,20 +58,21 @@ def _not_a_network(path: str) -> InputError:
 def _check_is_own_class(path: str, parts: list[str], reexports: int = 0) -> None:
     if parts[0] in sys.stdlib_module_names or parts[0] == "sdf_at" or reexports > _MOST_REEXPORTS:
         raise _not_a_network(path)
-    if _is_defined_in_an_imported_module(parts):
-        module = sys.modules[".".join(parts[:-1])]
-        _check_is_own_file(path, parts[0], Path(getattr(module, "__file__", None) or ""))
+    # A script's or a notebook's own class is imported already, and may have no source to find.
+    scope = getattr(sys.modules.get(module := ".".join(parts[:-1])), "__dict__", {})
+    if isinstance(kind := scope.get(parts[-1]), type) and kind.__module__ == module:
+        _check_is_own_file(path, parts[0], Path(scope.get("__file__") or ""))
         return
     source, module_parts = _find_source(path, parts)
     _check_is_own_file(path, parts[0], source)
     try:
-        scope: Any = ast.parse(source.read_bytes())
+        tree = ast.parse(source.read_bytes())
     except (OSError, SyntaxError, ValueError):
         raise NeedsTrustError(f"the source of its architecture, {path}, cannot be read") from None
     names = parts[len(module_parts) :]
     package = module_parts if source.name == "__init__.py" else module_parts[:-1]
-    imported = _imported_names(scope, package)
-    classes = {node.name: node for node in ast.walk(scope) if isinstance(node, ast.ClassDef)}
+    imported = _imported_names(tree, package)
+    classes = {node.name: node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)}
     if names and all(name in classes for name in names):
         if not _may_be_a_network(names[-1], classes, imported):
             raise _not_a_network(path)
@@ -79,13 +80,6 @@ def _check_is_own_class(path: str, parts: list[str], reexports: int = 0) -> None
         _check_is_own_class(path, imported[names[0]], reexports + 1)
     else:
         raise NeedsTrustError(f"its architecture, {path}, is no class that {source} defines")
-
-
-def _is_defined_in_an_imported_module(parts: list[str]) -> bool:
-    """Such as a script's or a notebook's own class, which has no source to find."""
-    name = ".".join(parts[:-1])
-    kind = getattr(sys.modules.get(name), "__dict__", {}).get(parts[-1])
-    return isinstance(kind, type) and kind.__module__ == name
 
 
 def _find_source(path: str, parts: list[str]) -> tuple[Path, list[str]]:
@@ -116,11 +110,9 @@ def _check_is_own_file(path: str, package: str, source: Path) -> None:
     """A package that pip took from a folder or a repository, not from an index, is the user's."""
     if not {"site-packages", "dist-packages"} & set(source.parts):
         return
-    for name in metadata.packages_distributions().get(package, ()):
-        origin = metadata.distribution(name).read_text("direct_url.json") or ""
+    for one in map(metadata.distribution, metadata.packages_distributions().get(package, ())):
         # Conda's packages name the folder that they were built in, which is not on this machine.
-        is_conda = "conda" in (metadata.distribution(name).read_text("INSTALLER") or "")
-        if origin and not is_conda:
+        if one.read_text("direct_url.json") and "conda" not in (one.read_text("INSTALLER") or ""):
             return
     raise NeedsTrustError(
         f"its architecture, {path}, belongs to the installed package {package}, whose "
@@ -147,14 +139,10 @@ def _may_be_a_network(
 ) -> bool:
     """Whether the class descends from something that is neither built in nor standard."""
     others = {key: node for key, node in classes.items() if key != name}
-    for base in classes[name].bases:
-        root = re.split(r"\W", ast.unparse(base))[0]
-        if root in others:
-            if _may_be_a_network(root, others, imported):
-                return True
-        elif root in imported:
-            if imported[root][0] not in sys.stdlib_module_names:
-                return True
-        elif not hasattr(sys.modules["builtins"], root):
-            return True
-    return False
+    roots = (re.split(r"\W", ast.unparse(base))[0] for base in classes[name].bases)
+    return any(
+        _may_be_a_network(root, others, imported)
+        if root in others
+        else imported.get(root, [root])[0] not in {*sys.stdlib_module_names, *dir(builtins)}
+        for root in roots
+    )

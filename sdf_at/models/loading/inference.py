@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -37,18 +37,10 @@ _NAMES_FOR_CLASSES = ("classes", "num_classes", "n_classes")
 _NAMES_FOR_CHANNELS = ("channels", "in_channels", "in_chans")
 
 
-@dataclass(frozen=True)
-class Recognised:
-    """A network that a state dict seems to hold, and that state dict in the network's names."""
-
-    blueprint: Blueprint
-    weights: Weights
-
-
-def recognise(weights: Weights) -> list[Recognised]:
-    """The networks of our families that are in the weights, under any prefixes."""
+def recognise(weights: Weights) -> list[tuple[Blueprint, Weights]]:
+    """Our families' networks under any prefixes, each with the weights renamed for it."""
     weights = unwrapped(weights)
-    found: list[Recognised] = []
+    found: list[tuple[Blueprint, Weights]] = []
     for landmark, renaming, infer in _FAMILIES:
         keys = [key for key in weights if f".{key}".endswith(f".{landmark}")]
         prefixes = [key.removesuffix(landmark) for key in keys[:MAX_COPIES]]
@@ -58,8 +50,8 @@ def recognise(weights: Weights) -> list[Recognised]:
         for prefix in prefixes:
             own = {k.removeprefix(prefix): v for k, v in renamed.items() if k.startswith(prefix)}
             blueprint = infer(own)
-            if blueprint is not None and all(blueprint != other.blueprint for other in found):
-                found.append(Recognised(replace(blueprint, limit=weights), renamed))
+            if blueprint is not None and all(blueprint != other for other, _ in found):
+                found.append((replace(blueprint, limit=weights), renamed))
     return found
 
 
@@ -71,9 +63,7 @@ def size_from_weights(blueprint: Blueprint, weights: Weights) -> tuple[Blueprint
     if any(placement.fits for placement in placements) or placements[0].missing:
         return blueprint, network
     resized = _resized(blueprint, placements[0])
-    if resized == blueprint:
-        return blueprint, network
-    return resized, resized.build()
+    return resized, network if resized == blueprint else resized.build()
 
 
 def _renamed(key: str, prefix: str, renaming: _Renaming) -> str:

@@ -19,14 +19,20 @@ _MEAN_KEY = re.compile(r"(?P<owner>.*(?:^|[._]))(?:mean|mu)(?P<plural>s?)", re.I
 
 @dataclass(frozen=True)
 class Normalisation:
-    """`origin` says whose statistics they are, for a person to read."""
+    """`origin` says whose statistics they are, for a person to read. The default does nothing."""
 
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
+    mean: tuple[float, ...] = ()
+    std: tuple[float, ...] = ()
     origin: str = field(default="", compare=False)
 
     @classmethod
-    def of(cls, mean: Sequence[float], std: Sequence[float], origin: str = "") -> Self:
+    def of(
+        cls, mean: Sequence[float] | None, std: Sequence[float] | None, origin: str = ""
+    ) -> Self:
+        return cls(tuple(mean or ()), tuple(std or ()), origin)
+
+    @classmethod
+    def stored(cls, mean: Sequence[float], std: Sequence[float], origin: str = "") -> Self:
         """For pixels in [0, 1], even if they were stated for pixels up to 255."""
         scale = 255 if max(mean) > _HIGHEST_UNIT_MEAN else 1
         return cls(tuple(x / scale for x in mean), tuple(x / scale for x in std), origin)
@@ -34,23 +40,19 @@ class Normalisation:
     def __str__(self) -> str:
         """As the flags take it.
 
-        >>> str(Normalisation((0.5,), (0.25,))), str(NONE)
+        >>> str(Normalisation((0.5,), (0.25,))), str(Normalisation())
         ('mean 0.5, std 0.25', 'none')
         """
-        if self == NONE:
+        if not (self.mean or self.std):
             return "none"
         mean, std = (" ".join(f"{x:.4g}" for x in values) for values in (self.mean, self.std))
         return f"mean {mean}, std {std}" + (f" ({self.origin})" if self.origin else "")
 
     def distance(self, other: Self) -> float:
-        means, stds = (
-            (torch.tensor(one) - torch.tensor(another)).abs().max()
-            for one, another in ((self.mean, other.mean), (self.std, other.std))
-        )
-        return float(max(means, stds))
+        pairs = zip(self.mean + self.std, other.mean + other.std, strict=True)
+        return max(abs(one - another) for one, another in pairs)
 
 
-NONE = Normalisation((), ())
 CIFAR10 = Normalisation((0.4914, 0.4822, 0.4465), (0.2471, 0.2435, 0.2616), "CIFAR-10's")
 CIFAR100 = Normalisation((0.5071, 0.4865, 0.4409), (0.2673, 0.2564, 0.2762), "CIFAR-100's")
 _USUAL = (
@@ -76,7 +78,7 @@ def usual_normalisations(images: Tensor) -> list[Normalisation]:
     usual = sorted((n for n in _USUAL if len(n.mean) == len(own.mean)), key=own.distance)
     if not usual or own.distance(usual[0]) > _SAMPLING_ERROR:
         usual.insert(0, own)
-    return [*usual, *_FOR_ANY_CHANNELS, NONE]
+    return [*usual, *_FOR_ANY_CHANNELS, Normalisation()]
 
 
 def statistic_keys(weights: Mapping[str, Tensor]) -> list[tuple[str, str]]:

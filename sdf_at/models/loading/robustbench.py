@@ -6,13 +6,14 @@ import sys
 import warnings
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
-from sdf_at.models.classifier import Classifier, replace_head
+from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.zoos import Zoo
 
 # By the names that the zoo gives its preprocessing.
 _PREPROCESSING = {
@@ -51,7 +52,7 @@ def _autoattack_as_robustbench_calls_it() -> type:
     return OriginalInterface
 
 
-class RobustBench(nn.Module):
+class RobustBench(Zoo):
     """The architecture of a model in RobustBench's zoo, untrained.
 
     Args:
@@ -62,13 +63,23 @@ class RobustBench(nn.Module):
     def __init__(self, name: str, classes: int | None = None) -> None:
         super().__init__()
         full_name, entry = _find(name)
-        self.init_args: dict[str, Any] = dict(name=full_name, classes=classes)
-        self.network: nn.Module = _untrained(full_name, entry["model"])
+        self.init_args = dict(name=full_name, classes=classes)
+        self.network = _untrained(full_name, entry["model"])
         if classes is not None:
             replace_head(self.network, classes)
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.network(images)
+    @classmethod
+    def pretrained(cls, name: str, model_dir: Path) -> Self:
+        model = cls(full_name := _find(name, model_dir)[0])
+        dataset, threat, bare_name = full_name.split("/")
+        try:
+            model.network = import_robustbench().load_model(bare_name, model_dir, dataset, threat)
+        except Exception as error:  # Its downloader and loader raise many kinds.
+            raise InputError(
+                f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
+                f"weights in {model_dir / full_name}.pt, or give another model_dir."
+            ) from error
+        return model
 
     def usual_card(self) -> Card:
         """The zoo's preprocessing. Its models normalise inside themselves, so there is no mean."""
@@ -82,22 +93,6 @@ class RobustBench(nn.Module):
                 interpolation=config["interpolation"],
             )
         return _PREPROCESSING.get(entry.get("preprocessing", ""), Card())
-
-
-def load_from_robustbench(name: str, model_dir: Path) -> Classifier:
-    full_name, _ = _find(name, model_dir)
-    dataset, threat_model, bare_name = full_name.split("/")
-    network = RobustBench(full_name)
-    try:
-        network.network = import_robustbench().load_model(
-            bare_name, model_dir, dataset, threat_model
-        )
-    except Exception as error:  # Its downloader and loader raise many kinds.
-        raise InputError(
-            f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
-            f"weights in {model_dir / full_name}.pt, or give another model_dir."
-        ) from error
-    return Classifier(network, network.usual_card())
 
 
 def _name_in_timm(full_name: str) -> str | None:
@@ -137,21 +132,18 @@ def _untrained(full_name: str, make: Any) -> nn.Module:
 
 
 def _find(name: str, model_dir: Path | None = None) -> tuple[str, dict[str, Any]]:
-    zoo = import_robustbench().model_zoo.model_dicts
-    found = {
-        full_name: entry
-        for dataset, threat_models in zoo.items()
+    zoo = {
+        f"{dataset.value}/{threat_model.value}/{bare_name}": entry
+        for dataset, threat_models in import_robustbench().model_zoo.model_dicts.items()
         for threat_model, models in threat_models.items()
         for bare_name, entry in models.items()
-        if f"/{(full_name := f'{dataset.value}/{threat_model.value}/{bare_name}')}".endswith(
-            f"/{name}"
-        )
     }
+    found = [full_name for full_name in zoo if f"/{full_name}".endswith(f"/{name}")]
     if not found:
         raise InputError(f"RobustBench has no model named {name!r}.")
     on_disk = [key for key in found if model_dir and (model_dir / f"{key}.pt").exists()]
-    choices = on_disk or list(found)
+    choices = on_disk or found
     if len(choices) > 1:
         options = ", ".join(f"robustbench:{key}" for key in choices)
         raise InputError(f"RobustBench has that name more than once. Choose from {options}.")
-    return choices[0], found[choices[0]]
+    return choices[0], zoo[choices[0]]

@@ -10,15 +10,13 @@ from torch import nn
 from sdf_at._core.bundled import SHIPPED_MODELS, bundled
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
-from sdf_at.models.loading.blueprints import Blueprint
+from sdf_at.models.loading.blueprints import FACTORY, ZOOS, Blueprint
+from sdf_at.models.loading.candidates import Candidate, find_candidates
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.guesses import OpenedModel
-from sdf_at.models.loading.names import FACTORY, blueprint_from_name
-from sdf_at.models.loading.readings import readings_of
-from sdf_at.models.loading.robustbench import load_from_robustbench
-from sdf_at.models.loading.state_dicts import some
+from sdf_at.models.loading.normalisations import Normalisation
+from sdf_at.models.loading.state_dicts import Placement, some
 from sdf_at.models.loading.weight_files import read_model_file
-from sdf_at.models.loading.zoos import load_from_timm, load_from_torchvision
 
 _LONGEST_CAUSE = 900
 
@@ -49,14 +47,7 @@ def load_model(
         model_dir: Where RobustBench keeps its weights.
         trust_card: Build whatever the file's card names, even if that reads files or runs code.
     """
-    model = open_model(
-        source,
-        architecture=architecture,
-        mean=mean,
-        std=std,
-        model_dir=model_dir,
-        trust_card=trust_card,
-    ).settle()
+    model = open_model(source, architecture, mean, std, model_dir, trust_card).settle()
     for note in model.notes:
         warnings.warn(note, stacklevel=2)
     return model
@@ -64,7 +55,6 @@ def load_model(
 
 def open_model(
     source: str | os.PathLike[str],
-    *,
     architecture: nn.Module | str | Blueprint | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -76,13 +66,13 @@ def open_model(
     try:
         path, choice = _find_file(name)
         if path is not None:
-            opened = _from_file(path, choice, architecture, trust_card)
+            opened = OpenedModel(_from_file(path, choice, architecture, trust_card))
         else:
-            opened = OpenedModel.of(_from_name(name, Path(model_dir).expanduser()))
+            opened = OpenedModel([_from_name(name, Path(model_dir).expanduser())])
             if architecture is not None:
                 warnings.warn(f"{name} is no file, so the architecture is not used.", stacklevel=3)
         if mean is not None or std is not None:
-            opened = opened.normalised(mean, std)
+            opened.normalised(mean, std)
         _ = opened.model  # Bad statistics and weights are refused here, under the source's name.
     except InputError as error:
         error.args = (f"Cannot load {name}: {_one_line(str(error))}",)
@@ -101,39 +91,46 @@ def _find_file(name: str) -> tuple[Path | None, str]:
 
 def _from_file(
     path: Path, choice: str, architecture: nn.Module | str | Blueprint | None, trusted: bool
-) -> OpenedModel:
+) -> list[Candidate]:
     if not path.is_file():
         raise InputError(f"it is a folder with no {path.name}. Name a checkpoint file.")
     file = read_model_file(path)
     if isinstance(architecture, str):
-        architecture = blueprint_from_name(architecture)
+        architecture = Blueprint.named(architecture)
     elif isinstance(architecture, nn.Module):
         architecture = Blueprint.of(architecture)
-    readings = readings_of(file, architecture, trusted=trusted)
-    if not choice:
-        return OpenedModel(readings)
-    chosen = [reading for reading in readings if choice in reading.names]
+    candidates = find_candidates(file, architecture, trusted=trusted)
+    chosen = [one for one in candidates if not choice or choice in (one.name, *one.aliases)]
     if not chosen:
-        names = some([reading.name for reading in readings])
+        names = some([one.name for one in candidates])
         raise InputError(f"it has no set of weights named {choice!r}, only {names}.")
-    return OpenedModel(chosen)
+    return chosen
 
 
-def _from_name(name: str, model_dir: Path) -> Classifier:
-    zoo, _, model_name = name.partition(":")
-    if zoo == "timm":
-        return load_from_timm(model_name)
-    if zoo == "torchvision":
-        return load_from_torchvision(model_name)
-    if zoo == "robustbench":
-        return load_from_robustbench(model_name, model_dir)
-    if not FACTORY.fullmatch(name):
+def _from_name(name: str, model_dir: Path) -> Candidate:
+    """A zoo's model or a factory's, which leaves nothing to guess."""
+    zoo, _, zoo_name = name.partition(":")
+    if zoo in ZOOS:
+        try:
+            pretrained = ZOOS[zoo].pretrained(zoo_name, model_dir)
+        except (OSError, RuntimeError) as error:
+            cause = str(error).strip().partition("\n")[0][:200]
+            raise InputError(
+                f"its weights could not be downloaded ({cause}). Check the network, or give a file "
+                f"of weights with the architecture {name}."
+            ) from error
+        model = Classifier(pretrained, pretrained.usual_card())
+    elif FACTORY.fullmatch(name):
+        built = Blueprint.named(name).build()
+        model = built if isinstance(built, Classifier) else Classifier(built, Card())
+    else:
         raise InputError(
             f"there is no such file, nor is it {', '.join(SHIPPED_MODELS)}, timm:NAME, "
             "torchvision:NAME, robustbench:NAME or package.module:factory."
         )
-    network = blueprint_from_name(name).build()
-    return network if isinstance(network, Classifier) else Classifier(network, Card())
+    network, card = model.network, model.card
+    stated = Normalisation.of(card.mean, card.std)
+    return Candidate("", Blueprint.of(network), network, Placement(), model.notes, card, stated)
 
 
 def _one_line(cause: str) -> str:

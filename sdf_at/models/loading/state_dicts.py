@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from itertools import takewhile
+from dataclasses import dataclass, field
+from itertools import chain, takewhile
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ _UNUSED = re.compile(r"(^|\.)(sub_block1\..*|n_averaged|total_ops|total_params)$
 _TRAINING_PART = re.compile(r"(\w+_)?(criterion|loss|metrics?|acc|accuracy)(_\w+)?\.")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Placement:
     """A network's keys, as they were found under one prefix.
 
@@ -37,24 +37,23 @@ class Placement:
         normalisation: Stored statistics that the network does not apply itself.
     """
 
-    prefix: str
-    weights: Weights
-    missing: list[str]
-    extra: list[str]
-    reshaped: dict[str, tuple[torch.Size, torch.Size]]
-    beside: list[str]
-    normalisation: Normalisation | None
+    prefix: str = ""
+    weights: Weights = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    extra: list[str] = field(default_factory=list)
+    reshaped: dict[str, tuple[torch.Size, torch.Size]] = field(default_factory=dict)
+    beside: list[str] = field(default_factory=list)
+    normalisation: Normalisation | None = None
 
     @property
     def fits(self) -> bool:
         return not (self.missing or self.extra or self.reshaped)
 
-    def check(self, network: nn.Module) -> None:
+    def misfit(self, network: nn.Module) -> str:
         shapes = [f"{k} is {tuple(a)}, not {tuple(b)}" for k, (a, b) in self.reshaped.items()]
         faults = {"Missing keys": self.missing, "Extra keys": self.extra, "Wrong shapes": shapes}
-        if not self.fits:
-            listed = " ".join(f"{name}: {some(keys)}." for name, keys in faults.items() if keys)
-            raise InputError(f"its weights do not fit {type(network).__name__}. {listed}")
+        listed = " ".join(f"{name}: {some(keys)}." for name, keys in faults.items() if keys)
+        return f"its weights do not fit {type(network).__name__}. {listed}"
 
 
 def place(network: nn.Module, weights: Weights) -> list[Placement]:
@@ -62,7 +61,7 @@ def place(network: nn.Module, weights: Weights) -> list[Placement]:
     expected = {k: v for k, v in network.state_dict().items() if isinstance(v, Tensor)}
     own_statistics = statistic_keys(expected)
     # Files from before PyTorch 0.4.1 lack the counter, and a network knows its own statistics.
-    optional = set(_flat(own_statistics))
+    optional = set(chain(*own_statistics))
     optional |= {key for key in expected if key.endswith("num_batches_tracked")}
     names = _bare_names(expected, optional)
     required = {name for name, key in names.items() if key not in optional}
@@ -75,10 +74,26 @@ def place(network: nn.Module, weights: Weights) -> list[Placement]:
     )
     whole = [p for p, count in votes.items() if count == len(required)]
     prefixes = whole[:MAX_COPIES] or [max(votes, key=votes.__getitem__, default="")]
-    return [
-        _placement(prefix, prefixes, stored, names, expected, optional, own_statistics)
-        for prefix in prefixes
-    ]
+    placements = []
+    for prefix in prefixes:
+        found = {key: stored[prefix + n] for n, key in names.items() if prefix + n in stored}
+        rest = _rest(stored, names, prefix, prefixes)
+        normalisation = _take_normalisation(rest, prefix)
+        if normalisation is not None and len(own_statistics) == 1:
+            normalisation = _hand_over(normalisation, own_statistics[0], found, expected)
+        placement = Placement(prefix, found, normalisation=normalisation)
+        for key, value in expected.items():
+            if key not in found and key not in optional:
+                placement.missing.append(key)
+            elif key in found and not is_lazy(value) and found[key].shape != value.shape:
+                placement.reshaped[key] = found[key].shape, value.shape
+        for key in rest:
+            if key.startswith(prefix) or _numbered(key, prefix):
+                placement.extra.append(key.removeprefix(prefix))
+            elif (module := _after_parting(key, prefix).partition(".")[0]) not in placement.beside:
+                placement.beside.append(module)
+        placements.append(placement)
+    return placements
 
 
 def load_into(network: nn.Module, weights: Weights) -> None:
@@ -119,54 +134,19 @@ def _bare_names(expected: Weights, optional: set[str]) -> dict[str, str]:
     return bare if len(bare) == len(names) else names
 
 
-def _placement(
-    prefix: str,
-    copies: list[str],
-    stored: Weights,
-    names: dict[str, str],
-    expected: Weights,
-    optional: set[str],
-    own_statistics: list[tuple[str, str]],
-) -> Placement:
-    found = {key: stored[prefix + name] for name, key in names.items() if prefix + name in stored}
+def _rest(stored: Weights, names: Iterable[str], prefix: str, copies: list[str]) -> Weights:
+    """What belongs neither to a copy of the network, nor only to its training."""
     used = {prefix + name for name in names}
-    # Numbered neighbours are stages of one forward pass, or members of one ensemble.
-    other_copies = tuple(
-        copy
-        for copy in copies
-        if copy and not prefix.startswith(copy) and not _numbered(copy, prefix)
-    )
     if prefix and "" in copies and not _numbered(prefix, ""):
         used |= set(names)
-    rest = {
+    # Numbered neighbours are stages of one forward pass, or members of one ensemble.
+    others = tuple(c for c in copies if c and not prefix.startswith(c) and not _numbered(c, prefix))
+    return {
         key: value
         for key, value in stored.items()
-        if key not in used and not key.startswith(other_copies) and not _UNUSED.search(key)
+        if not (key in used or key.startswith(others) or _UNUSED.search(key))
+        and not _TRAINING_PART.match(_after_parting(key, prefix))
     }
-    normalisation = _take_normalisation(rest, prefix)
-    if normalisation is not None and len(own_statistics) == 1:
-        normalisation = _hand_over(normalisation, own_statistics[0], found, expected)
-    extra, beside = [], []
-    for key in rest:
-        if _TRAINING_PART.match(name := _after_parting(key, prefix)):
-            continue
-        if key.startswith(prefix) or _numbered(key, prefix):
-            extra.append(key.removeprefix(prefix))
-        else:
-            beside.append(name.partition(".")[0])
-    return Placement(
-        prefix=prefix,
-        weights=found,
-        missing=[key for key in expected if key not in found and key not in optional],
-        extra=extra,
-        reshaped={
-            key: (value.shape, expected[key].shape)
-            for key, value in found.items()
-            if not is_lazy(expected[key]) and value.shape != expected[key].shape
-        },
-        beside=list(dict.fromkeys(beside)),
-        normalisation=normalisation,
-    )
 
 
 def _after_parting(key: str, prefix: str) -> str:
@@ -192,13 +172,13 @@ def _take_normalisation(rest: Weights, prefix: str) -> Normalisation | None:
     pairs = statistic_keys(rest)
     distances = [len(_after_parting(prefix, mean)) for mean, _ in pairs]
     nearest = {
-        Normalisation.of(rest[mean].flatten().tolist(), rest[std].flatten().tolist())
+        Normalisation.stored(rest[mean].flatten().tolist(), rest[std].flatten().tolist())
         for (mean, std), distance in zip(pairs, distances, strict=True)
         if distance == min(distances)
     }
     if len(nearest) != 1:
         return None
-    for key in _flat(pairs):
+    for key in chain(*pairs):
         rest.pop(key, None)
     return nearest.pop()
 
@@ -210,7 +190,7 @@ def _hand_over(
     values = dict(zip(keys, (normalisation.mean, normalisation.std), strict=True))
     if all(key in found for key in keys):
         mean, std = (found[key].flatten().tolist() for key in keys)
-        return None if mean and Normalisation.of(mean, std) == normalisation else normalisation
+        return None if mean and Normalisation.stored(mean, std) == normalisation else normalisation
     if any(len(numbers) not in (1, expected[key].numel()) for key, numbers in values.items()):
         return normalisation
     for key, numbers in values.items():
@@ -218,7 +198,3 @@ def _hand_over(
             torch.tensor(numbers).expand(expected[key].numel()).reshape(expected[key].shape)
         )
     return None
-
-
-def _flat(pairs: Iterable[tuple[str, str]]) -> list[str]:
-    return [key for pair in pairs for key in pair]

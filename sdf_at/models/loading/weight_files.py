@@ -27,12 +27,7 @@ MAX_HEADER_BYTES = 5_000_000
 MAX_EXPANSION = 4
 
 _SPARE_BYTES = 16_000_000
-_DAMAGED_ARCHIVE = (zipfile.BadZipFile, NotImplementedError, ValueError, OSError)
 _OWN_PREFIX = "model.network."
-_PYTHON_OBJECTS = (
-    "a pickle of Python objects, which could run code if loaded. If you trust it, load it "
-    "yourself and save only its state_dict()"
-)
 _SIGNATURES = {
     b"\x89PNG": "a PNG image",
     b"\xff\xd8\xff": "a JPEG image",
@@ -55,10 +50,6 @@ _NUMPY_NUMBERS: list[Any] = [
 ]
 
 
-class _HoldsObjectsError(InputError):
-    """`weights_only` refused the file."""
-
-
 @dataclass(frozen=True)
 class ModelFile:
     """`sets` are its state dicts by name, and `card` is None unless the file is one of ours."""
@@ -72,16 +63,18 @@ def read_model_file(path: Path) -> ModelFile:
     if _is_safetensors(path):
         return _read_safetensors(path)
     try:
-        content, refusal = read_pickled(path), None
-    except _HoldsObjectsError as error:
-        refusal = error
+        content = read_pickled(path)
+    except InputError as refusal:
+        if not isinstance(refusal.__cause__, pickle.UnpicklingError):
+            raise
         try:
             content = read_inertly(path)
         except Exception:  # Unpickling arbitrary bytes raises nearly every kind.
             raise refusal from None
-    sets = find_sets(content)
-    if not sets:
-        raise refusal or InputError(f"it holds no state dict, only {reprlib.repr(content)}.")
+        if not find_sets(content):
+            raise
+    if not (sets := find_sets(content)):
+        raise InputError(f"it holds no state dict, only {reprlib.repr(content)}.")
     _check_are_really_stored(sets, path)
     if not (isinstance(content, Mapping) and CARD_KEY in content):
         return ModelFile(sets, settings=TrainerSettings.found_in(content))
@@ -104,9 +97,7 @@ def read_pickled(path: Path) -> Any:
         ):
             return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # Unpickling arbitrary bytes raises nearly every kind.
-        seems = _what_it_seems(path, error)
-        kind = _HoldsObjectsError if seems == _PYTHON_OBJECTS else InputError
-        raise kind(f"it seems to be {seems}.") from error
+        raise InputError(f"it seems to be {_what_it_seems(path, error)}.") from error
 
 
 def write_safetensors(model: Classifier, path: Path) -> None:
@@ -149,13 +140,17 @@ def _most_bytes(path: Path) -> int:
     return MAX_EXPANSION * path.stat().st_size + _SPARE_BYTES
 
 
-def _check_unpacked_size(path: Path) -> None:
+def _members(path: Path) -> list[zipfile.ZipInfo]:
+    """Empty for what is no zip archive, or a damaged one."""
     try:
         with zipfile.ZipFile(path) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-    except _DAMAGED_ARCHIVE:
-        return  # No archive, or a damaged one, which is named once reading it has failed.
-    if unpacked > _most_bytes(path):
+            return archive.infolist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+        return []
+
+
+def _check_unpacked_size(path: Path) -> None:
+    if (unpacked := sum(member.file_size for member in _members(path))) > _most_bytes(path):
         raise InputError(
             f"it would unpack to {unpacked:,} bytes, over {MAX_EXPANSION} times its size, which "
             "is the limit. torch.save does not compress."
@@ -180,16 +175,16 @@ def _what_it_seems(path: Path, error: Exception) -> str:
         if start.lstrip().lower().startswith(signature.lower()):
             return kind
     if start.startswith(b"PK"):
-        try:
-            with zipfile.ZipFile(path) as archive:
-                names = {Path(name).name for name in archive.namelist()}
-        except _DAMAGED_ARCHIVE:
+        if not (names := {Path(member.filename).name for member in _members(path)}):
             return "a checkpoint or zip archive that was cut short"
         if "constants.pkl" in names:
             return "a TorchScript program; load it in a package.module:factory function"
         if "data.pkl" not in names:
             return "a zip or npz archive, not a checkpoint"
     if start.startswith((b"PK", b"\x80")) and isinstance(error, pickle.UnpicklingError):
-        return _PYTHON_OBJECTS
+        return (
+            "a pickle of Python objects, which could run code if loaded. If you trust it, load it "
+            "yourself and save only its state_dict()"
+        )
     is_text = start.decode(errors="replace").translate({9: " ", 10: " ", 13: " "}).isprintable()
     return "a text file, not a checkpoint" if is_text else "damaged, or no checkpoint at all"

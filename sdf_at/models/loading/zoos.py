@@ -1,13 +1,13 @@
 """timm's and torchvision's classifiers, with the preprocessing that their weights expect."""
 
 import warnings
+from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
-from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import Card
 
 # The options by which timm is told to read or fetch weights, in its arguments or their configs.
@@ -15,10 +15,35 @@ WEIGHT_SOURCES = (
     *("pretrained", "checkpoint_path", "cache_dir", "custom_load"),
     *("url", "file", "state_dict", "source", "hf_hub_id", "hf_hub_filename"),
 )
+RESCALING_NETWORKS = ("inception_v3", "googlenet")
 _VIT_H_14_SIZE = 518
 
 
-class Timm(nn.Module):
+class Zoo(nn.Module):
+    """A library's network, by its name there."""
+
+    network: nn.Module
+    init_args: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        """As `--architecture` takes it."""
+        return f"{type(self).__name__.lower()}:{self.init_args['name']}"
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.network(images)
+
+    def usual_card(self) -> Card:
+        """The preprocessing of the library's own weights for this network."""
+        raise NotImplementedError
+
+    @classmethod
+    def pretrained(cls, name: str, model_dir: Path) -> Self:
+        """With those weights. A failed download raises OSError or RuntimeError."""
+        raise NotImplementedError
+
+
+class Timm(Zoo):
     """Any timm architecture, untrained.
 
     Args:
@@ -38,21 +63,21 @@ class Timm(nn.Module):
         super().__init__()
         # A file of this network has its own weights, and must open without those it began with.
         kept = options and _without_weight_sources(options)
-        self.init_args: dict[str, Any] = dict(
-            name=name, classes=classes, channels=channels, options=kept
-        )
+        self.init_args = dict(name=name, classes=classes, channels=channels, options=kept)
         try:
-            self.network: nn.Module = _timm().create_model(
+            self.network = _timm().create_model(
                 name, num_classes=classes, in_chans=channels, **(options or {})
             )
         except RuntimeError as error:
             raise InputError(f"timm cannot build {name!r}: {error}") from error
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.network(images)
+    @classmethod
+    def pretrained(cls, name: str, model_dir: Path) -> Self:
+        model = cls(name)
+        model.network = _timm().create_model(name, pretrained=True)
+        return model
 
     def usual_card(self) -> Card:
-        """The preprocessing of timm's own weights for this network."""
         config = _timm().data.resolve_model_data_config(self.network)
         mean, std = list(config["mean"]), list(config["std"])
         if len(mean) != self.init_args["channels"]:
@@ -69,7 +94,7 @@ class Timm(nn.Module):
         )
 
 
-class Torchvision(nn.Module):
+class Torchvision(Zoo):
     """Any torchvision classifier, untrained.
 
     Args:
@@ -85,16 +110,20 @@ class Torchvision(nn.Module):
 
         super().__init__()
         kept = options and {key: value for key, value in options.items() if key != "weights"}
-        self.init_args: dict[str, Any] = dict(name=name, classes=classes, options=kept)
+        self.init_args = dict(name=name, classes=classes, options=kept)
         if name not in models.list_models(models):
             raise InputError(f"torchvision has no classifier named {name!r}.")
-        self.network: nn.Module = models.get_model(name, num_classes=classes, **(options or {}))
+        self.network = models.get_model(name, num_classes=classes, **(options or {}))
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.network(images)
+    @classmethod
+    def pretrained(cls, name: str, model_dir: Path) -> Self:
+        from torchvision import models
+
+        model = cls(name, options=pretrained_options(name))
+        model.network = models.get_model(name, weights="DEFAULT")
+        return model
 
     def usual_card(self) -> Card:
-        """The preprocessing of torchvision's default weights for this network."""
         from torchvision import models
 
         steps = models.get_model_weights(self.init_args["name"]).DEFAULT.transforms()
@@ -108,29 +137,9 @@ class Torchvision(nn.Module):
         )
 
 
-def load_from_timm(name: str) -> Classifier:
-    network = Timm(name)
-    try:
-        network.network = _timm().create_model(name, pretrained=True)
-    except (OSError, RuntimeError) as error:
-        raise _not_downloaded("timm", name, error) from error
-    return Classifier(network, network.usual_card())
-
-
-def load_from_torchvision(name: str) -> Classifier:
-    from torchvision import models
-
-    network = Torchvision(name, options=pretrained_options(name))
-    try:
-        network.network = models.get_model(name, weights="DEFAULT")
-    except (OSError, RuntimeError) as error:
-        raise _not_downloaded("torchvision", name, error) from error
-    return Classifier(network, network.usual_card())
-
-
 def pretrained_options(name: str) -> dict[str, Any] | None:
     """What torchvision changes in a network only when it builds it with its own weights."""
-    if name in ("inception_v3", "googlenet"):
+    if name in RESCALING_NETWORKS:
         return dict(transform_input=True, aux_logits=name == "inception_v3", init_weights=False)
     return {"image_size": _VIT_H_14_SIZE} if name == "vit_h_14" else None
 
@@ -154,11 +163,3 @@ def _imagenet_names(classes: object) -> list[str] | None:
 
     names = ResNet18_Weights.DEFAULT.meta["categories"]
     return list(names) if classes == len(names) else None
-
-
-def _not_downloaded(zoo: str, name: str, error: Exception) -> InputError:
-    cause = str(error).strip().partition("\n")[0][:200]
-    return InputError(
-        f"its weights could not be downloaded ({cause}). Check the network, or give a file of "
-        f"weights with the architecture {zoo}:{name}."
-    )

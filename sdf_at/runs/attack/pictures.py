@@ -18,6 +18,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.files import make_output_folder, replacing
 from sdf_at._core.model_access import device_of
 from sdf_at._core.norms import NormName, distance_between
+from sdf_at._core.probing import UnfitImagesError
 from sdf_at.attacks import superdeepfool
 from sdf_at.data import Layout, load_image
 from sdf_at.evaluation import measuring
@@ -75,9 +76,8 @@ class PictureAttack:
                 try:
                     adapted = first_contact(self.model, image)
                 except InputError as error:
-                    hint = (
-                        " Give its size with --image_size." if "take images" in str(error) else ""
-                    )
+                    is_unfit = isinstance(error, UnfitImagesError)
+                    hint = " Give its size with --image_size." if is_unfit else ""
                     raise InputError(f"{path}: {error}{hint}") from error
                 if adapted.behaviour.no_gradient:
                     raise InputError(adapted.behaviour.no_gradient)

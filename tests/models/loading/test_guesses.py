@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from sdf_at.models import PreActResNet18, WideResNet, load_model, open_model, write_safetensors
-from sdf_at.models.loading.trials import Question, Trial
+from sdf_at.models.loading.selection import ModelSelection
 from tests.helpers import Function
 from tests.models.files import IGNORE_GUESSES, saved
 
@@ -83,7 +83,7 @@ def test_nothing_is_chosen_for_a_model_at_chance(digits, tmp_path):
     assert all("no candidate did better than chance" in note for note in model.notes)
 
 
-def run_trial(accuracy, **questions):
+def choose(accuracy, least_lead=0.02, **options):
     """Candidates answer the first share of each 32 images rightly, and the others wrongly."""
     numbers = torch.arange(512)
 
@@ -95,16 +95,17 @@ def run_trial(accuracy, **questions):
 
         return Function(logits)
 
-    return Trial(build, numbers[:, None] / 512, numbers % 8).run(questions)
+    leads = dict.fromkeys(options, least_lead)
+    return ModelSelection(build, numbers[:, None] / 512, numbers % 8, leads).choose(options)
 
 
 def test_a_small_lead_does_not_unseat_the_likelier_answer():
     shares = {"likely": 0.75, "luckier": 0.78, "wrong": 0.2}
-    finding = run_trial(lambda a: shares[a], a=Question(list(shares), least_lead=0.05))["a"]
+    finding = choose(lambda a: shares[a], a=list(shares), least_lead=0.05)["a"]
     assert (finding.answer, finding.tied, finding.beaten) == ("likely", ["luckier"], "wrong")
 
 
 def test_two_wrong_guesses_that_hide_each_other_are_both_mended():
-    questions = dict.fromkeys("ab", Question([0, 1, 2]))
-    findings = run_trial(lambda a, b: 0.9 if (a, b) == (2, 1) else 0.1, **questions)
+    options = dict.fromkeys("ab", (0, 1, 2))
+    findings = choose(lambda a, b: 0.9 if (a, b) == (2, 1) else 0.1, **options)
     assert (findings["a"].answer, findings["b"].answer) == (2, 1)

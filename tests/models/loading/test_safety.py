@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+import uuid
 import zipfile
 
 import pytest
@@ -204,6 +205,20 @@ def test_code_beside_the_weights_is_not_run(tmp_path, zipped, protocol):
     torch.save(content, tmp_path / "a.pt", **options)
     assert_same_logits(load_model(tmp_path / "a.pt"), origin)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_whole_module_is_read_beside_odd_objects(tmp_path, zipped):
+    origin = used(WideResNet(10, 1))
+    origin.register_buffer("unstored", torch.ones(2), persistent=False)
+    rates = torch.optim.lr_scheduler.StepLR(torch.optim.SGD(origin.parameters()), 1)
+    odd = {tmp_path: {uuid.SafeUUID.safe}, "rates": rates, "half": torch.ones(3).bfloat16()[1:]}
+    odd |= {"itself": odd, "empty": torch.ones(0), "method": rates.step}
+    content = {"net": origin, "odd": odd}
+    torch.save(content, tmp_path / "a.pt", _use_new_zipfile_serialization=zipped)
+    assert_same_logits(load_model(tmp_path / "a.pt"), origin)
+    (tmp_path / "b.pt").write_bytes((tmp_path / "a.pt").read_bytes()[:-9])
+    refusal(tmp_path / "b.pt")
 
 
 def test_a_card_of_format_1_opens_and_is_written_as_format_2(tmp_path):

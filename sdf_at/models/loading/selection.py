@@ -1,9 +1,9 @@
-"""Choose among candidate readings of a model by how many labelled images each gets right."""
+"""Choose among guesses about a model by their accuracy on labelled images."""
 
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,27 +13,20 @@ from sdf_at._core.model_access import frozen
 
 TRIAL_IMAGES = 512
 
-# Candidates that are clearly behind on a few images never see the rest.
+# Options that are clearly behind on a few images never see the rest.
 _STAGES = (32, 128, TRIAL_IMAGES)
 _BATCH_SIZE = 32
 _STANDARD_ERRORS = 3.0
+_LEAST_LEAD = 0.02
 _MOST_ROUNDS = 3
 # Below this accuracy, several guesses may be wrong at once, so that mending one shows nothing.
 _SUSPICIOUS_ACCURACY = 0.5
 
 Answers = Mapping[str, Hashable]
+Options = Mapping[str, Sequence[Hashable]]
 
 
-@dataclass(frozen=True)
-class Question:
-    """`options` run from the likeliest down. A rival must lead by `least_lead` in accuracy."""
-
-    options: Sequence[Hashable]
-    least_lead: float = 0.02
-
-
-@dataclass(frozen=True)
-class Finding:
+class Choice(NamedTuple):
     """The accuracies of the answer and of the best option that it beat, on the same `images`.
 
     `tied` are the options that could not be told from it.
@@ -47,53 +40,57 @@ class Finding:
     images: int
 
 
-class Trial:
+class ModelSelection:
     """Keeps the likeliest option unless another is clearly better, by a paired sign test.
 
-    A mere maximum would tune the model to the images, and flatter it.
+    A mere maximum would tune the model to the images, and flatter it. `least_leads` names the
+    guesses where an option needs more than the usual lead in accuracy.
     """
 
     def __init__(
-        self, build: Callable[[Answers], nn.Module], images: Tensor, labels: Tensor
+        self,
+        build: Callable[[Answers], nn.Module],
+        images: Tensor,
+        labels: Tensor,
+        least_leads: Mapping[str, float],
     ) -> None:
         self._build, self._images, self._labels = build, images, labels.to(images.device)
+        self._least_leads = least_leads
         self._stages = sorted({min(count, len(labels)) for count in _STAGES})
         self._right: dict[frozenset[tuple[str, Hashable]], Tensor] = {}
 
-    def run(self, questions: Mapping[str, Question]) -> dict[str, Finding] | None:
-        """None if no candidate does better than chance. The last question varies fastest."""
-        first = {name: question.options[0] for name, question in questions.items()}
-        answers, findings = self._climb(questions, first)
+    def choose(self, options: Options) -> dict[str, Choice]:
+        """Each guess lists its options from the likeliest down. Empty if nothing beats chance."""
+        answers, choices = self._ascend(options, {name: one[0] for name, one in options.items()})
         few, more = self._stages[0], self._stages[:2][-1]
-        if len(questions) > 1 and self._accuracy(answers, more) < _SUSPICIOUS_ACCURACY:
-            every = itertools.product(*(question.options for question in questions.values()))
-            combinations = [dict(zip(questions, options, strict=True)) for options in every]
-            best = max(combinations, key=lambda candidate: self._accuracy(candidate, few))
+        if len(options) > 1 and self._accuracy(answers, more) < _SUSPICIOUS_ACCURACY:
+            every = itertools.product(*options.values())
+            grid = (dict(zip(options, values, strict=True)) for values in every)
+            best = max(grid, key=lambda point: self._accuracy(point, few))
             if self._is_clearly_better(best, answers, more, 0.0):
-                answers, findings = self._climb(questions, best)
-        return findings if self._beats_chance(answers, more) else None
+                answers, choices = self._ascend(options, best)
+        return choices if self._beats_chance(answers, more) else {}
 
-    def _climb(
-        self, questions: Mapping[str, Question], start: Answers
-    ) -> tuple[Answers, dict[str, Finding]]:
-        """Answer one question at a time, until none changes."""
-        answers, findings = dict(start), {}
+    def _ascend(self, options: Options, answers: Answers) -> tuple[Answers, dict[str, Choice]]:
+        """Coordinate ascent: decide one guess at a time, the last first, until none changes."""
+        choices = {}
         for _ in range(_MOST_ROUNDS):
-            before = dict(answers)
-            for name in reversed(list(questions)):
-                findings[name] = self._race(name, questions[name], answers)
-                answers[name] = findings[name].answer
+            before = answers
+            for name in reversed(list(options)):
+                choices[name] = self._eliminate(name, options[name], answers)
+                answers = {**answers, name: choices[name].answer}
             if answers == before:
                 break
-        return answers, findings
+        return answers, choices
 
-    def _race(self, name: str, question: Question, others: Answers) -> Finding:
-        candidates = {option: {**others, name: option} for option in question.options}
-        running, left_at = list(candidates), dict[Hashable, int]()
+    def _eliminate(self, name: str, options: Sequence[Hashable], others: Answers) -> Choice:
+        points = {option: {**others, name: option} for option in options}
+        running, left_at = list(points), dict[Hashable, int]()
+        lead = self._least_leads.get(name, _LEAST_LEAD)
         for count in self._stages:
-            leader = candidates[max(running, key=lambda o: self._accuracy(candidates[o], count))]
+            leader = points[max(running, key=lambda o: self._accuracy(points[o], count))]
             for option in running:
-                if self._is_clearly_better(leader, candidates[option], count, question.least_lead):
+                if self._is_clearly_better(leader, points[option], count, lead):
                     left_at[option] = count
             running = [option for option in running if option not in left_at]
             is_hopeless = count > self._stages[0] and not self._beats_chance(leader, count)
@@ -101,14 +98,11 @@ class Trial:
                 break
         answer, *tied = running
         # The comparison that a person wants is with what would have been assumed, if that lost.
-        beaten = question.options[0] if question.options[0] in left_at else None
-        if beaten is None and left_at:
-            beaten = max(left_at, key=lambda o: self._accuracy(candidates[o], left_at[o]))
-        images = count if beaten is None else left_at[beaten]
-        accuracies = [
-            self._accuracy(candidates[o], images) for o in (answer, beaten) if o is not None
-        ]
-        return Finding(answer, tied, accuracies[0], beaten, accuracies[-1], images)
+        losers = options[:1] if options[0] in left_at else left_at
+        beaten = max(losers, key=lambda o: self._accuracy(points[o], left_at[o]), default=None)
+        count = left_at.get(beaten, count)
+        accuracies = [self._accuracy(points[o], count) for o in (answer, beaten) if o is not None]
+        return Choice(answer, tied, accuracies[0], beaten, accuracies[-1], count)
 
     def _is_clearly_better(self, one: Answers, other: Answers, count: int, least: float) -> bool:
         ours, theirs = self._is_right(one, count), self._is_right(other, count)
@@ -136,5 +130,5 @@ class Trial:
 def is_right(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     """For each image, on the CPU."""
     with frozen(model):
-        answers = [clean_pass(model, part).logits.argmax(1) for part in images.split(_BATCH_SIZE)]
+        answers = [clean_pass(model, part)[1].argmax(1) for part in images.split(_BATCH_SIZE)]
     return torch.cat(answers).cpu() == labels.cpu()
