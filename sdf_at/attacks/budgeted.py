@@ -1,7 +1,7 @@
 """Budgeted SDF: one forward and one backward pass a step, fixed shapes, and no host sync.
 
-Every image compares its rivals' linearised boundaries and steps onto the nearest. What it finds
-there shows whether the network is smooth or rough around it, and so which walk it follows.
+Every image compares its candidate classes' linearised boundaries and steps onto the nearest. What
+it finds there shows whether the network is smooth or rough, and so which trajectory it follows.
 """
 
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from torch import Tensor
 
 from sdf_at._core.norms import choose_rows
 from sdf_at.attacks.steps.boundary import nearest_boundaries
-from sdf_at.attacks.steps.plan import most_racers, plan_budget, rivals_to_compare
+from sdf_at.attacks.steps.plan import candidate_count, most_restarts, plan_budget
 from sdf_at.attacks.steps.problem import Problem, Solution
-from sdf_at.attacks.steps.rough_walk import RoughWalk
+from sdf_at.attacks.steps.rough_trajectory import RoughTrajectory
 from sdf_at.attacks.steps.roughness import is_rough
-from sdf_at.attacks.steps.smooth_walk import NEWTON_STEPS, SmoothWalk
-from sdf_at.attacks.steps.walk import Aim, Ground, advance
+from sdf_at.attacks.steps.smooth_trajectory import NEWTON_STEPS, SmoothTrajectory
+from sdf_at.attacks.steps.trajectory import Query, SearchState, advance
 
-# A smooth walk has settled if its last quarter changed the distance by less than this share.
+# A smooth trajectory has converged if its last quarter changed the distance by less than this.
 _LAST_QUARTER, _MOST_CHANGE_IF_SETTLED = 0.75, 0.02
 
 
@@ -29,63 +29,57 @@ class Budgeted:
     budget: int
     pulls: bool
     overshoot: float
-    rivals: int | None
+    candidates: int | None
 
     def solve(self, problem: Problem, clean_margin: Tensor) -> Solution:
         """The perturbations after the line search."""
-        ground, last, forecast = self._walk(problem)
-        nearest, margin = ground.nearest, problem.margin_at(last)
+        state, last, forecast = self._search(problem)
+        best, margin = state.best, problem.margin_at(last)
         # Search the ray on which the secant from the image crosses first.
         crossing = problem.distance(last) * clean_margin / (clean_margin - margin)
-        to_beat = nearest.least * clean_margin / (clean_margin - nearest.margin)
-        perturbation, found = nearest.finish(last, margin, (crossing > 0) & (crossing < to_beat))
+        to_beat = best.distance * clean_margin / (clean_margin - best.margin)
+        perturbation, found = best.finish(last, margin, (crossing > 0) & (crossing < to_beat))
         change = forecast / problem.distance(perturbation) - 1
         return Solution(perturbation, found, found & (change.abs() < _MOST_CHANGE_IF_SETTLED))
 
     def estimate(self, problem: Problem) -> Tensor:
         """For training: the last point, or a nearer adversarial one. There is no line search."""
-        ground, last, _ = self._walk(problem)
-        nearest = ground.nearest
-        return choose_rows(nearest.least <= problem.distance(last), nearest.perturbation, last)
+        state, last, _ = self._search(problem)
+        best = state.best
+        return choose_rows(best.distance <= problem.distance(last), best.perturbation, last)
 
-    def _walk(self, problem: Problem) -> tuple[Ground, Tensor, Tensor]:
-        """Returns what was learnt, the last points, and a forecast of each distance.
+    def _search(self, problem: Problem) -> tuple[SearchState, Tensor, Tensor]:
+        """Returns the search's state, the last points, and a forecast of each distance.
 
-        The forecast is made before the last quarter of a smooth walk, and is NaN for any other.
+        The forecast is made before a smooth trajectory's last quarter, and is NaN for any other.
         """
-        rivals, racers = rivals_to_compare(self.budget, self.rivals), most_racers(self.budget)
+        count, restarts = candidate_count(self.budget, self.candidates), most_restarts(self.budget)
         logits, boundaries = nearest_boundaries(
-            problem, torch.zeros_like(problem.origin), rivals, NEWTON_STEPS, racers
+            problem, torch.zeros_like(problem.origin), count, NEWTON_STEPS, restarts
         )
-        plan = plan_budget(
-            self.budget,
-            logits.shape[1],
-            norm=problem.norm.name,
-            targeted=problem.targeted,
-            rivals=rivals,
-        )
-        ground = Ground(problem, logits, self.overshoot)
-        forecast = torch.full_like(ground.depth, torch.nan)
+        plan = plan_budget(self.budget, logits.shape[1], problem.norm.name, problem.targeted, count)
+        state = SearchState(problem, logits, self.overshoot)
+        forecast = torch.full_like(state.depth, torch.nan)
         adapts = self.pulls and plan.rough is not None
-        smooth_walk = SmoothWalk(ground, plan.smooth, self.pulls, checks=adapts).walk(boundaries)
-        aim = advance(smooth_walk, None)
+        smooth = SmoothTrajectory(state, plan.smooth, self.pulls, checks=adapts).run(boundaries)
+        query = advance(smooth, None)
         if plan.rough is None or not adapts:
             for _ in range(plan.smooth.steps):
-                aim = advance(smooth_walk, ground.look(aim))
-            return ground, aim.perturbation, forecast
+                query = advance(smooth, state.linearise(query))
+            return state, query.perturbation, forecast
 
-        sight = ground.look(aim)
-        margin_left = -problem.margin_against(sight.logits, boundaries[0].rival) / ground.depth
-        rough = is_rough(problem, boundaries[0].step, sight.normal, margin_left, self.budget)
-        rough_walk = RoughWalk(ground, plan.rough).walk(boundaries)
-        aim = Aim.either(rough, advance(rough_walk, None), advance(smooth_walk, sight))
-        del boundaries, sight  # These hold batches of images, which would add to a pass's memory.
+        response, nearest = state.linearise(query), boundaries[0]
+        margin_left = -problem.margin_against(response.logits, nearest.candidate) / state.depth
+        rough_rows = is_rough(problem, nearest.step, response.normal, margin_left, self.budget)
+        rough = RoughTrajectory(state, plan.rough).run(boundaries)
+        query = Query.either(rough_rows, advance(rough, None), advance(smooth, response))
+        del boundaries, nearest, response  # Their batches of images would add to a pass's memory.
         for step in range(plan.rough.steps):
-            sight = ground.look(aim)
+            response = state.linearise(query)
             if step == int(_LAST_QUARTER * plan.rough.steps):
-                length, margin = problem.norm.length(aim.perturbation), problem.margin(sight.logits)
-                forecast = forecast.where(rough, ground.crossing(length, margin))
-            # Both walks go on for all images, so that shapes are fixed. Each image heeds one.
-            aim = Aim.either(rough, advance(rough_walk, sight), advance(smooth_walk, sight))
-            del sight
-        return ground, aim.perturbation, forecast
+                crossing = state.crossing(query.perturbation, problem.margin(response.logits))
+                forecast = forecast.where(rough_rows, crossing)
+            # Both trajectories go on for all images, so that shapes are fixed. Each follows one.
+            query = Query.either(rough_rows, advance(rough, response), advance(smooth, response))
+            del response
+        return state, query.perturbation, forecast

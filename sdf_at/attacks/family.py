@@ -11,7 +11,7 @@ from sdf_at.attacks.published import Published
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.running import Runner
 
-_PUBLISHED_RIVALS = 10
+_PUBLISHED_CANDIDATES = 10
 
 
 def superdeepfool(
@@ -48,13 +48,13 @@ def superdeepfool(
         labels: Shape (B,). By default, the model's own predictions.
         norm: `"l2"` or `"linf"`.
         targets: Shape (B,). Reach these classes instead of leaving the labels.
-        budget: Most backward passes for each image. None runs the published algorithm.
+        budget: Most gradient steps for each image, in budgeted SDF. None runs the published SDF.
         iterations: Most rounds of the published algorithm.
         deepfool_steps: The m of the published SDF(m, n). None runs DeepFool to its end.
         projections: The n of the published SDF(m, n).
-        overshoot: How far past the linearised boundary a step aims, as a share.
-        rivals: How many of the highest other classes are compared. By default 10 for the
-            published algorithm, and a number that grows with the budget otherwise.
+        overshoot: How far past the linearised boundary a step aims, as a fraction.
+        rivals: How many candidate classes, those with the highest logits, are compared. By default
+            10 for the published algorithm, and a number that grows with the budget otherwise.
         bounds: Lowest and highest value of an input.
         cap: An image that needs a longer perturbation than this counts as a failure.
         levels: Return examples on a grid of this many values: 256 for 8-bit files.
@@ -107,6 +107,6 @@ def choose_solver(
     check_counts(budget=budget, iterations=iterations, rivals=rivals)
     check_sizes(overshoot=overshoot)
     if budget is None:
-        rivals = rivals or _PUBLISHED_RIVALS
+        rivals = rivals or _PUBLISHED_CANDIDATES
         return Published(iterations, deepfool_steps, projections, overshoot, rivals)
-    return Budgeted(budget, pulls=projections > 0, overshoot=overshoot, rivals=rivals)
+    return Budgeted(budget, pulls=projections > 0, overshoot=overshoot, candidates=rivals)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sdf_at._core.norms import project_onto_normal
 from sdf_at.attacks.steps.boundary import nearest_boundaries
-from sdf_at.attacks.steps.line_search import Nearest
+from sdf_at.attacks.steps.line_search import BestExamples
 from sdf_at.attacks.steps.problem import Probe, Problem, Solution
 from sdf_at.attacks.steps.roughness import normal_holds
 
@@ -28,29 +28,29 @@ class Published:
     def solve(self, problem: Problem, clean_margin: Tensor) -> Solution:
         """Where an image was not fooled, its perturbation is the last point reached.
 
-        An image is settled if every projection found it square to the boundary, or nearly so.
+        An image is settled if every projection found it orthogonal to the boundary, or nearly so.
         """
         perturbation, margin = torch.zeros_like(problem.origin), clean_margin
-        nearest = Nearest(problem, clean_margin)
+        best = BestExamples(problem, clean_margin)
         active = torch.ones_like(margin, dtype=torch.bool)
-        square = torch.full_like(active, self.projections > 0)
+        aligned = torch.full_like(active, self.projections > 0)
         for _ in range(self.iterations):
             start = perturbation
             perturbation, margin = self._deepfool(problem, start, margin, active)
-            nearest.offer(perturbation, problem.distance(perturbation), margin)
+            best.offer(perturbation, problem.distance(perturbation), margin)
             if self.projections:
                 # A projection lands just short of the boundary, so a loop of them would never
                 # end. It is added to the round's start, and the line search takes back the excess.
                 part = problem.subset(active)
-                projected, was_square = self._project(part, perturbation[active])
+                projected, was_aligned = self._project(part, perturbation[active])
                 perturbation[active] = start[active] + projected
-                square[active] &= was_square
+                aligned[active] &= was_aligned
                 margin[active] = part.margin_at(perturbation[active])
             active = active & _unfinished(problem, start, perturbation, margin)
             if not active.any():
                 break
-        perturbation, found = nearest.finish(perturbation, margin, margin > 0)
-        return Solution(perturbation, found, found & square & ~active)
+        perturbation, found = best.finish(perturbation, margin, margin > 0)
+        return Solution(perturbation, found, found & aligned & ~active)
 
     def _deepfool(
         self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor
@@ -69,13 +69,13 @@ class Published:
 
     def _project(self, problem: Problem, perturbation: Tensor) -> tuple[Tensor, Tensor]:
         """Turn the perturbation towards the boundary's normal, and say if it was near to that."""
-        square = perturbation.new_ones(len(perturbation), dtype=torch.bool)
+        aligned = perturbation.new_ones(len(perturbation), dtype=torch.bool)
         for _ in range(self.projections):
             probe = Probe(problem, perturbation)
             normal = probe.plane(problem.rivals(probe.logits, 1)[:, 0]).normal
-            square &= normal_holds(problem, perturbation, normal)
+            aligned &= normal_holds(problem, perturbation, normal)
             perturbation = project_onto_normal(problem.clip(perturbation), normal, problem.norm)
-        return perturbation, square
+        return perturbation, aligned
 
 
 def _unfinished(problem: Problem, before: Tensor, after: Tensor, margin: Tensor) -> Tensor:

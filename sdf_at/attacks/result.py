@@ -15,9 +15,9 @@ class AttackResult:
         distance: The perturbation's norm: infinite on failure, 0 if there was nothing to do.
         forwards: Forward passes made on the image, line search included.
         backwards: Backward passes made on the image.
-        settled: Whether more passes are unlikely to find a nearer example. It is false on failure,
-            and where the network is too rough to tell. If an attack does not give it, only the
-            images at distance 0 are settled.
+        settled: Whether the attack converged: more passes are unlikely to find a nearer example. It
+            is false on failure, and where the network is too rough to tell. If an attack does not
+            give it, only the images at distance 0 are settled.
     """
 
     adversarial: Tensor

@@ -141,7 +141,7 @@ def test_budget_is_the_number_of_backward_passes(budget, classes):
     assert (result.backwards == budget).all()
 
 
-def test_published_attack_looks_at_ten_rivals():
+def test_published_attack_looks_at_ten_candidate_classes():
     result = deepfool(linear(100, 1000), 0.4 + 0.2 * torch.rand(3, 100))
     assert (result.backwards == 10).all()
 

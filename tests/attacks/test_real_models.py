@@ -7,7 +7,7 @@ from sdf_at.models import load_model
 
 
 @pytest.mark.parametrize("name", ["wrn-10-2-natural", "wrn-10-2-pgd-l2"])
-def test_sdf_is_nearer_and_squarer_than_deepfool(shared, cifar, name):
+def test_sdf_is_nearer_and_better_aligned_than_deepfool(shared, cifar, name):
     model = load_model(shared / "models" / f"{name}.safetensors").to(
         memory_format=torch.channels_last
     )
@@ -20,7 +20,7 @@ def test_sdf_is_nearer_and_squarer_than_deepfool(shared, cifar, name):
     assert all(result.success.all() for result in results)
     plain, published, budgeted = (result.distance for result in results)
     assert plain.mean() > 1.03 * max(published.mean(), budgeted.mean())
-    # By the median, as budget 20 compares three rivals and can miss a low-ranked class.
+    # By the median, as budget 20 compares three classes and can miss a low-ranked class.
     assert (budgeted / published).nanmedian() < 1
     cosines = [cosine_with_normal(model, images, labels, r.adversarial).nanmean() for r in results]
     assert cosines[0] < min(cosines[1:])

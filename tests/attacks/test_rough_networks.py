@@ -102,7 +102,7 @@ def test_every_target_is_reached_on_a_rough_network(shared):
     assert torch.equal(classify(model, result.adversarial), targets)
 
 
-def test_optimality_is_the_share_of_the_area_that_could_be_won():
+def test_optimality_is_the_fraction_of_the_area_that_could_be_won():
     best = torch.tensor([1.0, 2, 3, torch.inf])
     assert optimality(best, best) == 1
     assert optimality(torch.full((4,), torch.inf), best) == 0

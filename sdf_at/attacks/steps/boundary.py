@@ -35,23 +35,23 @@ class Boundary(NamedTuple):
     """For each row: how far the boundary is, the class beyond it, and the step onto it."""
 
     reach: Tensor
-    rival: Tensor
+    candidate: Tensor
     step: Tensor
 
 
 def nearest_boundaries(
-    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int = 1
+    problem: Problem, start: Tensor, candidates: int, newton_steps: int, count: int = 1
 ) -> tuple[Tensor, list[Boundary]]:
-    """The logits at `start`, and the `count` nearest of the highest rivals' boundaries, in order.
+    """The logits at `start`, and the `count` nearest boundaries of the top `candidates` classes.
 
-    The first one's step is DeepFool's. A targeted attack has one rival, the class that leads.
+    The nearest is first, and its step is DeepFool's. A target's one candidate is the leading class.
     """
-    rivals = 1 if problem.targeted else rivals
-    size = problem.rows_to_compare if rivals > 1 else len(start)
+    candidates = 1 if problem.targeted else candidates
+    size = problem.rows_to_compare if candidates > 1 else len(start)
     if size >= len(start):
-        return _compare(problem, start, rivals, newton_steps, count)
+        return _compare(problem, start, candidates, newton_steps, count)
     parts = [
-        _compare(problem.subset(rows), start[rows], rivals, newton_steps, count)
+        _compare(problem.subset(rows), start[rows], candidates, newton_steps, count)
         for rows in (slice(size), slice(size, None))
     ]
     logits, boundaries = zip(*parts, strict=True)
@@ -61,15 +61,15 @@ def nearest_boundaries(
 
 
 def _compare(
-    problem: Problem, start: Tensor, rivals: int, newton_steps: int, count: int
+    problem: Problem, start: Tensor, candidates: int, newton_steps: int, count: int
 ) -> tuple[Tensor, list[Boundary]]:
     probe, here, kept = Probe(problem, start), problem.clip(start), list[Boundary]()
-    classes = problem.rivals(probe.logits, rivals).unbind(1)
-    for rank, rival in enumerate(classes, 1):
-        plane = probe.plane(rival, keep=rank < len(classes))
+    classes = problem.rivals(probe.logits, candidates).unbind(1)
+    for rank, candidate in enumerate(classes, 1):
+        plane = probe.plane(candidate, keep=rank < len(classes))
         height = row_dot(plane.normal, here) - plane.margin
         step = step_to_plane(problem, start, plane.normal, height, newton_steps)
-        entry = Boundary(_reach(problem, plane, problem.clip(start + step) - here), rival, step)
+        entry = Boundary(_reach(problem, plane, problem.clip(start + step) - here), candidate, step)
         for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
             nearer = entry.reach < held.reach
             kept[place] = _choose(nearer, entry, held)

@@ -6,7 +6,7 @@ from torch import Tensor
 from sdf_at._core.norms import choose_rows, scale_rows
 from sdf_at.attacks.steps.problem import Problem
 
-# The search ends once it expects to gain less than this share of the distance.
+# The search ends once it expects to gain less than this fraction of the distance.
 _TOLERANCE = 1e-3
 _MAX_PASSES = 12
 
@@ -37,29 +37,29 @@ def search_ray(
     return scale_rows(perturbation, bracket.outer.where(bracket.found, 1.0)), bracket.found
 
 
-class Nearest:
-    """Each image's nearest adversarial point so far. `least` is its distance."""
+class BestExamples:
+    """Each image's nearest adversarial point so far. `distance` is infinite until there is one."""
 
     def __init__(self, problem: Problem, clean_margin: Tensor) -> None:
         self._problem, self._clean_margin = problem, clean_margin
         self.perturbation, self.margin = torch.zeros_like(problem.origin), clean_margin
-        self.least = torch.full_like(clean_margin, torch.inf)
+        self.distance = torch.full_like(clean_margin, torch.inf)
 
     def offer(self, perturbation: Tensor, distance: Tensor, margin: Tensor) -> None:
-        better = (margin > 0) & (distance < self.least)
+        better = (margin > 0) & (distance < self.distance)
         self.perturbation = choose_rows(better, perturbation, self.perturbation)
         self.margin = margin.where(better, self.margin)
-        self.least = distance.where(better, self.least)
+        self.distance = distance.where(better, self.distance)
 
     def finish(self, last: Tensor, margin: Tensor, promising: Tensor) -> tuple[Tensor, Tensor]:
         """Search the last point's ray where it is `promising`, and the nearest one's elsewhere."""
-        use_last = promising | self.least.isinf()
+        use_last = promising | self.distance.isinf()
         ray, margin = (
             choose_rows(use_last, last, self.perturbation),
             margin.where(use_last, self.margin),
         )
         perturbation, found = search_ray(self._problem, ray, self._clean_margin, margin)
-        keep = self.least < self._problem.distance(perturbation).where(found, torch.inf)
+        keep = self.distance < self._problem.distance(perturbation).where(found, torch.inf)
         return choose_rows(keep, self.perturbation, perturbation), found | keep
 
 

@@ -43,7 +43,7 @@ class Problem:
     bounds: tuple[float, float]
     passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
     positions: Tensor  # where these rows stand in `passes`
-    rows_to_compare: int  # most rows whose rivals are compared at once; at least half of all
+    rows_to_compare: int  # most rows whose candidates are compared at once; at least half
 
     @classmethod
     def of(
@@ -111,25 +111,26 @@ class Problem:
 
         Logits that are not finite give NaN, which is not above 0.
         """
-        return self.margin_against(logits, self.rivals(logits, 1)[:, 0])
+        return self.margin_against(logits, None)
 
     def at_goal(self, logits: Tensor) -> Tensor:
         """Whether each point is classified as the attack wants, by however little."""
         return (logits.argmax(1) == self.classes) == self.targeted
 
-    def margin_against(self, logits: Tensor, rival: Tensor) -> Tensor:
-        """The margin at one rival's boundary, less a slack that outlasts rounding."""
+    def margin_against(self, logits: Tensor, candidate: Tensor | None) -> Tensor:
+        """The margin against one class, or else the leading one, less an allowance for rounding."""
+        candidate = self.rivals(logits, 1)[:, 0] if candidate is None else candidate
         relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
         convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
         if logits.is_cuda and convolutions.fp32_precision == "tf32":
             relative = max(relative, _TF32_SLACK)
-        pair = logits.detach().gather(1, torch.stack([rival, self.classes], 1)).to(self.origin)
+        pair = logits.detach().gather(1, torch.stack([candidate, self.classes], 1)).to(self.origin)
         slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)
         lead = pair[:, 0] - pair[:, 1]
         return (-lead if self.targeted else lead) - slack
 
     def rivals(self, logits: Tensor, count: int) -> Tensor:
-        """The highest classes other than each row's own, best first: (B, at most `count`)."""
+        """The candidate classes, highest logit first, without a row's own: (B, at most `count`)."""
         others = logits.detach().scatter(1, self.classes.unsqueeze(1), -torch.inf)
         return others.topk(min(count, logits.shape[1] - 1)).indices
 
@@ -144,15 +145,15 @@ class Probe:
             self._logits = problem.logits_at(self._point)
         self.logits = self._logits.detach()
 
-    def plane(self, rival: Tensor, *, keep: bool = False) -> Plane:
-        """The boundary between each row's class and its rival. `keep` allows another call."""
-        weights = self._point.new_zeros(self.logits.shape).scatter_(1, rival.unsqueeze(1), 1.0)
-        margin = self._problem.margin_against(self.logits, rival)
+    def plane(self, candidate: Tensor, *, keep: bool = False) -> Plane:
+        """The boundary between each row's class and `candidate`. `keep` allows another call."""
+        weights = self._point.new_zeros(self.logits.shape).scatter_(1, candidate.unsqueeze(1), 1.0)
+        margin = self._problem.margin_against(self.logits, candidate)
         return Plane(margin, self.normal(weights, keep=keep))
 
-    def normal(self, rival_weights: Tensor, *, keep: bool = False) -> Tensor:
-        """The rivals' normals, mixed by weights (B, K) that sum to 1 in each row."""
-        weights = rival_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
+    def normal(self, class_weights: Tensor, *, keep: bool = False) -> Tensor:
+        """The other classes' normals, mixed by weights (B, K) that sum to 1 in each row."""
+        weights = class_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
         return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
 
     def gradient(self, weights: Tensor, *, keep: bool = False) -> Tensor:

@@ -1,8 +1,8 @@
 """Tell, image by image, whether the network's linearised boundary can be trusted.
 
-Surprises after a tiny step are noise, as on any naturally trained network, and the smooth walk
-copes with that. A longer step may have passed thresholds that lead to a nearer boundary. So the
-longer the step, the nearer to linear the network has to be along it.
+Surprises after a tiny step are noise, as on any naturally trained network, and the smooth
+trajectory copes with that. A longer step may have passed thresholds that lead to a nearer boundary.
+So the longer the step, the nearer to linear the network has to be along it.
 """
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from sdf_at._core.norms import row_dot
 from sdf_at.attacks.steps.problem import Problem
 
-# A step's largest move of a pixel, as a share of the image's contrast. Tuned on training images.
+# A step's largest move of a pixel, as a fraction of the image's contrast. Tuned on training images.
 _TINY_MOVE = 0.05
 _SMALL_BUDGET = 15
 _LINEAR_ALIGNMENT = 0.999
@@ -22,7 +22,7 @@ def is_rough(
 ) -> Tensor:
     """Judge a step from the image onto a linearised boundary, by what is found at its end.
 
-    `margin_left` is the share of the clean margin that the step did not close.
+    `margin_left` is the fraction of the clean margin that the step did not close.
     """
     tiny, long = _MOST_MARGIN_LEFT_AFTER_TINY, _MOST_MARGIN_LEFT_AFTER_LONG
     tuning = problem.norm.tuning

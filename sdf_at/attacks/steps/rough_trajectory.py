@@ -1,9 +1,9 @@
-"""Budgeted SDF's walk where the linearised boundary holds only nearby.
+"""Budgeted SDF's trajectory where the linearised boundary holds only nearby.
 
 Networks that were trained against l-infinity attacks, or for certification, have first layers that
 act as thresholds. A pixel's gradient is tiny until the pixel has moved a good way, so the plane at
-one point says little about the next. This walk still turns the perturbation towards the normal and
-scales it onto the plane, but it bounds both moves, and begins by trying the pixels that look weak.
+one point says little about the next. A step still turns the perturbation towards the normal and
+scales it onto the plane, but both moves are bounded, and the pixels that look weak are tried first.
 """
 
 import math
@@ -15,24 +15,24 @@ from torch import Tensor
 from sdf_at._core.norms import NORMS, choose_rows, ratio, row_dot, scale_rows
 from sdf_at.attacks.steps.boundary import Boundary
 from sdf_at.attacks.steps.plan import Schedule
-from sdf_at.attacks.steps.walk import Aim, Ground, Sight, Walk, cosine_fall
+from sdf_at.attacks.steps.trajectory import Query, Response, SearchState, Trajectory, cosine_fall
 
-# All are shares, so none depends on the scale of pixels or logits. Tuned on training images.
-# A pair holds the value at the start of a walk and at its end.
+# All are fractions, so none depends on the scale of pixels or logits. Tuned on training images.
+# A pair holds the value at the start of a trajectory and at its end.
 _TURN = (1.5, 0.1)  # the step along the normal, over the perturbation's length
 _RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
-_SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the rivals, over the clean margin
-_HEADING_MEMORY, _ENERGY_MEMORY = 0.25, 0.85
-# A step is divided by each pixel's energy to this power, which falls to 0 on the way. At 0.5 all
-# pixels would move alike; above it, those with the least gradient move most.
-_EVENING_POWER, _EXPLORING_ENDS_AT = 0.62, 0.55
-_LEAST_ENERGY = 1e-9  # over the mean
+_SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the classes, over the clean margin
+_BETA_1, _BETA_2 = 0.25, 0.85
+# A step is divided by each pixel's mean square to this power, which falls to 0 on the way. At 0.5
+# all pixels would move alike; above it, those with the least gradient move most.
+_PRECONDITIONING_POWER, _EXPLORING_ENDS_AT = 0.62, 0.55
+_LEAST_SQUARE = 1e-9  # over the mean
 # In l-infinity all pixels move alike anyway. Noise, over the mean gradient, makes the weak ones try
-# both ways. It fades as the evening does.
+# both ways. It fades as that power does.
 _DITHER = 1.5
-# A walk starts beyond the linearised boundary, but within a share of the image's contrast.
+# The start is beyond the linearised boundary, but within a fraction of the image's contrast.
 _START_OVER_REACH = 2.0
-_RACERS_END_AT, _FINAL_WALK_STARTS_AT = 0.85, 0.5
+_RESTARTS_END_AT, _FINAL_STEPS_START_AT = 0.85, 0.5
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
 _GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
@@ -41,77 +41,77 @@ _HASH_FACTOR, _HASH_RANGE = 0x45D9F3B, 2**32
 _unit = NORMS["l2"].steepest
 
 
-class RoughWalk:
-    """Holds two running means: of the normals (`heading`), and of their unit squares (`energy`)."""
+class RoughTrajectory:
+    """Like Adam, it keeps running means of the normals and of the unit normals' squares."""
 
-    def __init__(self, ground: Ground, schedule: Schedule) -> None:
-        self._ground, self._problem, self._schedule = ground, ground.problem, schedule
-        self._heading = self._energy = ground.depth.new_zeros(1, 1)
-        norm, origin = ground.problem.norm, ground.problem.origin
-        per_pixel = norm.tuning.start_move * ground.problem.contrast()
+    def __init__(self, state: SearchState, schedule: Schedule) -> None:
+        self._state, self._problem, self._schedule = state, state.problem, schedule
+        self._momentum = self._squares = state.depth.new_zeros(1, 1)
+        norm, origin = state.problem.norm, state.problem.origin
+        per_pixel = norm.tuning.start_move * state.problem.contrast()
         self._widest_start = per_pixel * norm.length(torch.ones_like(origin))
         self._start_radius = self._widest_start
         self._steps_taken = 0
 
-    def walk(self, boundaries: list[Boundary]) -> Walk:
+    def run(self, boundaries: list[Boundary]) -> Trajectory:
         reach = self._problem.distance(boundaries[0].step)
         self._start_radius = self._widest_start.minimum(_START_OVER_REACH * reach)
-        if self._schedule.racers:
-            start, progress = (yield from self._race(boundaries)), _FINAL_WALK_STARTS_AT
-            self._heading = self._heading.new_zeros(1, 1)
+        if self._schedule.restarts:
+            start, progress = (yield from self._best_restart(boundaries)), _FINAL_STEPS_START_AT
+            self._momentum = self._momentum.new_zeros(1, 1)
         else:
             start, progress = self._set_out(boundaries[0]), 0.0
         del boundaries  # Each holds a batch of steps.
         end, _, _ = yield from self._descend(start, self._schedule.final_steps, progress, 1.0)
         return end
 
-    def _race(self, boundaries: list[Boundary]) -> Walk:
-        """The planes at the image do not show which rival is nearest. So each racer is free to
-        choose, among the classes that no racer before it has ended at."""
-        barred = torch.zeros_like(self._ground.clean_logits, dtype=torch.bool)
-        winner, least = boundaries[0].step, torch.full_like(self._start_radius, torch.inf)
-        for racer in range(self._schedule.racers):
-            end, estimate, rival = yield from self._descend(
-                self._set_out(boundaries[racer % len(boundaries)]),
-                self._schedule.steps_per_racer,
+    def _best_restart(self, boundaries: list[Boundary]) -> Trajectory:
+        """The planes at the image do not show which class is nearest. So each restart is free to
+        choose, among the classes that no earlier one has ended at."""
+        excluded = torch.zeros_like(self._state.clean_logits, dtype=torch.bool)
+        best, least = boundaries[0].step, torch.full_like(self._start_radius, torch.inf)
+        for restart in range(self._schedule.restarts):
+            end, estimate, candidate = yield from self._descend(
+                self._set_out(boundaries[restart % len(boundaries)]),
+                self._schedule.steps_per_restart,
                 0.0,
-                _RACERS_END_AT,
-                barred,
+                _RESTARTS_END_AT,
+                excluded,
             )
-            barred = barred.scatter(1, rival.unsqueeze(1), True)
-            wins = (estimate < least) | least.isinf()
-            winner, least = choose_rows(wins, end, winner), estimate.fmin(least)
-        return winner
+            excluded = excluded.scatter(1, candidate.unsqueeze(1), True)
+            better = (estimate < least) | least.isinf()
+            best, least = choose_rows(better, end, best), estimate.fmin(least)
+        return best
 
     def _descend(
-        self, here: Tensor, steps: int, first: float, last: float, barred: Tensor | None = None
-    ) -> Generator[Aim, Sight, tuple[Tensor, Tensor, Tensor]]:
+        self, here: Tensor, steps: int, first: float, last: float, excluded: Tensor | None = None
+    ) -> Generator[Query, Response, tuple[Tensor, Tensor, Tensor]]:
         """Step while the progress runs from `first` to `last`.
 
         Returns the last point, an estimate of the distance to its boundary, and the class beyond.
         """
-        ground, problem = self._ground, self._problem
-        estimate = torch.full_like(ground.depth, torch.inf)
-        # A walk from the image stays at its starting radius until it has crossed.
+        state, problem = self._state, self._problem
+        estimate = torch.full_like(state.depth, torch.inf)
+        # A trajectory from the image stays at its starting radius until it has crossed.
         least_radius = self._start_radius * (first == 0)
         for step in range(1, steps + 1):
             progress = first + (last - first) * step / steps
-            logits, normal = yield ground.blended(cosine_fall(*_SOFTNESS, progress), here, barred)
-            rival = ground.rival_logits(logits, barred).argmax(1)
-            margin = problem.margin_against(logits, rival)
+            logits, normal = yield state.blended(cosine_fall(*_SOFTNESS, progress), here, excluded)
+            candidate = state.other_logits(logits, excluded).argmax(1)
+            margin = problem.margin_against(logits, candidate)
             if step > steps / 2:
-                estimate = estimate.fmin(ground.crossing(problem.norm.length(here), margin))
+                estimate = estimate.fmin(state.crossing(here, margin))
             least_radius = least_radius * ~(margin > 0)
             here = self._step(here, margin, normal, progress, least_radius)
             here = self._leap_if_stuck(here, margin)
             del normal
-        return here, estimate, rival
+        return here, estimate, candidate
 
     def _set_out(self, boundary: Boundary) -> Tensor:
         """The first step from the image, which costs no pass: the normal there is known."""
-        self._heading = self._heading.new_zeros(1, 1)
+        self._momentum = self._momentum.new_zeros(1, 1)
         step = boundary.step
-        normal = scale_rows(step, ratio(self._ground.depth, row_dot(step, step)))
+        normal = scale_rows(step, ratio(self._state.depth, row_dot(step, step)))
         direction = self._direction(torch.zeros_like(step), normal, progress=0.0)
         turned = self._problem.clip(scale_rows(direction, _TURN[0] * self._start_radius))
         return self._problem.norm.limit(turned, self._start_radius)
@@ -124,33 +124,33 @@ class RoughWalk:
         length = norm.length(here)
         turn = cosine_fall(*_TURN, progress) * length.maximum(least_radius)
         turned = here + scale_rows(self._direction(here, normal, progress), turn)
-        to_plane = (self._ground.beyond(rescale) - margin) / norm.dual_length(normal)
+        to_plane = (self._state.beyond(rescale) - margin) / norm.dual_length(normal)
         radius = length + to_plane.nan_to_num(0.0).clamp(-rescale * length, rescale * length)
-        radius = radius.where(self._ground.nearest.least.isfinite(), (1 + _RESCALE[0]) * length)
+        radius = radius.where(self._state.best.distance.isfinite(), (1 + _RESCALE[0]) * length)
         return norm.limit(self._problem.clip(turned), radius.maximum(least_radius))
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
         """Take in a normal, and return the direction of length 1 to turn in."""
         # Normals count by their length, so that one from a cliff outlasts those from a plateau.
-        heading = self._heading = normal.lerp(self._heading, _HEADING_MEMORY)
-        energy = self._energy = _unit(normal).square_().lerp_(self._energy, _ENERGY_MEMORY)
+        momentum = self._momentum = normal.lerp(self._momentum, _BETA_1)
+        squares = self._squares = _unit(normal).square_().lerp_(self._squares, _BETA_2)
         exploring = 1 - progress / _EXPLORING_ENDS_AT
         if exploring > 0 and self._problem.norm.tuning.dithers:
-            size = _DITHER * exploring * heading.abs().mean(1, keepdim=True)
-            heading = torch.addcmul(heading, size, _noise(heading, self._steps_taken))
+            size = _DITHER * exploring * momentum.abs().mean(1, keepdim=True)
+            momentum = torch.addcmul(momentum, size, _noise(momentum, self._steps_taken))
         elif exploring > 0:
-            power = _EVENING_POWER * exploring
-            mean = energy.mean(1)
-            relative = scale_rows(energy, ratio(torch.ones_like(mean), mean))
-            heading = heading * relative.add_(_LEAST_ENERGY).pow_(-power)
+            power = _PRECONDITIONING_POWER * exploring
+            mean = squares.mean(1)
+            relative = scale_rows(squares, ratio(torch.ones_like(mean), mean))
+            momentum = momentum * relative.add_(_LEAST_SQUARE).pow_(-power)
         # A pixel on a bound cannot move outwards, so it takes no part of the step's length.
         point, (low, high) = self._problem.origin + here, self._problem.bounds
-        blocked = torch.where(heading > 0, point >= high, point <= low)
-        return self._problem.norm.steepest(heading.masked_fill(blocked, 0.0))
+        blocked = torch.where(momentum > 0, point >= high, point <= low)
+        return self._problem.norm.steepest(momentum.masked_fill(blocked, 0.0))
 
     def _leap_if_stuck(self, here: Tensor, margin: Tensor) -> Tensor:
         """On a plateau no normal leads to a boundary. So an image that has not crossed nearby
-        leaps, every other step, to a blank or shifted copy of itself, to walk back from there.
+        leaps, every other step, to a blank or shifted copy of itself, to work back from there.
 
         An image with no gradient at all stays put: its failure is how masked gradients show.
         """
@@ -163,7 +163,7 @@ class RoughWalk:
             copy = origin.amin(1, keepdim=True)
         else:  # Multiples of the golden section spread evenly, and never repeat.
             copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
-        is_far = self._ground.nearest.least >= _FAR_OVER_WIDEST_START * self._widest_start
+        is_far = self._state.best.distance >= _FAR_OVER_WIDEST_START * self._widest_start
         stuck = is_far & ~(margin > 0) & (self._start_radius > 0)
         return choose_rows(stuck, copy - origin, here)
 
