@@ -13,7 +13,8 @@ from torch import Tensor
 
 from benchmarks import subjects
 from benchmarks.autoattack_reference import autoattack
-from sdf_at.evaluation import Verdict, format_radius, robust_accuracy
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation import Verdict, robust_accuracy
 from sdf_at.runs import keep_freed_memory
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks.study import arms
 from benchmarks.study.runs import SEEDS, STEPS_AN_EPOCH, Score, Study
-from sdf_at.evaluation import format_radius
+from sdf_at._core.norms import format_radius
 from sdf_at.report import Table
 
 

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any, Self
 
 import torch
@@ -60,8 +59,9 @@ class ThreatModel:
         """From `NORM:RADIUS`, as in `linf:8/255`."""
         parts = re.fullmatch(r"\s*([^\s:=]+)\s*[\s:=]\s*(.+)", text)
         try:
-            radius = float(Fraction(parts[2].replace(" ", "") if parts else ""))
-        except (ValueError, ZeroDivisionError, OverflowError):
+            numerator, slash, denominator = (parts[2] if parts else "").partition("/")
+            radius = float(numerator) / float(denominator if slash else 1)
+        except (ValueError, ZeroDivisionError):
             raise InputError(
                 f"A threat model is NORM:RADIUS, as in linf:8/255 or l2:0.5, not {text!r}."
             ) from None
@@ -102,7 +102,7 @@ class ThreatModel:
 
     def check_is_on_pixels(self) -> None:
         """For code that would otherwise attack outside this threat model."""
-        if self.mask is not None or [limit.tolist() for limit in self._limits()] != [*_PIXELS]:
+        if self._values()[2:] != [None, *_PIXELS]:
             raise InputError(
                 "Training and evaluation take inputs in [0, 1], all of whose values may change. "
                 "Leave out the threat model's bounds and mask."

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from sdf_at._core.norms import NORMS
 from sdf_at.cli.arguments import add_model_arguments
 
 _SOME_FAILED = 1
@@ -33,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add_model_arguments(parser)
     parser.add_argument("pictures", nargs="+", type=Path, metavar="picture", help="an image file")
     add = parser.add_argument_group("attack").add_argument
-    add("--norm", choices=["l2", "linf"], default="l2", help="of the change (default: l2)")
+    add("--norm", choices=NORMS, default="l2", help="of the change (default: l2)")
     add("--target", metavar="CLASS", help="a name or number to reach (default: any other class)")
     add("--budget", type=int, default=100, metavar="N", help="SDF's gradients (default: 100)")
     add = parser.add_argument_group("running").add_argument

@@ -10,6 +10,7 @@ _ANY_OTHER = "it is switched off or left to be chosen, whatever the base config 
 # By the end of the key, with `init_args` left out.
 _WHAT_NONE_MEANS = {
     "output": "the run gets a new folder in checkpoints/",
+    "threat": "the recipe's own threat model stands",
     "finetune": "training starts from new weights",
     "finetune_mean": "the fine-tuned model's own mean is used",
     "finetune_std": "the fine-tuned model's own standard deviation is used",
@@ -29,7 +30,7 @@ _WHAT_NONE_MEANS = {
     "budget": "the published algorithm runs, with no budget of passes",
     "step_size": "the step size follows from epsilon and the steps",
     "every_n_epochs": "this does not run at regular intervals",
-    "minimum_norm.epsilon": "the radius is 0.5 in l2 and 8/255 in l-infinity",
+    "minimum_norm.epsilon": "the radius is the threat model's, or the norm's usual one",
     "epsilons": "the paper's radii are used",
     "project": "the W&B project is WANDB_PROJECT, or else sdf-at",
     "entity": "your default W&B user or team is used",

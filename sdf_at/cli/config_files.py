@@ -13,7 +13,7 @@ from sdf_at._core.bundled import bundled
 from sdf_at._core.errors import InputError, check_format
 from sdf_at.cli.blank_values import blank_value_warnings
 
-CONFIG_FORMAT = 2
+CONFIG_FORMAT = 3
 MAX_BYTES = 100_000
 MAX_DEPTH = 20
 MAX_VALUES = 10_000
@@ -73,6 +73,11 @@ def recipes() -> dict[str, Path]:
     return {path.stem: path for path in sorted(bundled("configs").glob("*.yaml"))}
 
 
+def is_resolved(settings: dict[str, Any]) -> bool:
+    """Whether a run or --print_config wrote these, which spell out every key."""
+    return {"seed", "ema", "finetune", "trainer", "wandb", "callbacks"} <= settings.keys()
+
+
 def read_layers(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path, dict[str, Any]]]:
     """A config's settings, after those of the config that it names as its `base`."""
     path = _find(name, including)
@@ -111,9 +116,13 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
 
 
 def _migrate(settings: dict[str, Any], stored_format: object) -> None:
-    if stored_format != 1:
+    if stored_format not in range(1, CONFIG_FORMAT):
         check_format("config", stored_format, CONFIG_FORMAT)
-    elif isinstance(data := settings.get("data"), dict) and "class_path" not in data:
+    elif (
+        stored_format == 1
+        and isinstance(data := settings.get("data"), dict)
+        and "class_path" not in data
+    ):
         data.setdefault("own_validation", False)  # Such runs always held out training images.
 
 

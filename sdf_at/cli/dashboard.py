@@ -3,6 +3,7 @@
 import argparse
 
 from sdf_at import InputError
+from sdf_at._core.norms import NORMS
 
 
 def run(arguments: list[str]) -> None:
@@ -13,16 +14,19 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--entity", help="the W&B user or team (default: your own)")
     parser.add_argument("--project", default="sdf-at", help="(default: %(default)s)")
-    parser.add_argument(
-        "--norm", choices=["l2", "linf"], default="l2", help="the runs' callbacks.minimum_norm.norm"
-    )
+    norm = parser.add_mutually_exclusive_group()
+    norm.add_argument("--threat", metavar="NORM:RADIUS", help="that of the runs")
+    norm.add_argument("--norm", choices=NORMS, help="or only its norm (default: panels for each)")
     options = parser.parse_args(arguments)
 
+    from sdf_at._core.threat import threat_models
     from sdf_at.report import is_logged_in, save_workspace
+
+    given = [threat.norm for threat in threat_models(options.threat)] or [options.norm]
 
     if not is_logged_in():
         raise InputError(
             "A workspace needs a W&B account: run `wandb login`. Without one, each run's "
             "report.html has the same curves."
         )
-    print(save_workspace(options.entity, options.project, options.norm))
+    print(save_workspace(options.entity, options.project, [*filter(None, given)] or list(NORMS)))

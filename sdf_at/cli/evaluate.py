@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from sdf_at._core.norms import NORMS
 from sdf_at.cli.arguments import add_model_arguments, number
 from sdf_at.runs import EVALUATION_DEFAULTS as DEFAULTS
 
@@ -25,6 +26,18 @@ def run(arguments: list[str]) -> None:
     files = write_evaluation(folder, evaluation)
     evaluator.clean_up(folder)
     print_results(evaluation.results, files)
+
+
+class _OrImportable(tuple[str, ...]):
+    """Choices that also admit `package.module:name`."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or ":" in str(name)
+
+
+class _RadiiByNorm(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        namespace.radii = {**namespace.radii, self.const: values}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,9 +68,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--samples", "how many of the first images", type=int, default=200, metavar="N")
 
     add = adder("measurements")
-    measurements, norms = list(DEFAULTS.measure), list(DEFAULTS.norms)
-    add("--measure", "what to measure", nargs="+", choices=measurements, default=measurements)
-    add("--norms", "in which norms", nargs="+", choices=norms, default=norms)
+    add(
+        "--threat",
+        "threat models, as in linf:8/255,l2:0.5 (default: the model's own, or the paper's radii)",
+        nargs="+",
+        action="extend",
+        metavar="NORM:RADIUS",
+    )
+    add(
+        "--measure",
+        "what to measure; also package.module:Class",
+        nargs="+",
+        choices=_OrImportable(DEFAULTS.measure),
+        default=list(DEFAULTS.measure),
+    )
+    add("--norms", "in which norms (default: as --threat says)", nargs="+", choices=NORMS)
     add(
         "--attacks",
         "minimum-norm attacks: sdf, deepfool, either with a budget as in sdf-20, ddn, fmn, fab, "
@@ -75,8 +100,10 @@ def _parser() -> argparse.ArgumentParser:
         dest="suites",
         metavar="NAME",
     )
-    for norm, paper in (("l2", "0.3 0.4 0.5 0.6"), ("linf", "6/255 8/255 10/255")):
-        add(f"--{norm}", f"radii (default: {paper})", type=number, nargs="+", metavar="EPSILON")
+    parser.set_defaults(radii={})
+    for norm in NORMS:
+        options = {"type": number, "nargs": "+", "metavar": "EPSILON", "dest": "radii"}
+        add(f"--{norm}", "radii in that norm", action=_RadiiByNorm, const=norm, **options)
     add("--seed", "for the attacks' random starts", type=int, default=0, metavar="N")
 
     add = adder("running")

@@ -39,6 +39,19 @@ def keys_and_values(flags: list[str]) -> Iterator[tuple[str, str, str]]:
         yield flag, key.removeprefix("--") if flag.startswith("--") else "", text
 
 
+def keys_in(value: Any, key: str = "") -> Iterator[str]:
+    """The keys that a value sets, with no `init_args` in them.
+
+    >>> list(keys_in({"adversary": {"init_args": {"cap": 1}}, "awp": 0}, "model"))
+    ['model.adversary.cap', 'model.awp']
+    """
+    if not isinstance(value, dict):
+        yield key.replace(".init_args", "")
+        return
+    for name, item in value.items():
+        yield from keys_in(item, f"{key}.{name}" if key else str(name))
+
+
 def value_of(text: str) -> Any:
     try:
         return load_value(text)

@@ -19,6 +19,7 @@ recipes (paper is the default; start with quickstart):
 {recipes}
 
   --data.root DIR       your images; or your own class: --data mine.MyDataModule
+  --threat NORM:RADIUS  what to be robust against, as in linf:8/255 or l2:0.5
   --finetune MODEL      start from a file, timm:NAME or wandb://...
   --resume RUN          continue a run's folder or checkpoint (also --ckpt_path)
   --print_config        show all values; set one as --model.adversarial.epochs 9

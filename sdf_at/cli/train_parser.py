@@ -11,6 +11,7 @@ from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
+from sdf_at._core.norms import NORMS
 from sdf_at.cli.config_files import CONFIG_FORMAT, load_value
 from sdf_at.cli.own_classes import USUAL_CLASSES, path_of
 from sdf_at.runs.train import WandbSettings
@@ -22,9 +23,6 @@ _DEFAULTS = {
     "model.objective": {"class_path": "sdf_at.training.CrossEntropy"},
     "trainer.num_sanity_val_steps": 0,
     "trainer.enable_model_summary": False,
-    # These run on test images when training ends, so not on validation images as well.
-    "callbacks.autoattack_l2.at_end": False,
-    "callbacks.autoattack_linf.at_end": False,
 }
 _TEXT_KEYS = (
     "output",
@@ -59,6 +57,13 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
         default_env=False,
     )
     for flag, kind, default, purpose in (
+        (
+            "threat",
+            str | list[str] | None,
+            None,
+            "The threat model, as in linf:8/255. It moves the adversary and every measurement.",
+        ),
+        ("measure", list[str], [], "Measurements of your own, each as package.module:Class."),
         ("output", str | None, None, "The run's folder; by default a new one in checkpoints/."),
         ("seed", int, 0, "Seeds the weights, the order of images and the augmentation."),
         ("finetune", str | None, None, "Start the adversarial phase from this model's weights."),
@@ -72,13 +77,23 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
     ):
         parser.add_argument(f"--{flag}", type=kind, default=default, help=purpose)
     for section, kind_of_section in classes.items():
-        parser.add_class_arguments(kind_of_section, section, instantiate=False, fail_untyped=False)
+        parser.add_class_arguments(
+            kind_of_section,
+            section,
+            skip={"threat"} if section == "model" else set(),
+            instantiate=False,
+            fail_untyped=False,
+        )
         path = path_of(kind_of_section)
         parser.add_argument(f"--{section}.class_path", default=path, help=argparse.SUPPRESS)
     parser.add_class_arguments(MinimumNormCallback, "callbacks.minimum_norm")
-    for norm in ("l2", "linf"):
+    for norm in NORMS:
         key = f"callbacks.autoattack_{norm}"
         parser.add_class_arguments(AutoAttackCallback, key, skip={"norm"}, instantiate=False)
+        # These run on test images when training ends, so not on validation images as well.
+        parser.set_defaults(
+            {f"{key}.at_end": False} | ({} if NORMS[norm].paper_radii else {f"{key}.samples": 0})
+        )
     parser.add_class_arguments(CurvatureCallback, "callbacks.curvature")
     parser.add_class_arguments(WandbSettings, "wandb")
     parser.add_class_arguments(

@@ -52,7 +52,7 @@ def train(sources: argparse.Namespace, arguments: list[str]) -> None:
             files.append(FileLayer(str(resumed.folder), {"model": {"network": network}}))
     files = files or _files(["paper"])
     parser, flags = parser_for(files, arguments)
-    config = resolve(parser, files, flags)
+    config, users_keys = resolve(parser, files, flags)
     if sources.help:
         print(keys_under(sources.help, parser, config))
         return
@@ -61,7 +61,8 @@ def train(sources: argparse.Namespace, arguments: list[str]) -> None:
         return
     output, config.output = config.output, None  # The folder may be moved or copied later.
     instantiate = explained(parser, "In the settings")(parser.instantiate)
-    training = assemble(config, instantiate, resumed, [key for _, key, _ in keys_and_values(flags)])
+    typed = [key for _, key, _ in keys_and_values(flags)]
+    training = assemble(config, instantiate, resumed, typed, users_keys)
     recipe = Path(sources.config[0]).stem if sources.config else "resumed" if resumed else "paper"
     default_output = Path("checkpoints", f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}")
     folder = Path(output).expanduser() if output else None

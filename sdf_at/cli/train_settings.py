@@ -5,13 +5,16 @@ import pkgutil
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
-from sdf_at.cli.layers import FileLayer, joined_flags, rewrite
+from sdf_at.cli.config_files import is_resolved, recipes
+from sdf_at.cli.layers import FileLayer, joined_flags, keys_and_values, keys_in, rewrite, value_of
 from sdf_at.cli.own_classes import USUAL_CLASSES, choose_class, saving_in_run_folder
 from sdf_at.cli.setting_errors import check_sections, checking_nulls, explained
+from sdf_at.cli.threat_settings import ThreatSettings
 from sdf_at.cli.train_parser import build_parser, with_decimals
 from sdf_at.training import SHARED_DEFAULTS
 
@@ -33,23 +36,34 @@ def parser_for(
     return build_parser(classes), rewrite("trainer.logger", saving_in_run_folder, files, flags)
 
 
-def resolve(parser: LightningArgumentParser, files: list[FileLayer], flags: list[str]) -> Namespace:
+def resolve(
+    parser: LightningArgumentParser, files: list[FileLayer], flags: list[str]
+) -> tuple[Namespace, set[str]]:
+    """The config, and the keys that the user set, as flags or in files of their own."""
     config = parser.get_defaults()
     for section in USUAL_CLASSES:
         for name in _required_by(config[section].class_path):
             config.pop(f"{section}.{name}", None)
-    defaults = config.clone()
+    defaults, threat = config.clone(), ThreatSettings(config)
     for layer in files:
         with explained(parser, layer.source), checking_nulls():
             check_sections(layer.settings, defaults)
+            keys = list(keys_in(layer.settings))
             # A later layer may yet give an argument that the user's own class requires.
             parse = partial(parser.parse_object, defaults=False, _skip_required=True)
             config = _applied(partial(parse, layer.settings), config)
+            is_recipe = Path(layer.source) in recipes().values() or is_resolved(layer.settings)
+            threat.note(config, keys, is_users=not is_recipe)
     with explained(parser, "On the command line"), checking_nulls():
         if config.model.optimizer is None and not any("optimizer" in flag for flag in flags):
-            return parser.parse_args(flags, config)
-        config = _applied(partial(parser.parse_args, flags, defaults=False), config)
-        return _without_copies(parser.parse_args([], config))
+            config = parser.parse_args(flags, config)
+        else:
+            config = _applied(partial(parser.parse_args, flags, defaults=False), config)
+            config = _without_copies(parser.parse_args([], config))
+        found = keys_and_values(flags)
+        keys = [one for _, key, text in found for one in keys_in(value_of(text), key)]
+        threat.note(config, keys, is_users=True)
+        return threat.apply(config), threat.typed
 
 
 def _applied(parse: Callable[[Namespace], Namespace], before: Namespace) -> Namespace:

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from sdf_at.evaluation.autoattack import APGD_CE, APGD_T, FAB_T, SQUARE, Member
 from sdf_at.evaluation.nearest import NearestExamples
-from sdf_at.evaluation.standing import Standing
-from sdf_at.evaluation.trial import Trial
+from sdf_at.evaluation.survivors import Survivors
+from sdf_at.evaluation.target import AttackTarget
 
 
 class Reach(NamedTuple):
@@ -43,72 +43,72 @@ _CAUTION = 2
 _ERRATIC = 2
 # Masked gradients fool neither a random start nor a search that uses no gradients.
 _CHECKS = {APGD_CE: "check-apgd", Member("square", steps=1000): "check-square"}
-_CHECKED_SHARE = 0.05
+_CHECKED_FRACTION = 0.05
 
 
 class Auto:
     """Attacks at one ε after another, and remembers how far SDF was seen to be out."""
 
-    def __init__(self, trial: Trial, nearest: NearestExamples) -> None:
-        self._trial, self._nearest = trial, nearest
+    def __init__(self, target: AttackTarget, nearest: NearestExamples) -> None:
+        self._target, self._nearest = target, nearest
         self._least_reach = 1.0
         self._checked = 0
         self.warnings: list[str] = []
 
-    def attack(self, standing: Standing) -> None:
-        self._run_sdf(standing)
-        before_members = standing.pending.clone()
-        self._run_members(standing)
-        if self._check_finds_more(standing):
+    def attack(self, survivors: Survivors) -> None:
+        self._run_sdf(survivors)
+        before_members = survivors.pending.clone()
+        self._run_members(survivors)
+        if self._check_finds_more(survivors):
             self._least_reach = math.inf
-            self._run_members(standing)
+            self._run_members(survivors)
         # A smaller ε then knows that these are nearer than SDF had thought.
-        missed = (before_members & ~standing.pending).nonzero().squeeze(1)
-        self._nearest.correct(missed, standing.examples[missed])
+        missed = (before_members & ~survivors.pending).nonzero().squeeze(1)
+        self._nearest.correct(missed, survivors.examples[missed])
 
     def _within(self, reach: Reach, epsilon: float) -> Tensor:
         distance = self._nearest.distance
         multiple = torch.where(self._nearest.settled, float(reach.settled), float(reach.unsettled))
         return (distance <= multiple.clamp(min=self._least_reach) * epsilon) | distance.isinf()
 
-    def _run_sdf(self, standing: Standing) -> None:
+    def _run_sdf(self, survivors: Survivors) -> None:
         for budget, reach in _SDF_BUDGETS.items():
             before = self._nearest.distance.clone()
             search = partial(self._nearest.search, budget=budget)
-            standing.attack(f"sdf-{budget}", search, self._within(reach, standing.epsilon))
+            survivors.attack(f"sdf-{budget}", search, self._within(reach, survivors.epsilon))
         shortened = before / self._nearest.distance
         most = max(shortened[shortened.isfinite()].tolist(), default=1)
         if most >= _ERRATIC:
             self._least_reach = max(self._least_reach, most)
 
-    def _run_members(self, standing: Standing) -> None:
+    def _run_members(self, survivors: Survivors) -> None:
         """Go on for as long as what they break widens their reach."""
         while True:
-            before = standing.pending.clone()
+            before = survivors.pending.clone()
             for wanted, reach in _MEMBERS.items():
-                for member in self._trial.applicable([wanted]):
-                    close = self._within(reach, standing.epsilon)
-                    standing.run(member, close & ~standing.had(member.label))
-            distance = self._nearest.distance[before & ~standing.pending]
-            gains = distance[distance.isfinite()] / standing.epsilon - 1
+                for member in self._target.applicable([wanted]):
+                    close = self._within(reach, survivors.epsilon)
+                    survivors.run(member, close & ~survivors.had(member.label))
+            distance = self._nearest.distance[before & ~survivors.pending]
+            gains = distance[distance.isfinite()] / survivors.epsilon - 1
             reach_needed = 1 + _CAUTION * max(gains.tolist(), default=0)
             if reach_needed <= self._least_reach:
                 return
             self._least_reach = reach_needed
 
-    def _check_finds_more(self, standing: Standing) -> bool:
+    def _check_finds_more(self, survivors: Survivors) -> bool:
         """Try a sample of the survivors that looked safe, spread evenly from the nearest on."""
-        rest = (standing.pending & ~standing.had(SQUARE.label)).nonzero().squeeze(1)
-        count = math.ceil(_CHECKED_SHARE * len(rest)) - self._checked
+        rest = (survivors.pending & ~survivors.had(SQUARE.label)).nonzero().squeeze(1)
+        count = math.ceil(_CHECKED_FRACTION * len(rest)) - self._checked
         if count <= 0 or math.isinf(self._least_reach):
             return False
         self._checked += count
         nearest_first = rest[self._nearest.distance[rest].argsort(stable=True)]
-        sample = torch.zeros_like(standing.pending)
+        sample = torch.zeros_like(survivors.pending)
         sample[nearest_first[[place * len(rest) // count for place in range(count)]]] = True
-        for member in self._trial.applicable(_CHECKS):
-            standing.run(member, sample, _CHECKS[member])
-        if broken := int((sample & ~standing.pending).sum()):
+        for member in self._target.applicable(_CHECKS):
+            survivors.run(member, sample, _CHECKS[member])
+        if broken := int((sample & ~survivors.pending).sum()):
             self.warnings.append(
                 f"A check broke {broken} of {count} images that SDF had found safe, so all of "
                 "AutoAttack was run on every survivor. The model may have masked gradients, and "

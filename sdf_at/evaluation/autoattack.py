@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.counting import CountedModel
-from sdf_at._core.norms import NormName
+from sdf_at._core.norms import NORMS, NormName
 
-LIBRARY_NORMS = {"l2": "L2", "linf": "Linf"}
 _MAX_TARGETS = 9
 _LEAST_SIDE_FOR_SQUARE = 4
 # The DLR loss divides by the gap to the third logit, and its targeted form needs the fourth too.
@@ -45,8 +44,12 @@ PLUS = tuple(
 RAND = (Member("apgd-ce", "rand"), Member("apgd-dlr", "rand"))
 
 
-def applicable(members: Iterable[Member], classes: int, shape: torch.Size) -> tuple[Member, ...]:
+def applicable(
+    members: Iterable[Member], classes: int, shape: torch.Size, norm: NormName
+) -> tuple[Member, ...]:
     """The members that can run on this model. Untargeted DLR stands in for the targeted form."""
+    if "autoattack" not in NORMS[norm].library_names:
+        return ()
     is_image = len(shape) == 3 and min(shape[1:]) >= _LEAST_SIDE_FOR_SQUARE
     found = []
     for member in members:
@@ -76,7 +79,7 @@ def run_member(
 
     attack = AutoAttack(
         model,
-        norm=LIBRARY_NORMS[norm],
+        norm=NORMS[norm].library_names["autoattack"],
         eps=epsilon,
         seed=seed,
         device=device,

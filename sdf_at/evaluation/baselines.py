@@ -18,15 +18,15 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
-from sdf_at._core.norms import NormName, distance_between
+from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
 from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
-from sdf_at.evaluation.autoattack import LIBRARY_NORMS
 from sdf_at.evaluation.conditions import averaged, count_classes, measuring
 from sdf_at.evaluation.own_attacks import as_foreign
 
 # (model, images, labels, norm) -> examples, which need not be adversarial
 Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
 
+_OWN_ATTACK = re.compile(r"(sdf|deepfool)(?:-([1-9]\d*))?")
 _STEPS = 100
 _FAB_TARGETS = 9
 _LEAST_LENGTH = 1e-12
@@ -66,14 +66,27 @@ def minimum_norm(
 
 
 def supports(attack: str, norm: NormName) -> bool:
-    return norm == "l2" or attack not in ("ddn", "cw", "alma")
+    """A baseline is never run in a norm other than the one that was asked for."""
+    known = norm_named(norm).library_names
+    forms = {"fab": "autoattack" in known, "fmn": known.get("foolbox") in _FMN_FORMS}
+    return forms.get(attack, attack not in _BASELINES or norm == L2.name)
+
+
+def attack_passes(attack: str) -> int:
+    """Roughly how many an image takes, forward and backward.
+
+    >>> attack_passes("sdf-20")
+    40
+    """
+    own = _OWN_ATTACK.fullmatch(attack)
+    return 2 * (int(own[2]) if own and own[2] else _STEPS)
 
 
 def find_attack(name: str | Callable[..., Any], norm: NormName) -> Callable[..., AttackResult]:
     """The attack of that name, or an error that says why it cannot run."""
     if not isinstance(name, str):
         return _behind_our_result(as_foreign(name), norm)
-    if own := re.fullmatch(r"(sdf|deepfool)(?:-([1-9]\d*))?", name):
+    if own := _OWN_ATTACK.fullmatch(name):
         family = superdeepfool if own[1] == "sdf" else deepfool
         return partial(family, norm=norm, budget=int(own[2]) if own[2] else None)
     if not supports(name, norm):
@@ -134,14 +147,19 @@ def _ddn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
 
 
 def _fmn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-    attacks = _foolbox().attacks
-    if norm == "l2":
-        attack = attacks.L2FMNAttack(steps=_STEPS)
-        attack.project = _onto_sphere
-        return _from_foolbox(attack, model, images, labels)
-    # Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10.
-    attack = attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * images[0].numel() ** 0.5)
+    attack = _FMN_FORMS[NORMS[norm].library_names["foolbox"]](images[0].numel())
     return _from_foolbox(attack, model, images, labels)
+
+
+def _fmn_l2(values: int) -> Any:
+    attack = _foolbox().attacks.L2FMNAttack(steps=_STEPS)
+    attack.project = _onto_sphere
+    return attack
+
+
+def _fmn_linf(values: int) -> Any:
+    """Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10."""
+    return _foolbox().attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * values**0.5)
 
 
 def _onto_sphere(x: Any, x0: Any, epsilon: Any) -> Any:
@@ -161,7 +179,11 @@ def _fab(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
 
     # Its `perturb` stops at the first example within ε; the nearest needs a run for each target.
     attack = FABAttack_PT(
-        model, norm=LIBRARY_NORMS[norm], n_iter=_STEPS, targeted=True, device=images.device
+        model,
+        norm=NORMS[norm].library_names["autoattack"],
+        n_iter=_STEPS,
+        targeted=True,
+        device=images.device,
     )
     nearest, least = images.clone(), images.new_full((len(images),), torch.inf)
     with torch.no_grad():
@@ -180,4 +202,5 @@ def _alma(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -
     return alma(model, images, labels, num_steps=_STEPS, init_lr_distance=0.1, α=0.5)
 
 
+_FMN_FORMS = {"L2": _fmn_l2, "LInf": _fmn_linf}
 _BASELINES: dict[str, Foreign] = {"ddn": _ddn, "fmn": _fmn, "fab": _fab, "cw": _cw, "alma": _alma}

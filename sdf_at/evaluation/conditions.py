@@ -66,7 +66,7 @@ def count_classes(model: Model, images: Tensor) -> int:
     return logits_of(model, images[:1].to(device_of(model, images.device))).shape[1]
 
 
-def met(model: Model, images: Tensor) -> Adapted:
+def checked_model(model: Model, images: Tensor) -> Adapted:
     """The model as an ordinary classifier, once the images are known to be fit to try it on."""
     check_images(images)
     if not len(images):

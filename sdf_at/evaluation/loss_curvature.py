@@ -9,7 +9,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sdf_at._core.model_access import Model, device_of, logits_of
 from sdf_at._core.norms import L2, row_dot, scale_rows
-from sdf_at.evaluation.conditions import checked_inputs, measuring, met
+from sdf_at.evaluation.conditions import checked_inputs, checked_model, measuring
 
 _MAX_PRODUCTS = 30
 _TOLERANCE = 1e-4
@@ -37,7 +37,7 @@ def curvature(
     """
     # Compiled graphs and fused attention kernels have no second derivative.
     with measuring(model), torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-        model = met(model, images)
+        model = checked_model(model, images)
         images, labels = checked_inputs(model, images, labels, batch_size)
         device = device_of(model, images.device)
         parts = [

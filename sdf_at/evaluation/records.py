@@ -2,23 +2,32 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-from pydantic import BeforeValidator
 from torch import Tensor
 
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation.metrics import CURVATURE_LABELS, Metric, Number, suite_key
 from sdf_at.evaluation.statistics import wilson_interval
 
 RESULTS_FORMAT = 1
 BEST = "best"
 
-# JSON has no NaN or infinity, so both are stored as null.
-Number = Annotated[float, BeforeValidator(lambda stored: math.nan if stored is None else stored)]
+
+@dataclass(frozen=True)
+class Radius:
+    """A threat model, as stored results name it."""
+
+    norm: str
+    epsilon: float
+
+    def __str__(self) -> str:
+        return format_radius(self.norm, self.epsilon)
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A share of images, with its 95% Wilson interval."""
+    """A fraction of the images, with its 95% Wilson interval."""
 
     accuracy: float
     interval: tuple[float, float]
@@ -35,7 +44,7 @@ class Accuracy:
 class RobustAccuracy(Accuracy):
     """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke.
 
-    The last three fields are as in `Verdict`. The first release did not store them.
+    `suite` is a label, made of `suite_name` and `reduced`. The other fields are as in `Verdict`.
     """
 
     suite: str
@@ -50,6 +59,18 @@ class RobustAccuracy(Accuracy):
     attacked: dict[str, int] = field(default_factory=dict)
     draws: int = 1
     has_gradient: bool = True
+    suite_name: str = ""
+    reduced: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"{self.suite} at {format_radius(self.norm, self.epsilon)}"
+
+    def metric(self) -> Metric:
+        key = suite_key(self.suite_name, self.reduced, self.norm, self.epsilon)
+        return Metric.robust_accuracy(
+            key, self.accuracy, self.norm, self.epsilon, self.suite, self.samples
+        )
 
 
 @dataclass(frozen=True)
@@ -80,12 +101,46 @@ class Distances:
     curve: list[tuple[float, float]]
     geometry: Geometry | None = None
 
+    def metric(self) -> Metric:
+        """JSON has no infinity, so a median that failures push there is stored as null."""
+        median = math.inf if math.isnan(self.median) and self.failures else self.median
+        return Metric.median_distance(median, self.norm, self.attack, self.samples)
+
 
 @dataclass(frozen=True)
 class Spread:
     mean: Number
     std: Number
     median: Number
+
+    def metric(self, name: str) -> Metric:
+        return Metric(f"curvature/{name}", CURVATURE_LABELS[name], self.mean, deviation=self.std)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The first batch's images and examples, for pictures. `answers` are those to the examples."""
+
+    images: Tensor
+    examples: Tensor
+    labels: Tensor
+    answers: Tensor
+    distances: Tensor
+
+
+@dataclass(frozen=True)
+class Attacked:
+    """A minimum-norm attack's outcome. The optional fields are kept only where they are needed."""
+
+    distance: Tensor
+    forwards: Tensor
+    backwards: Tensor
+    seconds: float
+    settled: Tensor
+    adversarial: Tensor | None = None
+    shown: Shown | None = None
+    cosine: Tensor | None = None
+    fooled_when_scaled: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -128,11 +183,26 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Results(Provenance):
+    """`threat_models` are those that the verdict is given at, the leading one first."""
+
     warnings: list[str]
     clean: Accuracy
     robust_accuracy: list[RobustAccuracy]
     minimum_norm: list[Distances]
     curvature: dict[str, Spread]
+    threat_models: list[Radius] = field(default_factory=list)
+    other_metrics: list[Metric] = field(default_factory=list)
+
+    @property
+    def metrics(self) -> list[Metric]:
+        """The same record that a run's scores are made of."""
+        return [
+            Metric.clean_accuracy(self.clean.accuracy, self.clean.samples),
+            *(row.metric() for row in self.robust_accuracy),
+            *(row.metric() for row in self.minimum_norm),
+            *(spread.metric(name) for name, spread in self.curvature.items()),
+            *self.other_metrics,
+        ]
 
 
 class GalleryItem(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from sdf_at._core.checks import check_sizes
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
-from sdf_at._core.norms import NormName, norm_named, ratio, scale_rows
+from sdf_at._core.norms import L2, NORMS, NormName, norm_named, ratio, scale_rows
+from sdf_at._core.threat import ThreatModel, one_threat_model
 from sdf_at.evaluation.auto import Auto
 from sdf_at.evaluation.autoattack import (
     APGD_CE,
@@ -26,8 +26,8 @@ from sdf_at.evaluation.autoattack import (
 )
 from sdf_at.evaluation.conditions import PRECISION, measuring
 from sdf_at.evaluation.nearest import NearestExamples
-from sdf_at.evaluation.standing import Standing
-from sdf_at.evaluation.trial import Trial
+from sdf_at.evaluation.survivors import Survivors
+from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import Verdict, square_warnings
 
 Suite = Literal[
@@ -35,24 +35,26 @@ Suite = Literal[
 ]
 
 
-class Lineup(NamedTuple):
-    """Whether SDF goes first, and the members of AutoAttack that follow."""
+class SuiteAttacks(NamedTuple):
+    """Whether SDF goes first, the members of AutoAttack that follow, and roughly their passes."""
 
     sdf: bool
     members: tuple[Member, ...]
+    passes: int = 5000
 
 
 SUITES = {
-    "autoattack": Lineup(False, STANDARD),
-    "autoattack++": Lineup(True, (APGD_CE, FAB_T, SQUARE)),
-    "sdf+autoattack": Lineup(True, STANDARD),
-    "sdf": Lineup(True, ()),
-    "apgd": Lineup(False, (APGD_CE, APGD_T)),
-    "auto": Lineup(True, STANDARD),  # Each on only some of the survivors.
-    "rand": Lineup(False, RAND),
-    "plus": Lineup(False, PLUS),
+    "autoattack": SuiteAttacks(False, STANDARD),
+    "autoattack++": SuiteAttacks(True, (APGD_CE, FAB_T, SQUARE), 4000),
+    "sdf+autoattack": SuiteAttacks(True, STANDARD),
+    "sdf": SuiteAttacks(True, (), 40),
+    "apgd": SuiteAttacks(False, (APGD_CE, APGD_T), 1000),
+    "auto": SuiteAttacks(True, STANDARD, 300),  # Each on only some of the survivors.
+    "rand": SuiteAttacks(False, RAND),
+    "plus": SuiteAttacks(False, PLUS, 12_000),
 }
 _SDF_BUDGET = 20
+_USUAL = L2()
 
 
 def robust_accuracy(
@@ -65,8 +67,9 @@ def robust_accuracy(
     suite: Suite = "autoattack",
     seed: int = 0,
     batch_size: int = 250,
+    threat: ThreatModel | str | None = None,
 ) -> Verdict:
-    """The share of images that stay correctly classified under attacks within ε.
+    """The fraction of images that stay correctly classified under attacks within ε.
 
     Args:
         model: Maps pixels in [0, 1] to logits.
@@ -78,7 +81,15 @@ def robust_accuracy(
             passes only where a verdict is in doubt, and `"sdf"` is a quick estimate.
         seed: For the attacks' random starts. The global random state is left as it was.
         batch_size: Most images that go through the model at once.
+        threat: A `ThreatModel`, or text such as `"linf:8/255"`, in place of `norm` and `epsilon`.
     """
+    if (given := one_threat_model(threat, "robust_accuracy")) is not None:
+        if norm not in (_USUAL.name, given.norm) or epsilon not in (
+            _USUAL.usual_radius,
+            given.radius,
+        ):
+            raise InputError(f"Give threat ({given}), or norm and epsilon, but not both.")
+        norm, epsilon = given.norm, given.radius
     return robust_accuracy_sweep(
         model, images, labels, norm=norm, epsilons=[epsilon], suite=suite, seed=seed,
         batch_size=batch_size,
@@ -103,7 +114,7 @@ def robust_accuracy_sweep(
     """
     check_suite(norm, epsilons, suite)
     with measuring(model, seed):
-        sweep = _Sweep(Trial(model, images, labels, norm, seed, batch_size), suite)
+        sweep = _Sweep(AttackTarget(model, images, labels, norm, seed, batch_size), suite)
         verdicts = {epsilon: sweep.verdict(epsilon) for epsilon in sorted({*epsilons})[::-1]}
     return [verdicts[epsilon] for epsilon in epsilons]
 
@@ -113,90 +124,82 @@ def check_suite(norm: str, epsilons: Sequence[float], suite: str) -> None:
     if suite not in SUITES:
         raise InputError(f"suite is one of {', '.join(SUITES)}, not {suite!r}.")
     for epsilon in epsilons:
-        check_sizes(epsilon=epsilon)
-        if norm == "linf" and epsilon > 1:
-            raise InputError(
-                f"An l-infinity epsilon of {epsilon:g} exceeds the pixel range [0, 1]. Did you "
-                f"mean {epsilon:g}/255?"
-            )
+        NORMS[norm].check_radius(epsilon)
 
 
 class _Sweep:
     """Gives one verdict after another. Ask for the largest ε first."""
 
-    def __init__(self, trial: Trial, suite: str) -> None:
-        self._trial, self._nearest = trial, NearestExamples(trial)
-        self._runs_sdf, wanted = SUITES[suite]
-        self._notes = (*trial.behaviour.notes, *_notes_on_randomness(trial, suite))
-        random = trial.behaviour.random
+    def __init__(self, target: AttackTarget, suite: str) -> None:
+        self._target, self._nearest = target, NearestExamples(target)
+        self._runs_sdf, wanted, _ = SUITES[suite]
+        self._notes = (*target.behaviour.notes, *_notes_on_randomness(target, suite))
+        random = target.behaviour.random
         if random and wanted and suite != "rand":
             # The library passes over an image that one draw gets wrong, and SDF does not.
             self._runs_sdf, wanted = True, RAND
-        self._members = trial.applicable(wanted)
-        self._label = suite if self._members == wanted else f"{suite} (reduced)"
-        self._auto = Auto(trial, self._nearest) if suite == "auto" and not random else None
-        self._larger: Standing | None = None
+        self._members = target.applicable(wanted)
+        self._suite, self._reduced = suite, self._members != wanted
+        self._auto = Auto(target, self._nearest) if suite == "auto" and not random else None
+        self._larger: Survivors | None = None
 
     def verdict(self, epsilon: float) -> Verdict:
-        trial, start = self._trial, time.perf_counter()
-        trial.counted.forwards = trial.counted.backwards = 0
-        self._larger = standing = Standing(trial, epsilon, self._larger)
+        target, start = self._target, time.perf_counter()
+        target.counted.forwards = target.counted.backwards = 0
+        self._larger = survivors = Survivors(target, epsilon, self._larger)
         with library_warnings() as warnings:
             if epsilon:
-                self._attack(standing)
-        robust, broken_by = standing.conclude()
+                self._attack(survivors)
+        robust, broken_by = survivors.conclude()
+        remarks = (*warnings, *target.warnings, *self._nearest.warnings())
+        remarks += tuple(self._auto.warnings if self._auto else ())
         return Verdict(
-            suite=self._label,
-            norm=trial.norm,
+            suite=f"{self._suite} (reduced)" if self._reduced else self._suite,
+            norm=target.norm,
             epsilon=epsilon,
             robust=robust,
-            adversarial=standing.examples,
+            adversarial=survivors.examples,
             broken_by=broken_by,
-            reused=standing.reused,
-            forwards=trial.counted.forwards / len(robust),
-            backwards=trial.counted.backwards / len(robust),
+            reused=survivors.reused,
+            forwards=target.counted.forwards / len(robust),
+            backwards=target.counted.backwards / len(robust),
             seconds=time.perf_counter() - start,
-            precision=f"{str(trial.images.dtype).removeprefix('torch.')}, {PRECISION}",
-            warnings=[
-                *warnings,
-                *square_warnings(broken_by),
-                *trial.warnings,
-                *self._notes,
-                *self._nearest.warnings(),
-                *(self._auto.warnings if self._auto else ()),
-            ],
-            attacked=standing.attacked(),
-            draws=trial.draws,
-            has_gradient=trial.behaviour.no_gradient is None,
+            precision=f"{str(target.images.dtype).removeprefix('torch.')}, {PRECISION}",
+            warnings=[*remarks, *square_warnings(broken_by), *self._notes],
+            attacked=survivors.attacked(),
+            draws=target.draws,
+            has_gradient=target.behaviour.no_gradient is None,
             notes=self._notes,
+            remarks=remarks,
+            reduced=self._reduced,
         )
 
-    def _attack(self, standing: Standing) -> None:
+    def _attack(self, survivors: Survivors) -> None:
         if self._auto:
-            self._auto.attack(standing)
+            self._auto.attack(survivors)
             return
         if self._runs_sdf:
-            standing.attack("sdf", partial(self._sdf, epsilon=standing.epsilon))
+            survivors.attack("sdf", partial(self._sdf, epsilon=survivors.epsilon))
         for member in self._members:
-            standing.run(member)
+            survivors.run(member)
 
     def _sdf(self, rows: Tensor, epsilon: float) -> Tensor:
         examples = self._nearest.search(rows, _SDF_BUDGET)
-        if not self._trial.behaviour.random:
+        if not self._target.behaviour.random:
             return examples
         # On the boundary, a random model is fooled only half of the time. So go on as far as ε.
-        images, distance = self._trial.images[rows], self._nearest.distance[rows]
+        images, distance = self._target.images[rows], self._nearest.distance[rows]
         stretched = scale_rows(
             (examples - images).flatten(1), ratio(epsilon * torch.ones_like(distance), distance)
         )
         return images + stretched.view_as(images)
 
 
-def _notes_on_randomness(trial: Trial, suite: str) -> list[str]:
-    if not trial.behaviour.random:
+def _notes_on_randomness(target: AttackTarget, suite: str) -> list[str]:
+    if not target.behaviour.random:
         weaker = "The model is not random, so the suite rand is weaker than autoattack."
         return [weaker] if suite == "rand" else []
     return [
         f"As the model is random, gradients are averaged, each accuracy is a mean over "
-        f"{trial.draws} draws, and AutoAttack runs in its rand version."
+        f"{target.draws} draws, and AutoAttack runs in its rand version."
     ]

@@ -35,6 +35,8 @@ class Verdict:
             random. Then `robust` marks the images that are most often right.
         has_gradient: Whether the model gives one. If not, only Square can attack it.
         notes: Those of the warnings that are about the model, whatever the images.
+        remarks: Those of the warnings that are about how the attacks went on these images.
+        reduced: Whether part of the suite could not run.
     """
 
     suite: str
@@ -53,6 +55,8 @@ class Verdict:
     draws: int = 1
     has_gradient: bool = True
     notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    reduced: bool = False
 
     @property
     def samples(self) -> int:
@@ -60,7 +64,7 @@ class Verdict:
 
     @property
     def accuracy(self) -> float:
-        """The share of images that are robust, from 0 to 1."""
+        """The fraction of images that are robust, from 0 to 1."""
         return int(self.robust.sum()) / self.samples
 
     @property

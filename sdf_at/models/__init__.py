@@ -4,7 +4,7 @@ from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
 from sdf_at.models.architectures.resnet import ResNet18
-from sdf_at.models.architectures.speed_net import SpeedNet, one_view as one_view
+from sdf_at.models.architectures.speed_net import SpeedNet
 from sdf_at.models.architectures.wide_resnet import (
     DeepMindWideResNet as DeepMindWideResNet,
     WideResNet,
@@ -12,6 +12,10 @@ from sdf_at.models.architectures.wide_resnet import (
 from sdf_at.models.classifier import (
     Classifier as Classifier,
     replace_head as replace_head,
+)
+from sdf_at.models.flip_averaging import (
+    flip_averaging_parts as flip_averaging_parts,
+    without_test_time_augmentation as without_test_time_augmentation,
 )
 from sdf_at.models.loading.blueprints import ARCHITECTURES as ARCHITECTURES, Blueprint as Blueprint
 from sdf_at.models.loading.candidates import UnknownArchitectureError as UnknownArchitectureError

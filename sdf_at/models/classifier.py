@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import logits_of
+from sdf_at.models.flip_averaging import FlipAveraging, flip_averaging_parts
 from sdf_at.models.loading.card import Card, describe
 
 
-class Classifier(nn.Module):
+class Classifier(FlipAveraging):
     """Takes pixels in [0, 1], and normalises them as its card says before calling the network.
 
     Attributes:
@@ -30,7 +33,7 @@ class Classifier(nn.Module):
             raise InputError(f"Each std is above 0, unlike {card.std}.")
         if card.mean is not None and not all(map(math.isfinite, card.mean)):
             raise InputError(f"Each mean is a finite number, unlike {card.mean}.")
-        self.network = network
+        self.network, self.mirror = network, card.mirror
         self.card = replace(card, architecture=describe(network), assumed=None)
         self.notes: list[str] = []
         self.assumed: list[str] = []
@@ -54,7 +57,16 @@ class Classifier(nn.Module):
                 )
             per_channel = (-1, *[1] * (images.ndim - 2))
             images = (images - self.mean.view(per_channel)) / self.std.view(per_channel)
+        if self.mirror and not self.training:
+            return self.over_views(partial(logits_of, self.network), images)
         return self.network(images)
+
+    def stop_flip_averaging(self) -> None:
+        for part in flip_averaging_parts(self):
+            part.mirror = False
+            if "mirror" in getattr(part, "init_args", ()):
+                vars(part)["init_args"]["mirror"] = False
+        self.card = replace(self.card, architecture=describe(self.network), mirror=False)
 
 
 def replace_head(network: nn.Module, classes: int) -> None:

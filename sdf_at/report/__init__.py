@@ -1,4 +1,4 @@
-"""Tables, figures, pages and the W&B workspace. Nothing here is public yet."""
+"""Tables, charts, pages and the W&B workspace. Nothing here is public yet."""
 
 from sdf_at.report.compared_results import read_compared as read_compared
 from sdf_at.report.comparison import (
@@ -11,9 +11,8 @@ from sdf_at.report.dashboard import (
     save_workspace as save_workspace,
 )
 from sdf_at.report.formatting import (
-    CURVATURE_LABELS as CURVATURE_LABELS,
     format_duration as format_duration,
-    format_share as format_share,
+    format_percent as format_percent,
 )
 from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
 from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
@@ -29,7 +28,6 @@ from sdf_at.report.scores import (
     SCORES as SCORES,
     SCORES_FORMAT as SCORES_FORMAT,
     Column as Column,
-    Figure as Figure,
     Scores as Scores,
     read_scores as read_scores,
     write_scores as write_scores,
@@ -42,8 +40,4 @@ from sdf_at.report.terminal import (
 )
 from sdf_at.report.training_log import read_metrics as read_metrics
 from sdf_at.report.training_page import write_training_page as write_training_page
-from sdf_at.report.wandb_media import (
-    EXAMPLES_IN_TABLE as EXAMPLES_IN_TABLE,
-    ShownExamples as ShownExamples,
-    distance_media as distance_media,
-)
+from sdf_at.report.wandb_media import distance_media as distance_media

@@ -3,19 +3,29 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation import Kind, Metric
+
 
 @dataclass(frozen=True)
 class Cell:
-    """`text` shows one result in full. `images` is given where a run's figure has its own count.
+    """`images` is given where a run's metric has a count of its own.
 
     A cell that only repeats another is not `needed`: its row shows if another column needs it.
     """
 
-    value: float
-    text: str
-    is_share: bool = False
+    metric: Metric
     images: int | None = None
     needed: bool = True
+
+
+def row_of(metric: Metric) -> str:
+    """The row that a metric shares with the same measurement of other results, if it has one."""
+    if metric.kind is Kind.ROBUST_ACCURACY:
+        return f"Robust, {format_radius(metric.norm or '', metric.epsilon or 0)} ({metric.attack})"
+    if metric.kind is Kind.MEDIAN_DISTANCE:
+        return f"Median {metric.norm} ({metric.attack})"
+    return {Kind.CLEAN_ACCURACY: "Clean", Kind.DETAIL: ""}.get(metric.kind, metric.label)
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,18 @@
 """Read what was named to `compare`: an evaluation, or else a run."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import Accuracy, Results, format_radius
-from sdf_at.report.compared import Cell, Compared
+from sdf_at.evaluation import Metric, Results
+from sdf_at.report.compared import Cell, Compared, row_of
 from sdf_at.report.compared_runs import METRICS, experiment_of, read_config, read_run
-from sdf_at.report.formatting import (
-    CURVATURE_LABELS,
-    format_interval,
-    format_median,
-    format_number,
-    format_share,
-)
 from sdf_at.report.result_files import RESULTS, read_results
 from sdf_at.report.scores import SCORES
 
-_NOT_MEASURED = ("model", "model_dir", "root", "seed", "save_examples")
+_NOT_MEASURED = ("model", "model_dir", "root", "seed", "save_examples", "threat")
 
 
 def read_compared(path: Path) -> Compared:
@@ -31,27 +25,16 @@ def read_compared(path: Path) -> Compared:
 
 
 def _from_evaluation(path: Path, results: Results) -> Compared:
-    def accuracy(row: Accuracy, needed: bool = True) -> Cell:
-        text = f"{format_share(row.accuracy)} ({format_interval(row.interval)})"
-        return Cell(row.accuracy, text, True, needed=needed)
-
-    count = results.clean.samples
-    cells = {"Images": Cell(count, str(count)), "Clean": accuracy(results.clean)}
-    for row in results.robust_accuracy:
-        cells[f"Robust, {format_radius(row.norm, row.epsilon)} ({row.suite})"] = accuracy(row)
+    cells = {"Images": Cell(Metric("samples", "Images", results.clean.samples))}
+    cells |= {row_of(metric): Cell(metric) for metric in results.metrics if row_of(metric)}
     for row in results.robust_accuracy:
         same_radius = (
             other.correct
             for other in results.robust_accuracy
             if (other.norm, other.epsilon) == (row.norm, row.epsilon)
         )
-        label = f"Robust, {format_radius(row.norm, row.epsilon)} (all attacks)"
-        cells[label] = accuracy(row.worst_case, row.worst_case.correct < min(same_radius))
-    for found in results.minimum_norm:
-        cells[f"Median {found.norm} ({found.attack})"] = Cell(found.median, format_median(found))
-    for name, spread in results.curvature.items():
-        text = f"{format_number(spread.mean)} ± {format_number(spread.std)}"
-        cells[CURVATURE_LABELS[name]] = Cell(spread.mean, text)
+        worst = replace(row.metric(), value=row.worst_case.accuracy, attack="all attacks")
+        cells[row_of(worst)] = Cell(worst, needed=row.worst_case.correct < min(same_radius))
     model, seed = _trained_as(results) or (results.model.sha256, results.settings.get("seed"))
     options = {key: value for key, value in results.settings.items() if key not in _NOT_MEASURED}
     data = results.data

@@ -1,9 +1,8 @@
 """Read a training run's folder for `compare`."""
 
 import math
-import re
 from collections.abc import Mapping
-from fractions import Fraction
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +10,22 @@ import yaml
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import USUAL_EPSILON, format_radius, wilson_interval
-from sdf_at.report.compared import Cell, Compared
-from sdf_at.report.formatting import (
-    CURVATURE_LABELS,
-    format_interval,
-    format_number,
-    format_share,
-)
-from sdf_at.report.scores import SCORES, Figure, read_scores
+from sdf_at.evaluation import Metric
+from sdf_at.report.compared import Cell, Compared, row_of
+from sdf_at.report.migration import upgraded_metrics
+from sdf_at.report.scores import SCORES, SCORES_FORMAT, read_scores
 from sdf_at.report.training_log import read_metrics
 
 _CONFIG, METRICS = "config.yaml", "metrics.csv"
 # Settings in which the seeds of one experiment may differ.
 _INCIDENTAL = ("seed", "output", "wandb", "workers", "logger", "enable_progress_bar")
-_RADIUS = re.compile(r"(l2|linf)_(\d.*)")  # As in the key `apgd/linf_8_255`.
 
 
 def read_run(folder: Path) -> Compared:
     config = read_config(folder)
     try:
-        figures, warnings = _closing_figures(folder)
-        cells = _cells(figures, config["callbacks"]["minimum_norm"])
+        metrics, warnings = _closing_metrics(folder, config["callbacks"]["minimum_norm"])
+        cells = {row_of(metric): _cell(metric) for metric in metrics if row_of(metric)}
         data = config["data"]
         source = str(data.get("class_path") or data.get("root") or data["dataset"])
         limit = config["trainer"].get("limit_test_batches")
@@ -80,7 +73,7 @@ def experiment_of(config: Mapping[str, Any]) -> str:
     )
 
 
-def _closing_figures(folder: Path) -> tuple[list[Figure], list[str]]:
+def _closing_metrics(folder: Path, validation: Mapping[str, Any]) -> tuple[list[Metric], list[str]]:
     """Those of the final weights, and warnings. A run without a scores.json has its log."""
     logged: dict[str, float] = {}
     trained_since = False
@@ -95,45 +88,23 @@ def _closing_figures(folder: Path) -> tuple[list[Figure], list[str]]:
         warnings.append("The run went on training after these figures were measured.")
     if (folder / SCORES).is_file():
         scores = read_scores(folder)
-        return scores.columns[-1].figures, warnings + scores.notes
+        metrics = scores.columns[-1].figures
+        is_typed = scores.format == SCORES_FORMAT
+        return metrics if is_typed else upgraded_metrics(
+            metrics, validation
+        ), warnings + scores.notes
     if not logged:
         raise InputError(
             f"{folder} is a run with no figures on test images yet. Finish it with --resume, or "
             "measure it with sdf-at evaluate."
         )
-    return [Figure(key, "", value) for key, value in logged.items()], warnings
+    return upgraded_metrics(
+        [Metric(key, "", one) for key, one in logged.items()], validation
+    ), warnings
 
 
-def _cells(figures: list[Figure], minimum_norm: Mapping[str, Any]) -> dict[str, Cell]:
-    """Labelled as an evaluation's are, so that the same measurement shares a row."""
-    values, cells = {figure.key: figure.value for figure in figures}, {}
-    attack = f"sdf-{minimum_norm['budget']}" if minimum_norm["budget"] else "sdf"
-    for figure in figures:
-        section, _, name = figure.key.rpartition("/")
-        if figure.key == "accuracy":
-            cells["Clean"] = _cell(figure.value, True)
-        elif section in USUAL_EPSILON and name == "median_distance":
-            count = values.get(f"{section}/samples")
-            cells[f"Median {section} ({attack})"] = _cell(figure.value, False, count)
-        elif section in USUAL_EPSILON and name == "robust_accuracy":
-            epsilon = minimum_norm["epsilon"]
-            epsilon = USUAL_EPSILON[section] if epsilon is None else float(Fraction(epsilon))
-            label = f"Robust, {format_radius(section, epsilon)} ({attack})"
-            cells[label] = _cell(figure.value, True, values.get(f"{section}/samples"))
-        elif radius := _RADIUS.fullmatch(name):
-            norm, suite = radius[1], section.replace("_reduced", " (reduced)")
-            label = f"Robust, {norm} {radius[2].replace('_', '/')} ({suite})"
-            cells[label] = _cell(figure.value, True, values.get(f"{section}/{norm}_samples"))
-        elif section == "curvature" and name in CURVATURE_LABELS:
-            cells[CURVATURE_LABELS[name]] = _cell(figure.value, False)
-        elif figure.label and section not in USUAL_EPSILON:
-            cells[figure.label] = _cell(figure.value, figure.is_share)
-    return cells
-
-
-def _cell(value: float, is_share: bool, images: float | None = None) -> Cell:
-    count = round(images) if images and not math.isnan(value) else None
-    text = format_share(value) if is_share else format_number(value)
-    if is_share and count:
-        text += f" ({format_interval(wilson_interval(round(value * count), count))})"
-    return Cell(value, text, is_share, count)
+def _cell(metric: Metric) -> Cell:
+    """An attack's metric says how many images it took. A run's other metrics stand bare."""
+    if metric.attack and not math.isnan(metric.value):
+        return Cell(metric, metric.samples)
+    return Cell(replace(metric, samples=None, deviation=None))

@@ -6,8 +6,9 @@ import re
 import statistics
 from collections.abc import Sequence
 
+from sdf_at.evaluation import Metric
 from sdf_at.report.compared import Cell, Compared
-from sdf_at.report.formatting import format_number
+from sdf_at.report.formatting import format_interval, format_number, format_value
 from sdf_at.report.table import Table
 
 Group = list[Compared]
@@ -16,7 +17,7 @@ _DIFFER, _MAY_DIFFER = "The data differ", "The data may differ"
 
 
 def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> Table:
-    """A column for each experiment. Figures of different suites or attacks never share a row.
+    """A column for each experiment. Metrics of different suites or attacks never share a row.
 
     Whatever limits the comparison is a row too, so that it goes wherever the table is pasted.
     """
@@ -80,21 +81,26 @@ def _text(cells: list[Cell | None], has_seeds: bool) -> str:
     present = [cell for cell in cells if cell is not None]
     if not present:
         return ""
-    first, values = present[0], [cell.value for cell in present]
-    if len(present) == 1:
-        # Beside seeds, ± means their deviation, so that over the images is left out.
-        text = first.text.partition(" ± ")[0] if has_seeds else first.text
+    first, values = present[0], [cell.metric.value for cell in present]
+    if len(present) == 1 or (len(set(values)) == 1 and isinstance(values[0], int)):
+        text = _alone(first.metric, has_seeds)
     elif not all(map(math.isfinite, values)):
         text = "n/a"
-    elif len(set(values)) == 1 and isinstance(first.value, int):
-        text = first.text
-    elif first.is_share:
+    elif first.metric.is_share:
         text = f"{100 * statistics.mean(values):.1f} ± {100 * statistics.stdev(values):.1f}%"
     else:
         text = f"{format_number(statistics.mean(values))} ± {statistics.stdev(values):.2g}"
     if len(present) < len(cells):
         text += f", {len(present)} of the seeds"
     return f"{text}, {first.images} images" if first.images else text
+
+
+def _alone(metric: Metric, beside_seeds: bool) -> str:
+    """Beside seeds, ± means their deviation, so that over the images is left out."""
+    text = str(metric.value) if isinstance(metric.value, int) else format_value(metric)
+    if metric.deviation is not None and not beside_seeds:
+        text += f" ± {format_number(metric.deviation)}"
+    return f"{text} ({format_interval(metric.interval)})" if metric.interval else text
 
 
 def _names(groups: Sequence[Group]) -> list[str]:

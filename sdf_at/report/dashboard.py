@@ -1,18 +1,22 @@
 """The W&B workspace."""
 
+from collections.abc import Sequence
 from typing import Any
 
 STEP = "trainer/global_step"
 
 
-def sections(norm: str) -> dict[str, dict[str, list[str]]]:
+def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     """Each section's line plots, with the logged keys that each draws."""
-    val = f"val/{norm}"
+
+    def val(*names: str) -> list[str]:
+        return [f"val/{norm}/{name}" for norm in norms for name in names]
+
     return {
         "Robustness": {
-            "Robust accuracy (SDF)": [f"{val}/robust_accuracy"],
-            "Distance to the boundary": [f"{val}/median_distance", f"{val}/mean_distance"],
-            "Attack failures": [f"{val}/failure_share"],
+            "Robust accuracy (SDF)": val("robust_accuracy"),
+            "Distance to the boundary": val("median_distance", "mean_distance"),
+            "Attack failures": val("failure_share"),
         },
         "Training": {
             "Loss": ["train/loss", "val/loss"],
@@ -23,35 +27,35 @@ def sections(norm: str) -> dict[str, dict[str, list[str]]]:
         "Adversary": {
             "Fooling rate": ["adversary/fooling_rate"],
             "Mean norm": ["adversary/mean_norm"],
-            "Share capped": ["adversary/share_capped"],
+            "Fraction capped": ["adversary/share_capped"],
             "Passes an image": ["adversary/forwards", "adversary/backwards"],
         },
         "Geometry": {
             "Gradient norm": ["val/curvature/gradient_norm"],
             "Hessian norm": ["val/curvature/hessian_norm"],
             "Normalised curvature": ["val/curvature/normalized"],
-            "Cosine with the normal": [f"{val}/cosine"],
+            "Cosine with the normal": val("cosine"),
         },
     }
 
 
-def build_workspace(entity: str, project: str, norm: str) -> Any:
+def build_workspace(entity: str, project: str, norms: Sequence[str]) -> Any:
     """A `wandb_workspaces` Workspace. Nothing is sent until its `save`."""
     from wandb_workspaces import workspaces
     from wandb_workspaces.reports.v2 import interface as panels
 
     built = []
-    for name, plots in sections(norm).items():
+    for name, plots in sections(norms).items():
         shown: list[Any] = [
             panels.LinePlot(title=title, x=STEP, y=list(keys)) for title, keys in plots.items()
         ]
-        if name == "Robustness":
+        for norm in norms if name == "Robustness" else ():
             shown += [
-                panels.LinePlot(title="Distances", x=STEP, y=[f"val/{norm}/distances"]),
+                panels.LinePlot(title=f"Distances in {norm}", x=STEP, y=[f"val/{norm}/distances"]),
                 panels.CustomChart.from_table(
                     f"val/{norm}/curve_table",
                     chart_fields={"x": "epsilon", "y": "accuracy"},
-                    chart_strings={"title": "Robust accuracy against epsilon"},
+                    chart_strings={"title": f"Robust accuracy against epsilon, in {norm}"},
                 ),
                 panels.WeavePanelSummaryTable(table_name=f"val/{norm}/examples"),
             ]
@@ -73,12 +77,12 @@ def is_logged_in() -> bool:
     return found is not None
 
 
-def save_workspace(entity: str | None, project: str, norm: str) -> str:
+def save_workspace(entity: str | None, project: str, norms: Sequence[str]) -> str:
     """Returns the saved workspace's address."""
     import wandb
 
     try:
         owner = entity or wandb.Api().default_entity or ""
-        return str(build_workspace(owner, project, norm).save().url)
+        return str(build_workspace(owner, project, norms).save().url)
     except Exception as error:  # The client raises many kinds.
         raise OSError(f"W&B did not save the workspace: {error}") from error

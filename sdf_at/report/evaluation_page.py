@@ -17,8 +17,9 @@ from sdf_at.evaluation import (
     Results,
     RobustAccuracy,
 )
+from sdf_at.report.charts import Chart
 from sdf_at.report.formatting import format_number
-from sdf_at.report.html import data_url, plot, write_page
+from sdf_at.report.html import data_url, write_page
 from sdf_at.report.pictures import triple
 from sdf_at.report.status import advice, glossary, headlines
 from sdf_at.report.tables import (
@@ -28,6 +29,7 @@ from sdf_at.report.tables import (
     curvature_table,
     distance_table,
     effort_tables,
+    other_table,
 )
 
 if TYPE_CHECKING:
@@ -40,7 +42,7 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
     rows: list[RobustAccuracy | Distances] = [*results.robust_accuracy, *results.minimum_norm]
     norms = list(dict.fromkeys(row.norm for row in rows))
     curves = [
-        plot(f"In {norm}", f"ε ({norm})", "Accuracy (%)", partial(_draw_accuracy, results, norm))
+        Chart(f"In {norm}", f"ε ({norm})", "Accuracy (%)", partial(_draw_accuracy, results, norm))
         for norm in norms
     ]
     write_page(
@@ -58,6 +60,7 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
         distances=distance_table(results),
         geometry=_geometry(results),
         curvature=curvature_table(results),
+        others=other_table(results),
         gallery=[_gallery_entry(item) for item in gallery],
     )
 
@@ -82,7 +85,7 @@ def _draw_accuracy(results: Results, norm: str, axes: "Axes") -> None:
     axes.set_ylim(0, 102)
 
 
-def _geometry(results: Results) -> list[dict[str, str]]:
+def _geometry(results: Results) -> list[Chart]:
     attacks = [r for r in results.minimum_norm if r.attack != BEST and not math.isnan(r.mean)]
     shaped = {row.attack: row.geometry for row in attacks if row.geometry}
 
@@ -104,12 +107,12 @@ def _geometry(results: Results) -> list[dict[str, str]]:
 
     figures = []
     if shaped:
-        figures.append(plot("Fooling rate of γr, in l2", "γ", "Fooled (%)", gammas))
-        figures.append(plot("Cosine between r and the normal, in l2", "Cosine", "Images", cosines))
+        figures.append(Chart("Fooling rate of γr, in l2", "γ", "Fooled (%)", gammas))
+        figures.append(Chart("Cosine between r and the normal, in l2", "Cosine", "Images", cosines))
     for norm in dict.fromkeys(row.norm for row in attacks):
         draw = partial(costs, _of_norm(attacks, norm))
         labels = "Passes an image, forward and backward", f"Mean {norm} distance"
-        figures.append(plot(f"Distance against passes, in {norm}", *labels, draw))
+        figures.append(Chart(f"Distance against passes, in {norm}", *labels, draw))
     return figures
 
 

@@ -3,13 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from sdf_at.evaluation import Distances
-
-CURVATURE_LABELS = {
-    "gradient_norm": "Gradient norm",
-    "hessian_norm": "Hessian norm",
-    "normalized": "Normalised curvature",
-}
+from sdf_at.evaluation import Metric
 
 
 def format_number(value: float) -> str:
@@ -17,13 +11,12 @@ def format_number(value: float) -> str:
     return "n/a" if math.isnan(value) else f"{value:.4g}"
 
 
-def format_median(row: Distances) -> str:
-    """JSON has no infinity, so a median that failures push there is stored as null."""
-    return "inf" if math.isnan(row.median) and row.failures else format_number(row.median)
+def format_percent(fraction: float) -> str:
+    return "n/a" if math.isnan(fraction) else f"{100 * fraction:.1f}%"
 
 
-def format_share(share: float) -> str:
-    return "n/a" if math.isnan(share) else f"{100 * share:.1f}%"
+def format_value(metric: Metric) -> str:
+    return (format_percent if metric.is_share else format_number)(metric.value)
 
 
 def format_interval(interval: Sequence[float]) -> str:

@@ -38,6 +38,7 @@ def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
     is_attacked = model.get("adversarial", {}).get("epochs") != 0
     rows = {
         "Data": describe_class(data) if "class_path" in data else _data(data),
+        "Threat model": config.get("threat"),
         "Starts from": config.get("finetune"),
         "Module": subclass,
         "Network": describe_class(model.get("network") or ""),

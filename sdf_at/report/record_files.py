@@ -24,7 +24,8 @@ def read_record(file: Path, kind: type[Record], version: int, what: str) -> Reco
         stored = json.loads(file.read_bytes())
         if not isinstance(stored, dict) or not {"format", "job"} <= stored.keys():
             raise InputError("it holds other data.")
-        check_format("results file", stored["format"], version)
+        if stored["format"] not in range(1, version):  # Older formats lack only optional fields.
+            check_format("results file", stored["format"], version)
         return TypeAdapter(kind).validate_python(stored)
     except (OSError, ValueError) as error:
         raise InputError(f"{file} is no readable {what}: {_cause(error)}") from error

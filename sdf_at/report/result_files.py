@@ -12,6 +12,7 @@ from safetensors.torch import save
 from sdf_at._core.files import replacing, write_text
 from sdf_at.evaluation import RESULTS_FORMAT, Evaluation, Results
 from sdf_at.report.evaluation_page import write_evaluation_page
+from sdf_at.report.migration import upgraded_results
 from sdf_at.report.record_files import read_record, write_record
 
 RESULTS = "results.json"
@@ -35,7 +36,7 @@ def write_evaluation(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
 def read_results(path: Path) -> Results:
     """From a results.json, or from the folder that holds it."""
     file = path / RESULTS if path.is_dir() else path
-    return read_record(file, Results, RESULTS_FORMAT, "result of sdf-at evaluate")
+    return upgraded_results(read_record(file, Results, RESULTS_FORMAT, "result of sdf-at evaluate"))
 
 
 def _as_csv(columns: Mapping[str, Sequence[Any]]) -> str:

@@ -1,22 +1,12 @@
-"""A training run's closing figures, and the scores.json that holds them."""
+"""A training run's closing metrics, and the scores.json that holds them."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sdf_at.evaluation import Number
+from sdf_at.evaluation import Kind, Metric, Radius
 from sdf_at.report.record_files import read_record, write_record
 
-SCORES, SCORES_FORMAT = "scores.json", 1
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A number logged as `STAGE/key`. One with a `label` is also a row of the closing table."""
-
-    key: str
-    label: str
-    value: Number
-    is_share: bool = False
+SCORES, SCORES_FORMAT = "scores.json", 2
 
 
 @dataclass(frozen=True)
@@ -24,7 +14,7 @@ class Column:
     """One set of weights on the test images: "Before", "After" or "Trained"."""
 
     name: str
-    figures: list[Figure]
+    figures: list[Metric]
 
 
 @dataclass(frozen=True)
@@ -36,6 +26,19 @@ class Scores:
     columns: list[Column]
     notes: list[str] = field(default_factory=list)
     split: str = "test"  # "validation" for data that has no test images.
+    threat: Radius | None = None
+
+    def rows(self) -> list[list[Metric | None]]:
+        """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""
+
+        def place(metric: Metric) -> tuple[bool, bool]:
+            is_robust = metric.kind is Kind.ROBUST_ACCURACY
+            at_threat = self.threat == Radius(metric.norm or "", metric.epsilon or 0)
+            return not (is_robust and at_threat), not is_robust
+
+        by_key = [{metric.key: metric for metric in column.figures} for column in self.columns]
+        labelled = sorted((metric for metric in by_key[-1].values() if metric.label), key=place)
+        return [[column.get(metric.key) for column in by_key] for metric in labelled]
 
 
 def write_scores(folder: Path, scores: Scores) -> None:

@@ -1,10 +1,12 @@
 """How far each robust accuracy can be relied on, and which one is the verdict."""
 
 from enum import StrEnum
+from functools import partial
 from typing import NamedTuple
 
-from sdf_at.evaluation import USUAL_EPSILON, Accuracy, Results, RobustAccuracy, format_radius
-from sdf_at.report.formatting import format_interval, format_median, format_share
+from sdf_at._core.norms import NORMS, format_radius
+from sdf_at.evaluation import Accuracy, Radius, Results, RobustAccuracy
+from sdf_at.report.formatting import format_interval, format_percent, format_value
 
 _USUAL_SAMPLES = 1000
 _WHOLE_AUTOATTACK = ("autoattack", "sdf+autoattack", "plus")
@@ -27,7 +29,7 @@ _MEANINGS = {
     Status.PUBLISH: "all of AutoAttack, the field's standard, was run on every image.",
 }
 _SUITES = {
-    "sdf": "SuperDeepFool (SDF) alone",
+    "sdf": "budgeted SDF alone",
     "auto": "SDF, then longer searches and AutoAttack's members on the doubtful images",
     "apgd": "AutoAttack's two APGD attacks",
     "autoattack": "the standard AutoAttack",
@@ -45,12 +47,8 @@ class Headline(NamedTuple):
     status: Status | None = None
 
 
-def _suite_of(row: RobustAccuracy) -> str:
-    return row.suite.removesuffix(" (reduced)")
-
-
 def _strength(row: RobustAccuracy) -> Status:
-    suite = _suite_of(row)
+    suite = row.suite_name
     if not row.has_gradient:
         return Status.ESTIMATE
     if suite in _WHOLE_AUTOATTACK or (suite == "rand" and row.draws > 1):
@@ -63,29 +61,36 @@ def status_of(row: RobustAccuracy) -> Status:
 
 
 def headlines(results: Results) -> list[Headline]:
-    """Each robust accuracy is the lowest that the attacks have proved, near the usual ε."""
+    """Each robust accuracy is the lowest that the attacks have proved, at a threat model."""
 
     def interval(row: Accuracy) -> str:
         return f"{row.samples} images, 95% interval {format_interval(row.interval)}"
 
     clean = results.clean
-    found = [Headline("Clean accuracy", format_share(clean.accuracy), interval(clean))]
-    for norm in dict.fromkeys(row.norm for row in results.robust_accuracy):
-        row = min((row for row in results.robust_accuracy if row.norm == norm), key=_preference)
-        label, worst = f"Robust at {format_radius(norm, row.epsilon)}", row.worst_case
+    found = [Headline("Clean accuracy", format_percent(clean.accuracy), interval(clean))]
+    for threat in _threat_models(results):
+        row = min(results.robust_accuracy, key=partial(_preference, threat))
+        label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
         others = " and the other attacks here" if worst.correct < row.correct else ""
         note = f"Suite {row.suite}{others}, {interval(worst)}"
-        found.append(Headline(label, format_share(worst.accuracy), note, _strength(row)))
+        found.append(Headline(label, format_percent(worst.accuracy), note, _strength(row)))
     if attacks := results.minimum_norm:
         best = [row for row in attacks if row.norm == attacks[0].norm][-1]
         note = f"Attack {best.attack}, {clean.correct} correct images"
-        found.append(Headline(f"Median {best.norm} distance", format_median(best), note))
+        found.append(Headline(f"Median {best.norm} distance", format_value(best.metric()), note))
     return found
 
 
-def _preference(row: RobustAccuracy) -> tuple[float, int, float]:
+def _threat_models(results: Results) -> list[Radius]:
+    """Results that name none are given at each norm's usual radius."""
+    norms = dict.fromkeys(row.norm for row in results.robust_accuracy)
+    named = results.threat_models or [Radius(norm, NORMS[norm].usual_radius) for norm in norms]
+    return [threat for threat in named if threat.norm in norms]
+
+
+def _preference(threat: Radius, row: RobustAccuracy) -> tuple[bool, float, int, float]:
     strength = list(Status).index(_strength(row))
-    return abs(row.epsilon - USUAL_EPSILON[row.norm]), -strength, row.accuracy
+    return row.norm != threat.norm, abs(row.epsilon - threat.epsilon), -strength, row.accuracy
 
 
 def advice(results: Results) -> str:
@@ -105,9 +110,9 @@ def advice(results: Results) -> str:
 def glossary(results: Results) -> dict[str, str]:
     """The words in the table of accuracies, each with its meaning."""
     rows = results.robust_accuracy
-    suites = {_suite_of(row): f"{_SUITES.get(_suite_of(row), 'a suite')}." for row in rows}
+    suites = {row.suite_name: f"{_SUITES.get(row.suite_name, 'a suite')}." for row in rows}
     words = {f"Suite {name}": meaning for name, meaning in suites.items()}
-    if any(row.suite != _suite_of(row) for row in rows):
+    if any(row.reduced for row in rows):
         words["(reduced)"] = "part of the suite cannot run on this model's classes or inputs."
     used = {*map(status_of, rows), *(headline.status for headline in headlines(results))}
     words |= {status.capitalize(): _MEANINGS[status] for status in Status if status in used}

@@ -2,20 +2,20 @@
 
 import math
 
-from sdf_at.evaluation import Accuracy, Results, RobustAccuracy, format_radius
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Results, RobustAccuracy
 from sdf_at.report.formatting import (
-    CURVATURE_LABELS,
     format_interval,
-    format_median,
     format_number,
-    format_share,
+    format_percent,
+    format_value,
 )
 from sdf_at.report.scores import Scores
 from sdf_at.report.status import status_of
 from sdf_at.report.table import Table
 
 DISTANCE_NOTE = (
-    "sdf-20 is SDF with a budget of 20 gradients, and best takes each image's least distance. "
+    "sdf-20 is budgeted SDF with 20 gradient steps, and best takes each image's least distance. "
     "A failure is an infinite distance in the median, and is left out of the mean."
 )
 EFFORT_NOTE = (
@@ -66,7 +66,7 @@ def _effort_table(title: str, sweep: list[RobustAccuracy]) -> Table:
 
 
 def _accuracy_cells(row: Accuracy) -> list[str]:
-    return [format_share(row.accuracy), format_interval(row.interval)]
+    return [format_percent(row.accuracy), format_interval(row.interval)]
 
 
 def distance_table(results: Results) -> Table:
@@ -74,9 +74,9 @@ def distance_table(results: Results) -> Table:
         [
             row.norm,
             row.attack,
-            format_share(row.fooling_rate),
+            format_percent(row.fooling_rate),
             format_number(row.mean),
-            format_median(row),
+            format_value(row.metric()),
             "none" if math.isnan(row.forwards) else f"{row.forwards:.0f}/{row.backwards:.0f}",
             f"{row.seconds:.1f}",
         ]
@@ -96,18 +96,20 @@ def curvature_table(results: Results) -> Table:
     return Table("Curvature of the loss", ["", "Mean", "Standard deviation", "Median"], rows)
 
 
+def other_table(results: Results) -> Table:
+    rows = [[one.label, format_value(one)] for one in results.other_metrics if one.label]
+    return Table("Other measurements", ["", "Value"], rows)
+
+
 def scores_table(scores: Scores) -> Table:
-    """A run's figures, with a column for before its adversarial phase and one for after."""
-    columns = [
-        {
-            figure.label: (format_share if figure.is_share else format_number)(figure.value)
-            for figure in column.figures
-            if figure.label
-        }
-        for column in scores.columns
+    """A run's metrics, with a column for before its adversarial phase and one for after."""
+    rows = [
+        [row[-1].label, *(format_value(metric) if metric else "n/a" for metric in row)]
+        for row in scores.rows()
+        if row[-1]
     ]
-    rows = [[label, *(column.get(label, "n/a") for column in columns)] for label in columns[0]]
-    compared = ", before and after the adversarial phase" if len(columns) > 1 else ""
+    compared = ", before and after the adversarial phase" if len(scores.columns) > 1 else ""
+    header = [f"Threat model {scores.threat}" if scores.threat else ""]
     return Table(
-        f"On {scores.split} images{compared}", ["", *(c.name for c in scores.columns)], rows
+        f"On {scores.split} images{compared}", header + [c.name for c in scores.columns], rows
     )

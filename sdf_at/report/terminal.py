@@ -17,6 +17,7 @@ from sdf_at.report.tables import (
     curvature_table,
     distance_table,
     effort_tables,
+    other_table,
     scores_table,
 )
 
@@ -32,7 +33,7 @@ def print_results(results: Results, files: Mapping[str, Path]) -> None:
     parts: list[Table | str] = [f"{results.model.name} on {_data_of(results)}\n"]
     if results.minimum_norm:
         parts += [distance_table(results), f"{DISTANCE_NOTE}\n"]
-    parts.append(curvature_table(results))
+    parts += [curvature_table(results), other_table(results)]
     if efforts := effort_tables(results):
         parts += [*efforts, f"{EFFORT_NOTE}\n"]
     parts.append(accuracy_table(results))

@@ -1,12 +1,13 @@
 """Adversarial training on Lightning."""
 
-from sdf_at.training.adversaries.base import Adversary
+from sdf_at.training.adversaries.base import LENGTHS as LENGTHS, Adversary
 from sdf_at.training.adversaries.ddn import DDN
 from sdf_at.training.adversaries.noisy_fgsm import NoisyFGSM
 from sdf_at.training.adversaries.one_pass import OnePass
 from sdf_at.training.adversaries.pgd import PGD
 from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.module import NEVER_ATTACKED as NEVER_ATTACKED, AdversarialTraining
+from sdf_at.training.monitors import callbacks_of as callbacks_of
 from sdf_at.training.muon import Muon
 from sdf_at.training.objectives.base import Objective
 from sdf_at.training.objectives.cross_entropy import CrossEntropy

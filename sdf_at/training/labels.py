@@ -18,17 +18,17 @@ def classes_of(labels: Tensor) -> Tensor:
     return labels.argmax(1) if are_soft(labels) else labels.flatten().long()
 
 
-def smoothed(labels: Tensor, classes: int, share: float) -> Tensor:
-    """Soft labels, with `share` of each spread evenly over all classes.
+def smoothed(labels: Tensor, classes: int, fraction: float) -> Tensor:
+    """Soft labels, with `fraction` of each spread evenly over all classes.
 
     >>> import torch
-    >>> smoothed(torch.tensor([1]), classes=2, share=0.5)
+    >>> smoothed(torch.tensor([1]), classes=2, fraction=0.5)
     tensor([[0.2500, 0.7500]])
     """
     if not are_soft(labels):
         zeros = labels.new_zeros(len(labels), classes).float()
         labels = zeros.scatter_(1, labels.unsqueeze(1), 1.0)
-    return (1 - share) * labels + share / classes
+    return (1 - fraction) * labels + fraction / classes
 
 
 def cross_entropy_of(log_probabilities: Tensor, labels: Tensor) -> Tensor:

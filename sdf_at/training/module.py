@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import wraps
 from typing import Any, Self, cast
 
 import torch
@@ -16,12 +17,21 @@ from torch.optim import Optimizer
 from sdf_at._core.checks import check_images, check_sizes
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
-from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, Classifier, WideResNet, one_view
+from sdf_at._core.threat import ThreatModel, one_threat_model
+from sdf_at.models import (
+    CARD_KEY,
+    CHECKPOINT_FORMAT,
+    Card,
+    Classifier,
+    WideResNet,
+    without_test_time_augmentation,
+)
 from sdf_at.training.adversaries.base import Adversary, Examples
 from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.awp import perturb_weights
+from sdf_at.training.callbacks import MinimumNormCallback
 from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
-from sdf_at.training.monitors import logs_at_times
+from sdf_at.training.monitors import callbacks_of
 from sdf_at.training.objectives.base import Objective
 from sdf_at.training.objectives.cross_entropy import CrossEntropy
 from sdf_at.training.optimizers import (
@@ -34,7 +44,7 @@ from sdf_at.training.phase import Phase
 from sdf_at.training.rates import Interval, SchedulerFactory, build_scheduler
 from sdf_at.training.scoring import CleanScores
 from sdf_at.training.steering import SteerOptimizer
-from sdf_at.training.step_figures import figures_of, log_epoch_means, on_device
+from sdf_at.training.step_metrics import log_epoch_means, metrics_of, on_device
 from sdf_at.training.stored_arguments import arguments_for, as_plain_values
 
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
@@ -70,7 +80,10 @@ class AdversarialTraining(LightningModule):
         scheduler_interval: Whether the scheduler steps after each `epoch` or each `step`.
         nesterov: Use Nesterov's momentum.
         decay_norm_layers: Whether weight decay also acts on batch norm and its like.
-        label_smoothing: The share of each label that is spread over all classes, in both phases.
+        label_smoothing: The fraction of each label that is spread over all classes, in both phases.
+        threat: A `ThreatModel`, or text such as `"linf:8/255"`. The adversary and the measuring
+            callbacks take from it what their own arguments leave open, and it is validated at.
+        mirror: At inference, average the logits of an image and of its mirror image.
     """
 
     def __init__(
@@ -93,11 +106,13 @@ class AdversarialTraining(LightningModule):
         nesterov: bool = False,
         decay_norm_layers: bool = True,
         label_smoothing: float = 0.0,
+        threat: ThreatModel | str | None = None,
+        mirror: bool = False,
     ) -> None:
         super().__init__()
         check_sizes(momentum=momentum, weight_decay=weight_decay, awp=awp)
         if not 0 <= label_smoothing < 1:
-            raise InputError(f"label_smoothing is a share below 1, not {label_smoothing}.")
+            raise InputError(f"label_smoothing is a fraction below 1, not {label_smoothing}.")
         if scheduler_interval not in ("epoch", "step"):
             raise InputError(f"scheduler_interval is epoch or step, not {scheduler_interval!r}.")
         network, card = WideResNet(dropout=0.3) if network is None else network, Card()
@@ -106,8 +121,9 @@ class AdversarialTraining(LightningModule):
             network = network.network
         if mean is not None or std is not None:
             card = replace(card, mean=mean, std=std)
-        self.model = Classifier(network, card).train()
+        self.model = Classifier(network, replace(card, mirror=mirror or card.mirror)).train()
         self.adversary = adversary or SuperDeepFool()
+        self.adopt_threat(threat)
         self.objective = objective or CrossEntropy()
         self.objective.attach(self.model)
         self.clean, self.adversarial = clean, adversarial
@@ -121,6 +137,26 @@ class AdversarialTraining(LightningModule):
         self._undo_awp: Callable[[], None] | None = None
         self.test_stage = "test"  # The first word of the keys that a test logs.
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass's own `configure_callbacks` adds to ours."""
+        super().__init_subclass__(**options)
+        if (own := vars(cls).get("configure_callbacks")) is None:
+            return
+
+        @wraps(own)
+        def with_ours(self: AdversarialTraining) -> list[Callback]:
+            theirs = own(self) or []
+            theirs = list(theirs) if isinstance(theirs, Sequence) else [theirs]
+            return theirs + self._own_callbacks(theirs)
+
+        cls.configure_callbacks = with_ours  # type: ignore[method-assign]
+
+    def adopt_threat(self, threat: ThreatModel | str | None) -> None:
+        self.threat = one_threat_model(threat, "Training")
+        self.adversary = self.adversary.under(self.threat)
+        if self.threat is not None:
+            self.model.card = replace(self.model.card, threat=[self.threat.text])
+
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
         """As in Lightning. The network and the settings come from the file, unless given here."""
@@ -129,18 +165,19 @@ class AdversarialTraining(LightningModule):
 
     @property
     def _in_clean_phase(self) -> bool:
-        return self.current_epoch < self.clean.epochs or not self.adversarial.epochs
+        return self.place_in_phase()[0] == "clean"
 
     @property
     def has_met_adversary(self) -> bool:
         progress: Any = self.trainer.fit_loop.epoch_progress.current
         return self.adversarial.epochs > 0 and progress.processed > self.clean.epochs
 
-    def place_in_phase(self) -> tuple[str, Phase, int]:
-        """The current phase's name and settings, and how many of its epochs are done."""
-        if self._in_clean_phase:
-            return "clean", self.clean, self.current_epoch
-        return "adversarial", self.adversarial, self.current_epoch - self.clean.epochs
+    def place_in_phase(self, epoch: int | None = None) -> tuple[str, Phase, int]:
+        """The phase of this epoch or the current one: its name, settings, and epochs done."""
+        epoch = self.current_epoch if epoch is None else epoch
+        if epoch < self.clean.epochs or not self.adversarial.epochs:
+            return "clean", self.clean, epoch
+        return "adversarial", self.adversarial, epoch - self.clean.epochs
 
     def forward(self, images: Tensor) -> Tensor:
         return logits_of(self.model, images)
@@ -162,16 +199,27 @@ class AdversarialTraining(LightningModule):
             build_scheduler(self.scheduler_factory, optimizer)
 
     def configure_callbacks(self) -> Sequence[Callback] | Callback:
-        """`setup` adds it too, and in first place, as a subclass may override either."""
-        return [SteerOptimizer()]
+        return self._own_callbacks([])
+
+    def _own_callbacks(self, others: list[Callback]) -> list[Callback]:
+        """Only those that are missing, as Lightning would drop a user's of the same class."""
+        present = [*others, *callbacks_of(self.trainer, Callback)]
+        own: list[Callback] = (
+            [] if any(isinstance(one, SteerOptimizer) for one in others) else [SteerOptimizer()]
+        )
+        if self.threat is not None and not any(
+            isinstance(one, MinimumNormCallback) for one in present
+        ):
+            own.append(MinimumNormCallback(norm=self.threat.norm))
+        return own
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        trainer: Any = self.trainer  # Its `callbacks` are not in its type.
-        others = [one for one in trainer.callbacks if not isinstance(one, SteerOptimizer)]
-        trainer.callbacks = [SteerOptimizer(), *others]
-        logs_at_times(trainer, "adversary/")
+        trainer = self.trainer
+        if self.threat is not None and self.adversarial.epochs and trainer.is_global_zero:
+            for text in self.adversary.disagreements(self.threat):
+                warnings.warn(text, stacklevel=1)
         epochs, limit = self.clean.epochs + self.adversarial.epochs, trainer.max_epochs
         if limit is None or not 0 <= limit <= epochs:
             trainer.fit_loop.max_epochs = epochs
@@ -202,7 +250,7 @@ class AdversarialTraining(LightningModule):
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
         else:
-            with one_view(self.model):
+            with without_test_time_augmentation(self.model):
                 with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
                     examples = self.adversary(self.model, images, classes)
                 self._log_adversary(examples, classes, batch_idx)
@@ -213,12 +261,12 @@ class AdversarialTraining(LightningModule):
                 )
             loss, logits = self.objective(*inputs)
         self.log("train/step_loss", loss)
-        figures = {
+        metrics = {
             "train/loss": loss,
             "train/accuracy": (logits.argmax(1) == classes).float().mean(),
             "train/adversarial_phase": float(not self._in_clean_phase),
         }
-        log_epoch_means(self, figures, len(images))
+        log_epoch_means(self, metrics, len(images))
         return loss
 
     def on_after_backward(self) -> None:
@@ -244,7 +292,9 @@ class AdversarialTraining(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})
         own.update(format=CHECKPOINT_FORMAT, model=self.model.card.stored())
-        own["arguments"] = as_plain_values(self, compile=self._wants_compile)
+        own["arguments"] = as_plain_values(
+            self, compile=self._wants_compile, threat=self.threat and self.threat.text
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format("checkpoint", checkpoint.get(CARD_KEY, {}).get("format"), CHECKPOINT_FORMAT)
@@ -261,9 +311,9 @@ class AdversarialTraining(LightningModule):
         return self._classes
 
     def _log_adversary(self, examples: Examples, classes: Tensor, batch_idx: int) -> None:
-        figures = dict(figures_of(examples))
+        metrics = dict(metrics_of(examples))
         if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
             with frozen(self.model), self._uncompiled():
                 fooled = self(examples.images).argmax(1) != classes
-            figures["adversary/fooling_rate"] = fooled.float().mean()
-        log_epoch_means(self, figures, len(classes))
+            metrics["adversary/fooling_rate"] = fooled.float().mean()
+        log_epoch_means(self, metrics, len(classes))

@@ -6,78 +6,61 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 
-def logs_at_times(trainer: Trainer, prefix: str) -> None:
-    """Say, during `setup`, that the keys with this prefix are missing in some epochs."""
-    anyone: Any = trainer  # Its `callbacks` are not in its type.
-    if not (found := [one for one in anyone.callbacks if isinstance(one, _FreshValuesOnly)]):
-        found = [_FreshValuesOnly()]
-        anyone.callbacks = [*found, *anyone.callbacks]
-    found[0].prefixes.add(prefix)
-
-
-def is_awaited(trainer: Trainer, key: str | None) -> bool:
-    """Whether this is such a key, and none of its kind has a value now. A typo is not for long."""
-    return any(
-        (key or "").startswith(prefix)
-        and not any(logged.startswith(prefix) for logged in trainer.callback_metrics)
-        for callback in getattr(trainer, "callbacks", ())
-        if isinstance(callback, _FreshValuesOnly)
-        for prefix in callback.prefixes
-    )
-
-
-class _FreshValuesOnly(Callback):
-    """A monitor sits out the epochs in which its key is not logged.
+class LogsAtTimes(Callback):
+    """A monitor of a key with `occasional_prefix` sits out the epochs in which that is not logged.
 
     Left alone, it would raise an error before the first value, and later credit an old value to
-    new weights. So patience counts measurements, and a checkpoint's score is its own.
+    new weights. So patience counts measurements, and a checkpoint's score is its own. Lightning
+    has no switch for this, so the monitor's own is turned off until a value comes.
     """
 
-    def __init__(self) -> None:
-        self.prefixes: set[str] = set()
-        self._paused: list[tuple[object, str, object]] = []
+    occasional_prefix: str | None = None
+    _paused: tuple[tuple[object, str, object], ...] = ()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._resume()
-        self._forget(trainer)
+        self._pause_monitors(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._forget(trainer)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._pause(trainer)
+        self._pause_monitors(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._pause(trainer)
+        """Lightning calls this hook of its monitors after that of every other callback."""
+        if not self.is_awaited(trainer, self.occasional_prefix):
+            self.resume_monitors()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._resume()
+        self.resume_monitors()
 
-    def _forget(self, trainer: Trainer) -> None:
-        watchers = [*getattr(trainer, "callbacks", ()), *trainer.lr_scheduler_configs]
-        keys = [getattr(watcher, "monitor", None) for watcher in watchers]
-        watched = tuple(
-            prefix
-            for prefix in self.prefixes
-            if any(isinstance(key, str) and key.startswith(prefix) for key in keys)
-        )
-        for key in [key for key in trainer.callback_metrics if key.startswith(watched)]:
+    def is_awaited(self, trainer: Trainer, key: str | None) -> bool:
+        """Whether this is such a key, and none of its kind has a value. A typo is not for long."""
+        return self._covers(key) and not any(map(self._covers, trainer.callback_metrics))
+
+    def resume_monitors(self) -> None:
+        for monitor, switch, value in self._paused:
+            setattr(monitor, switch, value)
+        self._paused = ()
+
+    def _covers(self, key: object) -> bool:
+        prefix = self.occasional_prefix
+        return prefix is not None and isinstance(key, str) and key.startswith(prefix)
+
+    def _pause_monitors(self, trainer: Trainer) -> None:
+        everyone: list[Any] = [*callbacks_of(trainer, Callback), *trainer.lr_scheduler_configs]
+        watchers = [one for one in everyone if self._covers(getattr(one, "monitor", None))]
+        if not watchers or trainer.state.fn != "fit":
+            return
+        for key in list(filter(self._covers, trainer.callback_metrics)):
             del trainer.callback_metrics[key]
-
-    def _pause(self, trainer: Trainer) -> None:
-        self._resume()
-        for monitor in _monitors(trainer):
-            if is_awaited(trainer, monitor.monitor):
-                switch = "save_top_k" if isinstance(monitor, ModelCheckpoint) else "strict"
-                self._paused.append((monitor, switch, getattr(monitor, switch)))
-                setattr(monitor, switch, 0)
-
-    def _resume(self) -> None:
-        while self._paused:
-            setattr(*self._paused.pop())
+        for one in watchers:
+            switch = "save_top_k" if isinstance(one, ModelCheckpoint) else "strict"
+            is_lightnings = isinstance(one, ModelCheckpoint | EarlyStopping) or not isinstance(
+                one, Callback
+            )
+            if is_lightnings and getattr(one, switch):
+                self._paused += ((one, switch, getattr(one, switch)),)
+                setattr(one, switch, 0)
 
 
-def _monitors(trainer: Trainer) -> list[Any]:
-    callbacks = getattr(trainer, "callbacks", ())
-    watching = [one for one in callbacks if isinstance(one, ModelCheckpoint | EarlyStopping)]
-    return [*watching, *trainer.lr_scheduler_configs]
+def callbacks_of(trainer: Any, kind: type[Any]) -> list[Any]:
+    """A Trainer's `callbacks` are not in its type."""
+    return [callback for callback in trainer.callbacks if isinstance(callback, kind)]

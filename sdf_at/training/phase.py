@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Protocol
 
 from sdf_at._core.checks import check_counts, check_sizes
 
@@ -47,3 +47,13 @@ class Phase:
         if self.schedule == "linear":
             return rate * (1 - progress)
         return rate * self.decay ** sum(epoch >= milestone for milestone in self.milestones)
+
+
+class Phased(Protocol):
+    """What the module's own callbacks need of it."""
+
+    adversary: Any
+    scheduler_factory: Any
+    scheduler_interval: Any
+
+    def place_in_phase(self, epoch: int | None = None) -> tuple[str, Phase, int]: ...

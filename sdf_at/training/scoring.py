@@ -46,7 +46,7 @@ class CleanScores(nn.ModuleDict):
 
 
 def _scores_of(model: nn.Module, images: Tensor, classes: Tensor) -> dict[str, Tensor]:
-    """Each image's figures. A process's share of the last batch can be empty."""
+    """Each image's values. A process's share of the last batch can be empty."""
     if not len(classes):
         return dict.fromkeys(("accuracy", "loss"), images.new_zeros(0))
     with full_precision():

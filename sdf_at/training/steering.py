@@ -1,25 +1,25 @@
 """The callback through which the module steers its optimiser."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 
 from sdf_at._core.errors import InputError
 from sdf_at.models import CARD_KEY
-from sdf_at.training.monitors import is_awaited
+from sdf_at.training.monitors import LogsAtTimes, callbacks_of
 from sdf_at.training.optimizers import is_built_here, settings_of, with_newest_settings
+from sdf_at.training.phase import Phased
 from sdf_at.training.rates import PhaseRates
 
-if TYPE_CHECKING:
-    from sdf_at.training.module import AdversarialTraining
 
-
-class SteerOptimizer(Callback):
+class SteerOptimizer(LogsAtTimes):
     """The phases set the rate, unless `configure_optimizers` is overridden to bring its own.
 
-    This is the Trainer's first callback, so that the others see the rate that is in use.
+    Each step's rate is set as the step before ends, so that every callback sees the one in use.
     """
+
+    occasional_prefix = "adversary/"
 
     def __init__(self) -> None:
         self._rates: PhaseRates | None = None
@@ -36,7 +36,7 @@ class SteerOptimizer(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """This comes after a checkpoint is read, and before the optimiser's state is restored."""
-        module, optimizer = cast("AdversarialTraining", pl_module), trainer.optimizers[0]
+        module, optimizer = cast(Phased, pl_module), trainer.optimizers[0]
         if is_built_here(optimizer):
             stored = self._restored.get("optimizer", {})
             optimizer.register_load_state_dict_pre_hook(partial(with_newest_settings, stored))
@@ -52,27 +52,39 @@ class SteerOptimizer(Callback):
         for index, config in enumerate(trainer.lr_scheduler_configs):
             if config.reduce_on_plateau and index in owed:
                 pl_module.lr_scheduler_step(config.scheduler, owed[index])
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_train_batch_start(trainer, pl_module, None, 0)
+        self._move_to(trainer, trainer.current_epoch, 0)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        # A callback such as StochasticWeightAveraging may bring a scheduler in mid-run.
-        if self._rates is not None and not trainer.lr_scheduler_configs:
-            place = cast("AdversarialTraining", pl_module).place_in_phase()
-            self._rates.move_to(*place, batch_idx, trainer)
+        self._move_to(trainer, trainer.current_epoch, batch_idx)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if (
+            batch_idx + 1 < trainer.num_training_batches
+            and trainer.global_step != trainer.max_steps
+        ):
+            self._move_to(trainer, trainer.current_epoch, batch_idx + 1)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_epoch_end(trainer, pl_module)
         metrics, key = trainer.callback_metrics, self.monitor
-        if self._rates is None or key is None:
-            return
-        if key in metrics:
-            phase = cast("AdversarialTraining", pl_module).place_in_phase()[0]
+        is_awaited = any(one.is_awaited(trainer, key) for one in callbacks_of(trainer, LogsAtTimes))
+        if self._rates is not None and key in metrics:
+            phase = cast(Phased, pl_module).place_in_phase()[0]
             self._rates.monitored.setdefault(phase, []).append(float(metrics[key]))
-        elif "val/loss" in metrics and not is_awaited(trainer, key):
+        elif key is not None and "val/loss" in metrics and not is_awaited:
             raise InputError(f"The scheduler monitors {key}, but the keys are {', '.join(metrics)}")
+        if trainer.global_step != trainer.max_steps:
+            self._move_to(trainer, trainer.current_epoch + 1, 0)
+
+    def _move_to(self, trainer: Trainer, epoch: int, batch: int) -> None:
+        # A callback such as StochasticWeightAveraging may bring a scheduler in mid-run.
+        if self._rates and not trainer.lr_scheduler_configs and epoch != trainer.max_epochs:
+            place = cast(Phased, trainer.lightning_module).place_in_phase(epoch)
+            self._rates.move_to(*place, batch, trainer)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

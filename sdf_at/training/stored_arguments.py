@@ -34,7 +34,7 @@ _ATTRIBUTES = (
     *("adversary", "objective", *_PHASES, *SHARED_DEFAULTS, "awp", "channels_last"),
     *("scheduler_interval", "decay_norm_layers", "label_smoothing"),
 )
-_ON_THE_CARD = ("network", "mean", "std")
+_ON_THE_CARD = ("network", "mean", "std", "mirror")
 
 
 def as_plain_values(module: object, **arguments: Any) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
     passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     saved = content.get("hyper_parameters")  # They show if a subclass builds its own parts.
     if passes_on and (not saved or "network" in saved or "channels_last" in saved):
-        wanted |= {"network", "compile", *_ATTRIBUTES, *_FACTORIES}
+        wanted |= {"network", "compile", "threat", *_ATTRIBUTES, *_FACTORIES}
     trust_card = given.pop("trust_card", False)
     arguments = _stored(own, wanted - given.keys()) | given
     if "network" in wanted:
@@ -88,11 +88,12 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
 
 def _stored(own: Mapping[str, Any], wanted: set[str]) -> dict[str, Any]:
     """A run's config is complete, even for a class that keeps none of its arguments."""
-    stored = yaml.safe_load(own["config"])["model"] if own.get("config") else own.get("arguments")
+    config = yaml.safe_load(own.get("config") or "{}")
+    stored = config.get("model", own.get("arguments"))
     if stored is None:
         warnings.warn("This checkpoint holds no settings, so the defaults stand.", stacklevel=1)
         return {}
-    arguments = {}
+    arguments = {"threat": config["threat"]} if "threat" in wanted and "threat" in config else {}
     for name, value in stored.get("init_args", stored).items():
         if name not in wanted or name in _ON_THE_CARD or value is None:
             continue

@@ -21,7 +21,7 @@ def test_it_is_read_as_people_type_it(text):
         ("0.1", "NORM:RADIUS"),
         ("", "NORM:RADIUS"),
         ("l2:0,5", "NORM:RADIUS"),
-        ("l2:nan", "NORM:RADIUS"),
+        ("l2:nan", "finite"),
         ("l3:1", "'l2' or 'linf'"),
         ("l2:-1", "0 or more"),
         ("linf:8", "8/255"),

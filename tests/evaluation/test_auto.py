@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sdf_at.evaluation import auto as auto_suite, robust_accuracy, robust_accuracy_sweep
-from sdf_at.evaluation.trial import Trial
+from sdf_at.evaluation.target import AttackTarget
 from tests.helpers import Function, classify, closed_form, linear
 
 IMAGES = 0.2 + 0.6 * torch.rand(40, 1, 8, 8, generator=torch.Generator().manual_seed(3))
@@ -32,8 +32,8 @@ def test_an_erratic_sdf_widens_the_search(out_by, widens, monkeypatch):
             return result
         return replace(result, distance=out_by * result.distance, settled=result.settled & False)
 
-    exact_sdf, model = Trial.sdf, linear(64, 4)
-    monkeypatch.setattr(Trial, "sdf", sdf)
+    exact_sdf, model = AttackTarget.sdf, linear(64, 4)
+    monkeypatch.setattr(AttackTarget, "sdf", sdf)
     exact = closed_form(model, IMAGES, "l2")
     epsilon = float(exact.sort().values[9:11].mean())
     monkeypatch.setitem(auto_suite._SDF_BUDGETS, 100, auto_suite._EVERY_IMAGE)

@@ -16,7 +16,9 @@ def share(correct, samples=100):
 def row(suite, correct, worst=None, **fields):
     defaults = {"norm": "l2", "epsilon": 0.5, "reused": 0, "seconds": 1.0, "broken_by": {}}
     defaults |= {"forwards": 0.0, "backwards": 0.0, "worst_case": share(worst or correct)}
-    return RobustAccuracy(**vars(share(correct)), suite=suite, **defaults | fields)
+    return RobustAccuracy(
+        **vars(share(correct)), suite=suite, **{"suite_name": suite} | defaults | fields
+    )
 
 
 def results(*rows):
@@ -32,7 +34,7 @@ def results(*rows):
         (row("autoattack++", 50), Status.ESTIMATE),
         (row("rand", 50), Status.ESTIMATE),
         (row("rand", 50, draws=50), Status.PUBLISH),
-        (row("auto (reduced)", 50), Status.CHECKED),
+        (row("auto (reduced)", 50, suite_name="auto", reduced=True), Status.CHECKED),
         (row("autoattack", 50), Status.PUBLISH),
         (row("autoattack", 50, worst=40), Status.TOO_HIGH),
     ],

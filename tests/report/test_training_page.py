@@ -4,9 +4,11 @@ import shutil
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
-from sdf_at.report import Column, Figure, Scores, read_scores, write_training_page
-from sdf_at.report.charts import BOTTOM, LEFT, RIGHT, TOP, Epochs, Line, lay_out
+from sdf_at.evaluation import Metric, Radius
+from sdf_at.report import Column, Scores, read_scores, write_training_page
+from sdf_at.report.charts import Epochs, Line, OverEpochs
 from sdf_at.report.training_charts import TrainingCharts
 from sdf_at.report.training_log import read_curves
 
@@ -41,8 +43,8 @@ def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
     curves = read_curves(tiny_run / "metrics.csv")
     assert list(curves["val/l2/robust_accuracy"]) == [1, 2, 3, 4]
     assert list(curves["train/learning_rate"]) == [step / 4 for step in range(1, 17)]
-    charts = TrainingCharts(curves, "l2", None)
-    lines = {line.label: len(line.dots) for line in charts.sections()["Training"][0].lines}
+    charts = TrainingCharts(curves, Radius("l2", 0.5))
+    lines = {line.label: len(line.points) for line in charts.sections()["Training"][0].draw.lines}
     assert lines["Clean training images"] == lines["Adversarial examples"] == 2
     assert charts.epochs.adversarial_from == 2
 
@@ -50,16 +52,15 @@ def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
 @pytest.mark.parametrize(
     ("estimate", "headline"),
     [
-        (0.9, "50.0% Robust accuracy, l2 0.5 (autoattack) 95% interval: 40.4 to 59.6"),
-        (0.4, "40.0% Robust accuracy, l2 0.5 (sdf)"),
+        (0.9, "50.0% Robust accuracy, l2 0.5 (autoattack, 100 images) 95% interval: 40.4 to 59.6"),
+        (0.4, "40.0% Robust accuracy, l2 0.5 (sdf, 100 images)"),
     ],
 )
 def test_the_headline_is_the_lowest_at_the_usual_radius(tiny_run, tmp_path, estimate, headline):
     figures = [
-        Figure("l2/robust_accuracy", "Robust accuracy, l2 0.5 (sdf)", estimate, True),
-        Figure("autoattack/l2_samples", "", 100),
-        Figure("autoattack/l2_0.3", "Robust accuracy, l2 0.3 (autoattack)", 0.7, True),
-        Figure("autoattack/l2_0.5", "Robust accuracy, l2 0.5 (autoattack)", 0.5, True),
+        Metric.robust_accuracy("l2/robust_accuracy", estimate, "l2", 0.5, "sdf", 100),
+        Metric.robust_accuracy("autoattack/l2_0.3", 0.7, "l2", 0.3, "autoattack", 100),
+        Metric.robust_accuracy("autoattack/l2_0.5", 0.5, "l2", 0.5, "autoattack", 100),
     ]
     scores = Scores(1, "", [Column("Trained", figures)], ["<b>A guess</b>"])
     text = text_of(page := page_with(tiny_run, tmp_path / "<i>", scores))
@@ -76,10 +77,13 @@ def test_a_run_that_stopped_early_or_logged_odd_values_has_a_page(tiny_run, tmp_
     assert "Continue it with --resume" in text and "Recipe" in text
 
 
-@pytest.mark.parametrize("scale", ["share", "linear", "log"])
+@pytest.mark.parametrize("scale", ["percent", "linear", "log"])
 @pytest.mark.parametrize("values", [[0], [0.1, 0.1], [-0.3, -0.2], [1e-12, 0.1], [-1, 3e9], [0, 1]])
 def test_every_point_lies_inside_its_chart(values, scale):
     line = Line("", "red", dict(enumerate(values, 1)))
-    chart = lay_out("", "", [line], Epochs(len(values), None, None), scale)
-    assert all(LEFT <= x <= RIGHT and TOP <= y <= BOTTOM for x, y, _ in chart.lines[0].dots)
-    assert len({label for _, label in chart.y_ticks}) == len(chart.y_ticks) >= 2
+    axes = Figure().add_subplot()
+    OverEpochs([line], Epochs(len(values), None, None), scale)(axes)
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    assert all(left <= x <= right and bottom <= y <= top for x, y in line.points.items())
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    assert len(set(labels)) == len(labels) >= 2

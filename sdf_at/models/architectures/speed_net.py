@@ -1,7 +1,6 @@
 """A network that learns the most in the least time, for small images."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,13 +10,14 @@ from torch.nn import functional
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at.models.architectures.activations import Activation, activation_layer
+from sdf_at.models.flip_averaging import FlipAveraging
 
 _HEAD_SIDE = 2
 # An adversary sees the running statistics, which have to keep up with a fast optimiser.
 _STATISTICS_MOMENTUM = 0.3
 
 
-class SpeedNet(nn.Module):
+class SpeedNet(FlipAveraging):
     """Each stage halves the image, so most weights work on few pixels. The head sees 2 × 2 places.
 
     Args:
@@ -66,28 +66,13 @@ class SpeedNet(nn.Module):
         nn.init.zeros_(self.fc.bias)
 
     def forward(self, images: Tensor) -> Tensor:
-        if self.mirror and not self.training:
-            return (self._logits(images) + self._logits(images.flip(3))) / 2
-        return self._logits(images)
+        return self.over_views(self._logits, images)
 
     def _logits(self, images: Tensor) -> Tensor:
         places = self.layers(images)
         if places.shape[2:] != (_HEAD_SIDE, _HEAD_SIDE):
             places = functional.adaptive_avg_pool2d(places, _HEAD_SIDE)
         return self.fc(places.flatten(1))
-
-
-@contextmanager
-def one_view(model: nn.Module) -> Iterator[None]:
-    """Have eval mode leave out the mirror image, as training mode does."""
-    parts = [part for part in model.modules() if isinstance(part, SpeedNet) and part.mirror]
-    try:
-        for part in parts:
-            part.mirror = False
-        yield
-    finally:
-        for part in parts:
-            part.mirror = True
 
 
 class _Stem(nn.Conv2d):

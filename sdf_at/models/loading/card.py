@@ -10,9 +10,10 @@ from typing import Any, Self
 from torch import nn
 
 from sdf_at._core.errors import InputError, check_format
+from sdf_at._core.threat import ThreatModel
 
 CARD_KEY = "sdf_at"
-CARD_FORMAT = 2
+CARD_FORMAT = 3
 CHECKPOINT_FORMAT = 1
 # What weights cannot show, and so may have been assumed when a file was exported.
 UNSHOWN = ("normalisation", "activation", "activated_shortcut", "transform_input")
@@ -28,7 +29,8 @@ class Card:
     With `fit` "squash" it keeps that share of both sides, and with "crop_only" nothing is resized.
     `dataset` names the standard set that it was trained on, `pool` is the size of its data if that
     was one pool of images, and `validation` is its run's `data.validation`. `assumed` lists what
-    was only a guess when the file was exported.
+    was only a guess when the file was exported. `threat` lists the threat models that it was
+    trained for, the leading one first. With `mirror`, inference averages over a horizontal flip.
     """
 
     architecture: dict[str, Any] | None = None
@@ -43,6 +45,8 @@ class Card:
     validation: int | None = None
     fit: str = "crop"
     assumed: list[str] | None = None
+    threat: list[str] | None = None
+    mirror: bool = False
 
     def stored(self) -> dict[str, Any]:
         return {"format": CARD_FORMAT, **asdict(self)}
@@ -61,7 +65,7 @@ class Card:
         if not isinstance(stored, Mapping) or not isinstance(stored.get("format"), int):
             raise InputError("its card is not a mapping with a format number.")
         fields = dict(stored)
-        if (version := fields.pop("format")) != 1:
+        if (version := fields.pop("format")) not in range(1, CARD_FORMAT):
             check_format("model card", version, CARD_FORMAT)
         for name, value in fields.items():
             if name not in _RULES:
@@ -112,6 +116,13 @@ def _is_architecture(value: object) -> bool:
     )
 
 
+def _is_threat(value: object) -> bool:
+    try:
+        return isinstance(value, str) and len(value) < 100 and bool(ThreatModel.parse(value))
+    except InputError:
+        return False
+
+
 def _number(low: float, high: float, kind: Any = int | float) -> Callable[[Any], bool]:
     return lambda value: (
         isinstance(value, kind) and not isinstance(value, bool) and low <= value <= high
@@ -147,5 +158,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "pool": _COUNT,
     "validation": _COUNT,
     "fit": (_text("crop|squash|crop_only"), "crop, squash or crop_only"),
+    "threat": (_list_of(_is_threat, 1), "a list of threat models, such as linf:8/255"),
+    "mirror": (lambda value: isinstance(value, bool), "true or false"),
     "assumed": (_list_of(_text("|".join(UNSHOWN))), f"a list from {', '.join(UNSHOWN)}"),
 }

@@ -17,7 +17,7 @@ from sdf_at._core.contact import first_contact, widen_to_float32
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import make_output_folder, replacing
 from sdf_at._core.model_access import device_of
-from sdf_at._core.norms import NormName, distance_between
+from sdf_at._core.norms import NORMS, NormName, distance_between
 from sdf_at._core.probing import UnfitImagesError
 from sdf_at.attacks import superdeepfool
 from sdf_at.data import Layout, load_image
@@ -155,8 +155,7 @@ class PictureAttack:
 
     def _distance(self, image: Tensor, example: Tensor) -> str:
         distance = float(distance_between(example, image, self.norm))
-        amount = f"{distance:.3g}" if self.norm == "l2" else f"{round(distance * 255)}/255"
-        return f"{self.norm} distance {amount}"
+        return f"{self.norm} distance {NORMS[self.norm].format_length(distance, digits=3)}"
 
 
 def _side_of(card: Card) -> int | None:

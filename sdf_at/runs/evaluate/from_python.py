@@ -13,6 +13,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.files import make_output_folder
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
+from sdf_at._core.threat import Threats, threat_models
 from sdf_at.evaluation import Evaluation, attack_name
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
@@ -71,6 +72,7 @@ def evaluate(
     save_examples: bool = False,
     name: str | None = None,
     progress: bool = True,
+    threat: Threats = None,
 ) -> Report:
     """Measure a model's robustness as `sdf-at evaluate` does. It writes no file until `save`.
 
@@ -82,10 +84,10 @@ def evaluate(
         labels: Shape (N,). By default the data's own, or else the model's predictions.
         samples: How many of the first images. By default, all.
         measure: Any of `minimum_norm`, `robust_accuracy`, `geometry` and `curvature`.
-        norms: `l2`, `linf` or, by default, both.
+        norms: `l2`, `linf` or both. By default, those of the threat models, or else both.
         attacks: Minimum-norm attacks, as names or as functions; see `minimum_norm`.
         suite: The suites for robust accuracy; see `robust_accuracy`.
-        l2: The radii in l2. By default, the paper's.
+        l2: The radii in l2. By default, those of the threat models, or else the paper's.
         linf: Likewise in l-infinity.
         mean: Channel means to subtract, for a model that does not normalise by itself.
         std: Channel standard deviations to divide by, likewise.
@@ -95,9 +97,13 @@ def evaluate(
         save_examples: Keep the adversarial examples in the report.
         name: What the report calls the model.
         progress: Show the progress and the time left.
+        threat: One `ThreatModel` or several, also as text such as `"linf:8/255"`. By default,
+            the one that the model was trained for.
     """
     check_counts(samples=samples)
-    named = _named(_listed(attacks))
+    named, threats = _named(_listed(attacks)), threat_models(threat)
+    for one in threats:
+        one.check_is_on_pixels()
     settings = Settings(
         model=name or _name_of(model),
         architecture=None,
@@ -110,11 +116,11 @@ def evaluate(
         image_size=image_size,
         samples=samples or 1,
         measure=_listed(measure),
-        norms=_listed(norms),
+        norms=None if norms is DEFAULTS.norms else _listed(norms),
         attacks=list(named),
         suites=_listed(suite),
-        l2=_radii("l2", l2),
-        linf=_radii("linf", linf),
+        radii=_radii(l2=l2, linf=linf),
+        threat=[one.text for one in threats] or None,
         batch_size=batch_size,
         seed=seed,
         save_examples=save_examples,
@@ -143,13 +149,15 @@ def _listed(values: Any) -> list[Any]:
     )
 
 
-def _radii(norm: str, radii: Any) -> list[float] | None:
-    if radii is None:
-        return None
-    try:
-        return torch.as_tensor(radii, dtype=torch.float64).flatten().tolist()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{norm} is a radius or a list of them, not {radii!r}.") from error
+def _radii(**given: Any) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    for norm, radii in given.items():
+        try:
+            values = torch.as_tensor(() if radii is None else radii, dtype=torch.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{norm} is a radius or a list of them, not {radii!r}.") from error
+        found |= {norm: values.flatten().tolist()} if values.numel() else {}
+    return found
 
 
 def _named(attacks: list[Attack]) -> dict[str, Attack]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from sdf_at._core.checks import check_classes, check_images
-from sdf_at._core.errors import InputError
+from sdf_at._core.errors import InputError, OutOfBoundsError
 from sdf_at.data import ImageSet, Layout, load_image
 
 _IMAGE_KEYS = ("image", "images", "img", "pixel_values", "x")
@@ -165,9 +165,7 @@ def _as_pixels(images: Any) -> Tensor:
     pixels = pixels.float() if pixels.is_floating_point() else pixels
     try:
         check_images(pixels)
-    except InputError as error:
-        if "bounds" not in str(error):
-            raise
+    except OutOfBoundsError as error:
         raise InputError(
             f"{error} Take Normalize out of the data's transform, and give its values as mean= "
             "and std=; divide 8-bit values by 255."

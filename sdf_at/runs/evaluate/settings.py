@@ -1,13 +1,25 @@
 """What `sdf-at evaluate` is asked to do."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from sdf_at._core.checks import check_counts, check_seed
 from sdf_at._core.errors import InputError
-from sdf_at._core.norms import NormName, norm_named
-from sdf_at.evaluation import PAPER_EPSILONS, Suite, check_suite, find_attack, supports
+from sdf_at._core.norms import L2, NORMS, NormName
+from sdf_at._core.threat import ThreatModel, threat_models
+from sdf_at.evaluation import (
+    CleanAccuracy,
+    LossCurvature,
+    Measurement,
+    MinimumNorm,
+    Suite,
+    SuiteAccuracy,
+    check_suite,
+    find_attack,
+    measurement_named,
+    supports,
+)
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS
 
 
@@ -16,6 +28,7 @@ class Settings:
     """The command's flags, which its `--help` explains. Only these can change a result.
 
     `functions` holds those of `attacks` that were given from Python, under their names.
+    `for_model` fills in what is left open of `norms`, `radii` and `threat`.
     """
 
     model: str
@@ -29,44 +42,81 @@ class Settings:
     image_size: int | None
     samples: int
     measure: list[str]
-    norms: list[NormName]
+    norms: list[NormName] | None
     attacks: list[str]
     suites: list[Suite]
-    l2: list[float] | None
-    linf: list[float] | None
+    radii: dict[NormName, list[float]]
     batch_size: int
     seed: int
     save_examples: bool
+    threat: list[str] | None = None
     trust_card: bool = False
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
         check_seed(self.seed)
-        for norm in self.norms:
-            norm_named(norm)
-        known = EVALUATION_DEFAULTS.measure
-        if not self.norms or not self.measure or not set(self.measure) <= set(known):
+        norms, known = self.norms or list(NORMS), EVALUATION_DEFAULTS.measure
+        unknown = [name for name in self.measure if name not in known and ":" not in name]
+        if self.norms == [] or not self.measure or unknown:
             raise InputError(
                 f"measure is one or more of {', '.join(known)}, in one or more norms; not "
                 f"{self.measure} in {self.norms}."
             )
-        for unused in {"l2", "linf"} - set(self.norms):
-            if getattr(self, unused):
-                raise InputError(f"--{unused} gives radii, but --norms leaves {unused} out.")
-        for attack in self.attacks:
-            norms = [norm for norm in self.norms if supports(attack, norm)]
-            find_attack(self.functions.get(attack, attack), (norms or self.norms)[0])
-        for norm in self.norms:
+        for norm in norms:
             for suite in self.suites:
-                check_suite(norm, self.epsilons(norm), suite)
+                check_suite(norm, self.radii.get(norm, ()), suite)
+        givers = {threat.norm: "threat" for threat in threat_models(self.threat)}
+        for norm, flag in (givers | {norm: norm for norm in self.radii}).items():
+            if norm not in norms:
+                raise InputError(f"--{flag} gives radii, but --norms leaves {norm} out.")
+        for attack in self.attacks:
+            supported = [norm for norm in norms if supports(attack, norm)]
+            find_attack(self.functions.get(attack, attack), (supported or norms)[0])
         if "geometry" in self.measure and "minimum_norm" not in self.measure:
             raise InputError("geometry is measured on minimum_norm's examples: --measure both.")
 
-    def recorded(self) -> dict[str, Any]:
-        """As results.json holds them."""
-        values = vars(self).items()
-        return {name: value for name, value in values if name != "functions"}
+    def for_model(self, own: Sequence[ThreatModel]) -> Self:
+        """What was typed leads, and then the model's `own` threat models.
 
-    def epsilons(self, norm: NormName) -> list[float]:
-        return sorted(set(getattr(self, norm) or PAPER_EPSILONS[norm]))
+        The paper's radii stand beside those only for a model of the paper's own setting.
+        """
+        typed = threat_models(self.threat)
+        is_papers = all(threat.radius in threat.geometry.paper_radii for threat in own)
+        named = [*(threat.norm for threat in typed), *self.radii]
+        if not typed:
+            named += [threat.norm for threat in own] + [*EVALUATION_DEFAULTS.norms] * is_papers
+        norms = [norm for norm in [*named, *(self.norms or ())] if norm in (self.norms or named)]
+        radii, leads = {}, []
+        for norm in dict.fromkeys(norms):
+            first, known = ([t.radius for t in some if t.norm == norm] for some in (typed, own))
+            usual = [NORMS[norm].usual_radius, *NORMS[norm].paper_radii]
+            given = first + self.radii.get(norm, [])
+            chosen = given or known + (usual if is_papers or not known else [])
+            radii[norm] = sorted(set(chosen))
+            leading = first or [radius for radius in known if radius in chosen] or chosen[:1]
+            leads += [ThreatModel(norm, radius).text for radius in leading]
+        return replace(self, norms=list(radii), radii=radii, threat=leads)
+
+    def measurements(self, classes: int) -> list[Measurement[Any]]:
+        """The first is always the clean accuracy."""
+        found: list[Measurement[Any]] = [CleanAccuracy(classes)]
+        wanted, shared = self.measure, (self.save_examples, self.seed)
+        for norm, radii in self.radii.items():
+            geometry = "geometry" in wanted and norm == L2.name  # Angles are those of l2.
+            for attack in dict.fromkeys(self.attacks if "minimum_norm" in wanted else ()):
+                if supports(attack, norm):
+                    function = self.functions.get(attack)
+                    found.append(MinimumNorm(attack, norm, geometry, *shared, function))
+            for suite in dict.fromkeys(self.suites if "robust_accuracy" in wanted else ()):
+                found.append(SuiteAccuracy(suite, norm, radii, *shared))
+        if "curvature" in wanted:  # A second derivative takes about thrice the memory of a first.
+            found.append(LossCurvature(max(1, self.batch_size // 3)))
+        own = [name for name in dict.fromkeys(wanted) if name not in EVALUATION_DEFAULTS.measure]
+        return found + [measurement_named(name, threat_models(self.threat)[0]) for name in own]
+
+    def recorded(self) -> dict[str, Any]:
+        """As results.json holds them, with each norm's radii under its name."""
+        values = vars(self).items()
+        plain = {name: value for name, value in values if name not in ("functions", "radii")}
+        return plain | dict.fromkeys(EVALUATION_DEFAULTS.norms) | self.radii

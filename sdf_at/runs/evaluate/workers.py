@@ -1,18 +1,18 @@
-"""Which devices an evaluation uses, and how its tasks reach them."""
+"""Which devices an evaluation uses, and how its parts reach them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 
 from sdf_at._core.errors import InputError
+from sdf_at.evaluation import Batch, Measurement
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.evaluate.survey import Survey, Surveyed, survey
-from sdf_at.runs.evaluate.tasks import Outcome, Task, perform
+from sdf_at.runs.job.parts import Part
 from sdf_at.runs.job.pool import Performer, in_new_processes, in_this_process
 
 _CPU = torch.device("cpu")
@@ -38,18 +38,20 @@ def load_for_parent(settings: Settings, devices: list[torch.device]) -> Subject:
     return Subject.load(settings, devices[0])
 
 
-def perform_part(part: Survey | Task, subject: Subject, settings: Settings) -> Surveyed | Outcome:
-    return survey(part, subject) if isinstance(part, Survey) else perform(part, subject, settings)
+def performer(subject: Subject, settings: Settings) -> Performer:
+    return partial(perform, subject, settings.measurements(len(subject.class_names)))
+
+
+def perform(subject: Subject, measurements: Sequence[Measurement[Any]], part: Part) -> Any:
+    batch = Batch(*subject.batch(part.start, part.stop - part.start), part.start == 0)
+    return measurements[part.measurement].run_on(subject.model, batch)
 
 
 def perform_all(
-    subject: Subject,
-    settings: Settings,
-    devices: list[torch.device],
-    files: Mapping[Survey | Task, Path],
-) -> Iterator[Survey | Task]:
+    subject: Subject, settings: Settings, devices: list[torch.device], files: Mapping[Part, Path]
+) -> Iterator[Part]:
     if len(devices) == 1 or not files:
-        return in_this_process(partial(perform_part, subject=subject, settings=settings), files)
+        return in_this_process(performer(subject, settings), files)
     return in_new_processes(partial(_prepare, settings, subject.identity()), devices, files)
 
 
@@ -58,10 +60,10 @@ def _prepare(settings: Settings, identity: str, device: torch.device) -> Perform
     subject = Subject.load(settings, device)
     if subject.identity() != identity:
         return _refuse  # An error raised here would be reported as a worker's death.
-    return partial(perform_part, subject=subject, settings=settings)
+    return performer(subject, settings)
 
 
-def _refuse(part: Survey | Task) -> NoReturn:
+def _refuse(part: Part) -> NoReturn:
     raise InputError(
         "A worker process loaded another model than the first process: its file changed, its "
         "factory is random, or a guess came out otherwise. Use --devices 1."

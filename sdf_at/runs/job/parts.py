@@ -1,36 +1,58 @@
 """A job's parts, and the files that hold their outcomes."""
 
 import pkgutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 
 from sdf_at._core.files import replacing
 from sdf_at._core.records import on_cpu
+from sdf_at.evaluation import Measurement, Summary
 
 
-class Part(Protocol):
-    """One measurement of one batch. It must not depend on the number of processes."""
+class Part(NamedTuple):
+    """One measurement of one batch. It never depends on the number of processes.
 
-    @property
-    def title(self) -> str:
-        """What it measures. Parts with the same title go at about the same pace."""
+    Parts with the same `title` go at about the same pace. `passes` is a rough count over all its
+    images, `measurement` an index, and `weights` names one of a run's sets of weights.
+    """
 
-    @property
-    def start(self) -> int:
-        """Its first image."""
+    title: str
+    start: int
+    passes: float
+    stop: int
+    measurement: int
+    weights: str = ""
 
-    @property
-    def passes(self) -> float:
-        """Roughly how many passes it takes, over all its images."""
 
-
-AnyPart = TypeVar("AnyPart", bound=Part)
 # Writes each part's outcome to its file, and yields the part.
-Crew = Callable[[Mapping[AnyPart, Path]], Iterator[AnyPart]]
+Workers = Callable[[Mapping[Part, Path]], Iterator[Part]]
+
+
+def plan_parts(
+    measurement: Measurement[Any], index: int, images: int, batch_size: int, weights: str = ""
+) -> list[Part]:
+    title = f"{weights}: {measurement.title}" if weights else measurement.title
+    spans = ((start, min(start + batch_size, images)) for start in range(0, images, batch_size))
+    return [
+        Part(title, start, measurement.passes * (stop - start), stop, index, weights)
+        for start, stop in spans
+    ]
+
+
+def summarize_parts(
+    measurements: Sequence[Measurement[Any]], outcomes: Mapping[Part, Any], weights: str = ""
+) -> list[Summary]:
+    """A summary for each measurement, which is empty if it had no images."""
+    batches: list[list[Any]] = [[] for _ in measurements]
+    for part, outcome in outcomes.items():
+        if part.weights == weights:
+            batches[part.measurement].append(outcome)
+    pairs = zip(measurements, batches, strict=True)
+    return [one.summarize(own) if own else Summary([]) for one, own in pairs]
 
 
 def store(outcome: Any, file: Path) -> None:

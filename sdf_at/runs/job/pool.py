@@ -1,4 +1,4 @@
-"""A crew of this process alone, or of one new process for each device."""
+"""Perform a job's parts in this process, or in one new process for each device."""
 
 import multiprocessing
 import os
@@ -13,14 +13,14 @@ from typing import Any
 import torch
 
 from sdf_at.runs.allocator import keep_freed_memory
-from sdf_at.runs.job.parts import AnyPart, store
+from sdf_at.runs.job.parts import Part, store
 
 Performer = Callable[[Any], Any]  # A part, to its outcome.
 
 _perform: Performer
 
 
-def in_this_process(perform: Performer, files: Mapping[AnyPart, Path]) -> Iterator[AnyPart]:
+def in_this_process(perform: Performer, files: Mapping[Part, Path]) -> Iterator[Part]:
     for part, file in files.items():
         store(perform(part), file)
         yield part
@@ -29,8 +29,8 @@ def in_this_process(perform: Performer, files: Mapping[AnyPart, Path]) -> Iterat
 def in_new_processes(
     prepare: Callable[[torch.device], Performer],
     devices: Sequence[torch.device],
-    files: Mapping[AnyPart, Path],
-) -> Iterator[AnyPart]:
+    files: Mapping[Part, Path],
+) -> Iterator[Part]:
     """Each process calls `prepare` once, with its device, and then takes whichever part is next."""
     context = multiprocessing.get_context("spawn")
     free: Queue[torch.device] = context.Queue()
@@ -67,6 +67,6 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def _work(part: AnyPart, file: Path) -> AnyPart:
+def _work(part: Part, file: Path) -> Part:
     store(_perform(part), file)
     return part

@@ -3,21 +3,13 @@
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from sdf_at.report import format_duration
 from sdf_at.runs.job.parts import Part
-
-
-class _Rest(NamedTuple):
-    """A measurement's remaining parts as one, so that a long job's estimates stay cheap."""
-
-    title: str
-    passes: float
-    start: int = 0
 
 
 class Pace:
@@ -75,7 +67,9 @@ class JobProgress:
         self._passes_left[part.title] -= part.passes
         before, self._since = self._since, time.monotonic()
         self._pace.note(part, self._since - before)
-        seconds = self._pace.seconds_for([_Rest(*rest) for rest in self._passes_left.items()])
+        # Each measurement's remaining parts count as one, so that a long job's estimates are cheap.
+        rest = [Part(title, 0, passes, 0, 0) for title, passes in self._passes_left.items()]
+        seconds = self._pace.seconds_for(rest)
         left = f"about {format_duration(seconds)} left" if self._done < self._total else "done"
         self._bar.update(self._row, advance=1, left=left)
         if not self._console.is_terminal:

@@ -1,4 +1,4 @@
-"""A crew of the processes that trained together. The first leads, and the others follow."""
+"""Perform a job's parts in the processes that trained together. Rank 0 leads, and others follow."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -9,13 +9,13 @@ from typing import Any
 from torch import distributed
 
 from sdf_at._core.records import on_cpu
-from sdf_at.runs.job.parts import AnyPart, store
+from sdf_at.runs.job.parts import Part, store
 from sdf_at.runs.job.pool import Performer
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 
 
-def lead(perform: Performer, files: Mapping[AnyPart, Path]) -> Iterator[AnyPart]:
+def lead(perform: Performer, files: Mapping[Part, Path]) -> Iterator[Part]:
     pending = [(part, file.absolute()) for part, file in files.items()]
     distributed.broadcast_object_list([pending])
     for part, outcome in _work_in_turns(perform, pending):
@@ -31,8 +31,8 @@ def follow(perform: Performer) -> None:
 
 
 def _work_in_turns(
-    perform: Performer, pending: list[tuple[AnyPart, Path]]
-) -> Iterator[tuple[AnyPart, Any]]:
+    perform: Performer, pending: list[tuple[Part, Path]]
+) -> Iterator[tuple[Part, Any]]:
     """Each process takes one part a turn, so none waits longer than another needs for one."""
     rank, processes = distributed.get_rank(), distributed.get_world_size()
     for start in range(0, len(pending), processes):

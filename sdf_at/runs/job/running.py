@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sdf_at.runs.job.parts import AnyPart, Crew, fetch
+from sdf_at.runs.job.parts import Part, Workers, fetch
 from sdf_at.runs.job.progress import JobProgress
 
 
-def run_job(title: str, files: Mapping[AnyPart, Path], crew: Crew[AnyPart]) -> dict[AnyPart, Any]:
+def run_job(title: str, files: Mapping[Part, Path], workers: Workers) -> dict[Part, Any]:
     """`files` says where each part's outcome is kept. Outcomes come back in its order."""
     for folder in {file.parent for file in files.values()}:
         folder.mkdir(exist_ok=True)
     outcomes = {part: fetch(file) for part, file in files.items()}
     pending = {part: file for part, file in files.items() if outcomes[part] is None}
     with JobProgress(title, list(pending), len(files)) as progress:
-        for part in crew(pending):
+        for part in workers(pending):
             outcomes[part] = fetch(files[part])
             if outcomes[part] is None:
                 raise OSError(f"{files[part]} was written, but cannot be read back.")

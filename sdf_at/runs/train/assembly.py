@@ -3,6 +3,7 @@
 import json
 import pkgutil
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,19 @@ from jsonargparse import Namespace
 from lightning import Callback, LightningDataModule, Trainer, seed_everything
 from torch import nn
 
+from sdf_at._core.norms import NORMS
+from sdf_at._core.threat import ThreatModel
 from sdf_at.data import DataDescription, ImageData, describe_data
+from sdf_at.evaluation import measurement_named
 from sdf_at.models import Classifier
 from sdf_at.runs.seen_images import seen_images_notes
 from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
+from sdf_at.runs.train.closing import CountTestImages
 from sdf_at.runs.train.examples import held_out_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
-from sdf_at.runs.train.mirroring import settle_mirroring
+from sdf_at.runs.train.flip_averaging import settle_flip_averaging
+from sdf_at.runs.train.normalisation import channel_statistics
 from sdf_at.runs.train.opening import print_opening
 from sdf_at.runs.train.own_data import lend_validation_images, probe
 from sdf_at.runs.train.own_loggers import OwnLoggers
@@ -34,11 +40,14 @@ from sdf_at.training.callbacks import (
     AverageWeights,
     CollapseGuard,
     MeasuringCallback,
+    MinimumNormCallback,
     SeedEachEpoch,
     StopOnDivergence,
 )
 
 Instantiate = Callable[[Namespace], Namespace]
+_USUAL_SAMPLES = 1000
+_MOVE_ALL = "Give --threat NORM:RADIUS, which sets the adversary and every measurement together."
 
 
 def assemble(
@@ -46,10 +55,11 @@ def assemble(
     instantiate: Instantiate,
     resumed: Resumed | None,
     typed: Collection[str] = (),
+    users_keys: Collection[str] = (),
 ) -> Run:
     """Settings, then the data's description, then the model, the module and the trainer.
 
-    `typed` holds the keys that were given as flags.
+    `typed` holds the keys that were given as flags, and `users_keys` also those of their files.
     """
     check_settings(config, resumed, typed)
     seed_everything(config.seed, verbose=False)
@@ -60,21 +70,32 @@ def assemble(
         data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
     description = describe_data(data) if isinstance(data, ImageData) else probe(data, config.seed)
 
+    origin, normalisation_notes = _normalised_for(
+        data, description.shape[0], origin, config, users_keys
+    )
     sized = _sized(config, description)
     parts = instantiate(_with(sized, {"trainer.logger": None}))
     if (configured := parts.model.network) is not None:
         _keep_init_args(configured, sized.model.network)
     model = origin.model(configured, description, partial(held_out_examples, data))
-    is_chosen = config.finetune is None or any(key.endswith(".mirror") for key in typed)
-    model.notes += settle_mirroring(model, data, is_chosen)
-    module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
     source_notes = resumed.source_notes if resumed and resumed.checkpoint else model.notes
-    notes = source_notes + adapt_to_model(module, description)
+    module: AdversarialTraining = _of_its_class(parts.model, network=model, mean=None, std=None)
+    is_chosen = config.finetune is None or any(key.endswith(".mirror") for key in typed)
+    model.notes += settle_flip_averaging(module.model, data, is_chosen)
+    notes = source_notes + normalisation_notes + adapt_to_model(module, description)
     check_weights_fit(module, resumed)
     module.check_optimizer()
 
-    measurements = _measurements(parts.callbacks)
     nearest = parts.callbacks.minimum_norm
+    threats = _settle_threat(module, config.threat, nearest)
+    measurements = _measurements(parts, threats[0])
+    disagreeing = [one.disagreements(module.threat) for one in measurements if module.threat]
+    if module.adversarial.epochs:
+        disagreeing.append(module.adversary.disagreements(module.threat or nearest.threat))
+    disagreements = [text for some in disagreeing for text in some]
+    if module.threat is None:  # Otherwise the module and its callbacks say so themselves.
+        notes, disagreements = notes + [f"{text} {_MOVE_ALL}" for text in disagreements], []
+
     guard = CollapseGuard(nearest, stops=parts.stop_on_collapse)
     checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None, source_notes, guard)
     loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
@@ -82,14 +103,13 @@ def assemble(
     threads = _threads(trainer, module, data, description)
     with using_threads(threads):
         print_opening(trainer, module, data, description, measurements, resumed)
-
     description = _loaded(data, description, trainer)  # Last, as it may download.
     module.model.card = trained_on(module.model.card, description)
     notes += seen_images_notes(
         config.finetune, description.class_names, lambda count: held_out_examples(data, count)[0]
     )
     return Run(
-        settings=origin.recorded_in(_as_used(sized, model, configured)),
+        settings=origin.recorded_in(_as_used(sized, module.model, configured)),
         trainer=trainer,
         module=module,
         data=data,
@@ -101,7 +121,46 @@ def assemble(
         resumed=resumed,
         threads=threads,
         notes=[*notes, *description.notes, *lend_validation_images(data)],
+        threat=module.threat or nearest.threat,
+        disagreements=disagreements,
     )
+
+
+def _settle_threat(
+    module: AdversarialTraining, typed: str | None, validation: MinimumNormCallback
+) -> list[ThreatModel]:
+    """Put the run's threat models on the card: the one given, or what the recipe amounts to."""
+    if typed is not None:
+        module.adopt_threat(typed)
+    adversary, threats = module.adversary, [module.threat or validation.threat]
+    if module.threat is None and module.adversarial.epochs and not adversary.trains_for(threats[0]):
+        usual = NORMS[adversary.norm].usual_radius
+        threats.insert(0, ThreatModel(adversary.norm, adversary.radius or usual, bounds=None))
+    module.model.card = replace(module.model.card, threat=[threat.text for threat in threats])
+    return threats
+
+
+def _normalised_for(
+    data: LightningDataModule,
+    channels: int,
+    origin: Origin,
+    config: Namespace,
+    typed: Collection[str],
+) -> tuple[Origin, list[str]]:
+    """A recipe's normalisation is for its own data. Where it cannot fit, this data's is used."""
+    lengths = {len(values) for values in (origin.card.mean, origin.card.std) if values}
+    if (
+        config.finetune is not None
+        or lengths <= {1, channels}
+        or {"model.mean", "model.std"} & {*typed}
+    ):
+        return origin, []
+    mean, std = channel_statistics(data)
+    note = (
+        f"The recipe's normalisation is not for {channels} channel(s), so it was worked out from "
+        f"the training images: mean {mean} and std {std}."
+    )
+    return replace(origin, card=replace(origin.card, mean=mean, std=std)), [note]
 
 
 def _with(config: Namespace, values: dict[str, Any]) -> Namespace:
@@ -148,18 +207,21 @@ def _trainer(
     watchers: list[Callback],
     checkpoints: KeepCheckpoints,
 ) -> Trainer:
-    callbacks: list[Callback] = [SeedEachEpoch(parts.seed), StopOnDivergence(), *watchers]
+    callbacks: list[Callback] = [
+        SeedEachEpoch(parts.seed),
+        StopOnDivergence(),
+        *watchers,
+        CountTestImages(),
+    ]
     if parts.ema:
         callbacks.append(AverageWeights(parts.ema))
     options = {name: value for name, value in vars(parts.trainer).items() if name != "logger"}
     if options["max_epochs"] is None:
         options["max_epochs"] = module.clean.epochs + module.adversarial.epochs
-    trainer: Any = build_trainer(
-        options, [*callbacks, checkpoints], mixed_precision=parts.mixed_precision
-    )
-    # Last of all, so that its files hold what the user's callbacks have made of the epoch.
-    trainer.callbacks.sort(key=lambda callback: callback is checkpoints)
-    return trainer
+    # Ours is the last, so that its files hold what the user's callbacks have made of the epoch.
+    theirs = options["callbacks"] or []
+    options["callbacks"] = [*(theirs if isinstance(theirs, list) else [theirs]), checkpoints]
+    return build_trainer(options, callbacks, mixed_precision=parts.mixed_precision)
 
 
 def _threads(
@@ -205,11 +267,17 @@ def _as_used(config: Namespace, model: Classifier, configured: nn.Module | None)
     return used
 
 
-def _measurements(callbacks: Namespace) -> list[MeasuringCallback[Any]]:
-    suites = [
-        AutoAttackCallback(norm=norm, **callbacks[f"autoattack_{norm}"]) for norm in ("l2", "linf")
-    ]
-    return [callbacks.minimum_norm, *suites, callbacks.curvature]
+def _measurements(parts: Namespace, threat: ThreatModel) -> list[MeasuringCallback]:
+    callbacks, nearest = parts.callbacks, parts.callbacks.minimum_norm
+    suites = [AutoAttackCallback(norm=norm, **callbacks[f"autoattack_{norm}"]) for norm in NORMS]
+    schedule = (
+        nearest.samples or _USUAL_SAMPLES,
+        nearest.every_n_epochs,
+        nearest.at_end,
+        nearest.batch_size,
+    )
+    own = [MeasuringCallback(measurement_named(name, threat), *schedule) for name in parts.measure]
+    return [nearest, *suites, callbacks.curvature, *own]
 
 
 def _keep_init_args(network: nn.Module, settings: Namespace) -> None:

@@ -1,11 +1,11 @@
 """Score a run on test images, as it was before the adversarial phase and as it is."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from torch import Tensor, distributed, tensor
@@ -13,30 +13,21 @@ from torch import Tensor, distributed, tensor
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of, sha256_of
 from sdf_at._core.version import __version__
+from sdf_at.evaluation import Metric, Radius, Summary
 from sdf_at.models import read_pickled
-from sdf_at.report import SCORES_FORMAT, Column, Figure, Scores, read_scores, write_scores
+from sdf_at.report import SCORES_FORMAT, Column, Scores, read_scores, write_scores
+from sdf_at.runs.job.parts import Part, plan_parts, summarize_parts
 from sdf_at.runs.job.pool import in_this_process
 from sdf_at.runs.job.ranks import follow, lead
 from sdf_at.runs.job.running import run_job
 from sdf_at.runs.train.checkpoints import CLEAN
-from sdf_at.training import AdversarialTraining
-from sdf_at.training.callbacks import MeasuringCallback, Samples, log_figures
+from sdf_at.training import AdversarialTraining, callbacks_of
+from sdf_at.training.callbacks import MeasuringCallback, Samples
 
 PARTS = "closing"
 _STAGES = {"Before": "before", "After": "test", "Trained": "test"}
 
 Weights = dict[str, Tensor]
-
-
-class Part(NamedTuple):
-    """One callback's measurement of one batch, under one column's weights."""
-
-    title: str
-    start: int
-    passes: float
-    stop: int
-    column: str
-    measurement: int
 
 
 @dataclass
@@ -46,9 +37,10 @@ class ClosingEvaluation:
     trainer: Trainer
     module: AdversarialTraining
     data: LightningDataModule
-    measurements: Sequence[MeasuringCallback[Any]]
+    measurements: Sequence[MeasuringCallback]
     folder: Path
     config: str
+    threat: Radius
     notes: Sequence[str] = ()
 
     def run(self) -> Scores:
@@ -56,13 +48,14 @@ class ClosingEvaluation:
         self._weights: dict[str, Weights] = share(self._weights_to_score())
         self._loaded = ""
         self.data.setup("test")
+        trainer.testing = True  # For batch hooks that ask.
         files = self._plan() if trainer.is_global_zero else {}
         job = digest_of([self.config, self._fingerprints, [file.name for file in files.values()]])
         if scores := share(self._stored_scores(job) if trainer.is_global_zero else None):
             return scores
-        figures = share(self._measure(files))
-        columns = [Column(name, self._test(name, figures[name])) for name in self._weights]
-        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes), self._split)
+        summaries = share(self._measure(files))
+        columns = [Column(name, self._test(name, summaries[name])) for name in self._weights]
+        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes), self._split, self.threat)
         if trainer.is_global_zero:
             write_scores(self.folder, scores)
             for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):
@@ -90,8 +83,8 @@ class ClosingEvaluation:
 
     @cached_property
     def _samples(self) -> Samples:
-        most = max(measurement.samples for measurement in self.measurements)
-        return Samples(self.data.test_dataloader(), most)
+        most = max(callback.samples for callback in self.measurements)
+        return Samples(self.data.test_dataloader(), most, self.trainer)
 
     def _plan(self) -> dict[Part, Path]:
         """A part's file is named by all that it depends on, so other settings may change freely."""
@@ -100,15 +93,13 @@ class ClosingEvaluation:
         images_in = cache(lambda start, stop: sha256_of(self._samples.batch(range(start, stop))))
         files = {}
         for column, weights in self._fingerprints.items():
-            for index, measurement in enumerate(self.measurements):
-                count = min(measurement.samples, len(self._samples))
-                title = f"{column}: {measurement.title}"
-                for start in range(0, count, measurement.batch_size):
-                    stop = min(start + measurement.batch_size, count)
-                    part = Part(
-                        title, start, measurement.passes * (stop - start), stop, column, index
+            for index, callback in enumerate(self.measurements):
+                count, one = min(callback.samples, len(self._samples)), callback.measurement
+                for part in plan_parts(one, index, count, callback.batch_size, column):
+                    images = images_in(part.start, part.stop)
+                    name = digest_of(
+                        [part.title, one.identity(), weights, images, part.start, __version__]
                     )
-                    name = digest_of([title, start, weights, images_in(start, stop), __version__])
                     files[part] = self.folder / PARTS / f"{name[:16]}.pt"
         return files
 
@@ -118,55 +109,54 @@ class ClosingEvaluation:
                 return scores
         return None
 
-    def _measure(self, files: Mapping[Part, Path]) -> dict[str, list[Figure]]:
+    def _measure(self, files: Mapping[Part, Path]) -> dict[str, list[Summary]]:
         self.module.to(self.trainer.strategy.root_device)
         if not self.trainer.is_global_zero:
             follow(self._perform)
             return {}
         together = self.trainer.world_size > 1 and distributed.is_initialized()
         print(f"Measuring on {self._split} images", flush=True)
-        records = run_job(
+        outcomes = run_job(
             "Measuring", files, partial(lead if together else in_this_process, self._perform)
         )
-        figures: dict[str, list[Figure]] = {column: [] for column in self._weights}
-        for column, own in figures.items():
-            for index, measurement in enumerate(self.measurements):
-                parts = [p for p in records if (p.column, p.measurement) == (column, index)]
-                own += measurement.conclude(map(records.get, parts), self.trainer, _STAGES[column])
-        return figures
+        measurements = [callback.measurement for callback in self.measurements]
+        return {column: summarize_parts(measurements, outcomes, column) for column in self._weights}
 
     def _perform(self, part: Part) -> object:
-        self._load(part.column)
+        self._load(part.weights)
         batch = self._samples.batch(range(part.start, part.stop))
-        measurement = self.measurements[part.measurement]
-        return measurement.measure_batch(self.module, *batch, first=part.start == 0)
+        callback = self.measurements[part.measurement]
+        return callback.measure_batch(self.module, *batch, first=part.start == 0)
 
     def _load(self, column: str) -> None:
         if column != self._loaded:
             self.module.load_state_dict(self._weights[column])
             self._loaded = column
 
-    def _test(self, column: str, figures: list[Figure]) -> list[Figure]:
-        """Lightning's own test loop gives the clean accuracy, and logs the figures beside it."""
-        trainer: Any = self.trainer  # Its `callbacks` are not in its type.
-        stage = _STAGES[column]
+    def _test(self, column: str, summaries: list[Summary]) -> list[Metric]:
+        """Lightning's own test loop gives the clean accuracy, and logs the others beside it."""
         self._load(column)
-        self.module.test_stage, callbacks = stage, trainer.callbacks
-        others = [callback for callback in callbacks if callback not in self.measurements]
-        trainer.callbacks = [test := _LogFigures(figures, stage), *others]
-        try:
-            logged = trainer.test(self.module, datamodule=self.data, verbose=False)
-        finally:
-            trainer.callbacks = callbacks
+        self.module.test_stage = stage = _STAGES[column]
+        with ExitStack() as stack:
+            for callback, summary in zip(self.measurements, summaries, strict=True):
+                stack.enter_context(callback.reporting(summary))
+            logged = self.trainer.test(self.module, datamodule=self.data, verbose=False)
+        (counter,) = callbacks_of(self.trainer, CountTestImages)
         accuracy = logged[0][f"{stage}/accuracy"] if logged else float("nan")
-        clean = Figure("accuracy", "Clean accuracy", accuracy, is_share=True)
-        return [clean, Figure("samples", "", test.images), *figures]
+        clean = [
+            Metric.clean_accuracy(accuracy, counter.images),
+            Metric("samples", "", counter.images),
+        ]
+        return clean + [metric for summary in summaries for metric in summary.metrics]
 
 
-class _LogFigures(Callback):
-    def __init__(self, figures: list[Figure], stage: str) -> None:
-        self._figures, self._stage = figures, stage
-        self.images = 0  # For the accuracy's interval, so a sampler's few repeats do not matter.
+class CountTestImages(Callback):
+    """For the accuracy's interval, so a sampler's few repeats do not matter."""
+
+    images = 0
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.images = 0
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any,
@@ -175,6 +165,5 @@ class _LogFigures(Callback):
         self.images += 0 if dataloader_idx else len(batch[0])
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        log_figures(pl_module, self._figures, self._stage)
         own = tensor(self.images, device=pl_module.device)
         self.images = int(trainer.strategy.reduce(own, reduce_op="sum"))

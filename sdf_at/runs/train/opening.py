@@ -4,13 +4,12 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
 
+from sdf_at._core.threat import threat_models
 from sdf_at.data import DataDescription, ImageData
-from sdf_at.evaluation import format_radius
 from sdf_at.models import Classifier
 from sdf_at.report import describe_class, describe_normalisation, format_duration
 from sdf_at.runs.train.run_folder import Resumed
@@ -28,7 +27,7 @@ def print_opening(
     module: AdversarialTraining,
     data: LightningDataModule,
     described: DataDescription,
-    measurements: Sequence[MeasuringCallback[Any]],
+    measurements: Sequence[MeasuringCallback],
     resumed: Resumed | None,
 ) -> None:
     if not trainer.is_global_zero:
@@ -39,6 +38,7 @@ def print_opening(
     _print_row("Data", _data(data, described))
     _print_row("Model", _model(module.model))
     _print_row("Normalisation", describe_normalisation(card.mean, card.std))
+    _print_row("Threat model", ", ".join(map(str, threat_models(card.threat))))
     _print_row("Training", _phases(module, epochs_done))
     _print_row("Validation", _validation(measurements) if trainer.limit_val_batches else "none")
     batch_size = images_a_batch(trainer, data)
@@ -114,11 +114,10 @@ def _phases(module: AdversarialTraining, epochs_done: int) -> str:
     return ", then ".join(phases) + (f"; {epochs_done} done" if epochs_done else "")
 
 
-def _validation(measurements: Sequence[MeasuringCallback[Any]]) -> str:
+def _validation(measurements: Sequence[MeasuringCallback]) -> str:
     for one in measurements:
         if isinstance(one, MinimumNormCallback) and one.samples:
-            radius = format_radius(one.norm, one.epsilon)
-            return f"clean accuracy, and SDF's estimate of robust accuracy at {radius}"
+            return f"clean accuracy, and SDF's estimate of robust accuracy at {one.threat}"
     return "clean accuracy"
 
 

@@ -10,14 +10,15 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
-from sdf_at.report import format_duration, format_share
+from sdf_at._core.norms import NORMS
+from sdf_at.report import format_duration, format_percent
 from sdf_at.runs.train.time_estimate import epochs_left
 from sdf_at.training import AdversarialTraining
 
 _KEYS = {
     "loss": ["train/step_loss"],
     "clean": ["val/accuracy"],
-    "robust": ["val/l2/robust_accuracy", "val/linf/robust_accuracy"],
+    "robust": [f"val/{norm}/robust_accuracy" for norm in NORMS],
 }
 _VALIDATING = "measuring"  # Stands in the bar's place, which is never narrower.
 _USUAL_CLASSES = 10
@@ -131,7 +132,7 @@ class PhaseProgressBar(ProgressBar):
     def _fields(self) -> list[str]:
         """The least important come first."""
         fields = [
-            f"loss {value:.3g}" if name == "loss" else f"{name} {format_share(value)}"
+            f"loss {value:.3g}" if name == "loss" else f"{name} {format_percent(value)}"
             for name in _KEYS
             if (value := self._figures.get(name)) is not None
         ]

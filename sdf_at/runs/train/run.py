@@ -15,6 +15,8 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_text
+from sdf_at._core.threat import ThreatModel
+from sdf_at.evaluation import Radius
 from sdf_at.models import read_pickled, write_safetensors
 from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
 from sdf_at.runs.threads import using_threads
@@ -25,7 +27,7 @@ from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
 from sdf_at.runs.train.stopping import stopping_on_sigterm, stopping_together
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
-from sdf_at.training import NEVER_ATTACKED, AdversarialTraining
+from sdf_at.training import NEVER_ATTACKED, AdversarialTraining, callbacks_of
 from sdf_at.training.callbacks import CollapseGuard, MeasuringCallback
 
 METRICS, PAGE, EXPORT = "metrics.csv", "report.html", "model.safetensors"
@@ -51,12 +53,14 @@ class Run:
     data: LightningDataModule
     checkpoints: KeepCheckpoints
     guard: CollapseGuard
-    measurements: Sequence[MeasuringCallback[Any]]
+    measurements: Sequence[MeasuringCallback]
     wandb: WandbSettings
     loggers: OwnLoggers
     resumed: Resumed | None
     threads: int | None
     notes: list[str]
+    threat: ThreatModel
+    disagreements: list[str]
 
     def execute(
         self, output: Path | None, default_output: Path, config_text: str, config: dict[str, Any]
@@ -96,12 +100,13 @@ class Run:
             if self.trainer.is_global_zero:
                 write_safetensors(self.module.model, folder / EXPORT)
             parts = self.trainer, self.module, self.data, self.measurements
-            return ClosingEvaluation(*parts, folder, config_text, notes).run()
+            threat = Radius(self.threat.norm, self.threat.radius)
+            return ClosingEvaluation(*parts, folder, config_text, threat, notes).run()
 
     def _closing_notes(self) -> list[str]:
         is_cut_short = self.module.adversarial.epochs and not self.module.has_met_adversary
         last = NEVER_ATTACKED if is_cut_short else self.guard.note
-        return [*self.notes, *filter(None, [last])]
+        return [*self.notes, *self.disagreements, *filter(None, [last])]
 
     def _go_back_to_best(self, folder: Path) -> str:
         """Only the first process loads it. The closing evaluation hands its weights on."""
@@ -165,4 +170,8 @@ class Run:
             (folder / SCORES).unlink(missing_ok=True)
         is_outdated = scores is not None or self._has_trained or not (folder / PAGE).exists()
         if is_outdated and (folder / METRICS).exists():
-            write_training_page(folder / PAGE, folder / METRICS, scores)
+            measurements = (
+                one.measurement for one in callbacks_of(self.trainer, MeasuringCallback)
+            )
+            suites = {key: label for one in measurements for key, label in one.curves.items()}
+            write_training_page(folder / PAGE, folder / METRICS, scores, suites)

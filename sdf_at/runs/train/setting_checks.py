@@ -39,7 +39,12 @@ def check_settings(config: Namespace, resumed: Resumed | None, typed: Collection
     if config.finetune is None and (config.finetune_mean or config.finetune_std):
         raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
     normalisation = config.model.mean, config.model.std
-    if card is not None and config.finetune is None and normalisation != (card.mean, card.std):
+    # A recipe's own may be for other channels, and then the run's came from its data.
+    is_meant = card is not None and (
+        {"model.mean", "model.std"} & {*typed}
+        or len(card.mean or ()) == len(config.model.mean or card.mean or ())
+    )
+    if card and is_meant and config.finetune is None and normalisation != (card.mean, card.std):
         raise InputError(
             f"A resumed run keeps its normalisation: model.mean {card.mean} and model.std "
             f"{card.std}. To start another from its weights, use --finetune."

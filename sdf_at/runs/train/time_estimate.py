@@ -70,7 +70,7 @@ def estimate_time(
     trainer: Trainer,
     module: AdversarialTraining,
     data: DataDescription,
-    measurements: Sequence[MeasuringCallback[Any]],
+    measurements: Sequence[MeasuringCallback],
     batch_size: int,
     epochs_done: int,
 ) -> Estimate:
@@ -107,7 +107,7 @@ def _images_an_epoch(trainer: Trainer, data: DataDescription, at_once: int) -> f
     return None if data.train_images is None else data.train_images * limit
 
 
-def _times_measured(measurement: MeasuringCallback[Any], epochs: float) -> float:
+def _times_measured(measurement: MeasuringCallback, epochs: float) -> float:
     regular = epochs // measurement.every_n_epochs if measurement.every_n_epochs else 0
     return max(regular, measurement.at_end and epochs > 0)
 

@@ -1,7 +1,9 @@
 """What makes a batch's training examples."""
 
+import inspect
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +11,13 @@ from torch import Tensor, nn
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.model_access import frozen
-from sdf_at._core.norms import NORMS, NormName, distance_between, norm_named
+from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
+from sdf_at._core.threat import ThreatModel
+from sdf_at.training.given_arguments import KnowsGivenArguments
 from sdf_at.training.labels import classes_of
+
+LENGTHS = ("epsilon", "cap", "step_size", "push")
+_SAME_RADIUS = 0.01  # The field's 128/255 is its 0.5.
 
 
 class Examples(NamedTuple):
@@ -23,13 +30,15 @@ class Examples(NamedTuple):
     backwards: float
 
 
-class Adversary(ABC):
+class Adversary(KnowsGivenArguments, ABC):
     """Subclass this and write `perturb`. Eval mode, overshoot, cap and bounds are handled here.
+
+    A threat model moves those arguments that are named norm, epsilon, cap, step_size and push.
 
     Args:
         norm: `l2` or `linf`.
         cap: Longer perturbations are cut down to this norm.
-        overshoot: Lengthen each perturbation by this share, before the cap.
+        overshoot: Lengthen each perturbation by this fraction, before the cap.
     """
 
     def __init__(
@@ -54,6 +63,60 @@ class Adversary(ABC):
     def expected_passes(self, classes: int) -> float:
         """Roughly how many passes an image takes, forward and backward, for a time estimate."""
         return 2 * getattr(self, "steps", 10)
+
+    @classmethod
+    def lengths_for(cls, norm: NormName, radius: float | None) -> dict[str, float | None]:
+        """The lengths that suit a threat model, or the norm's usual one. Any left out is None."""
+        return dict.fromkeys(("epsilon", "cap"), radius or NORMS[norm].usual_radius)
+
+    def under(self, threat: ThreatModel | None) -> Self:
+        """Itself, or a new one that takes from the threat model what its arguments left open."""
+        takes, given = inspect.signature(type(self)).parameters, self.given_arguments
+        follows = threat is not None and "norm" in takes and "norm" not in given
+        moved: dict[str, Any] = {"norm": threat.norm} if threat and follows else {}
+        norm = moved.get("norm", self.norm)
+        radius = threat.radius if threat is not None and threat.norm == norm else None
+        if radius is not None or (self.norm_of_defaults() or norm) != norm:
+            lengths = self.lengths_for(norm, radius)
+            left_open = (name for name in LENGTHS if name in takes and name not in given)
+            moved |= {name: lengths.get(name) for name in left_open if takes[name].default}
+        return type(self)(**given, **moved) if moved else self
+
+    @classmethod
+    def norm_of_defaults(cls) -> NormName | None:
+        """The norm that its default lengths are meant for. Only ours are known to be for one."""
+        return L2.name if cls.__init__.__module__.startswith("sdf_at.") else None
+
+    @property
+    def radius(self) -> float | None:
+        """The one that it trains for, if it has one. A minimum-norm adversary has only a cap."""
+        return getattr(self, "epsilon", None)
+
+    def disagreements(self, threat: ThreatModel) -> list[str]:
+        """Sentences on where it does not train for this threat model."""
+        name, length = f"the adversary {type(self).__name__}", NORMS[self.norm].format_length
+        steps, step_size = getattr(self, "steps", None), getattr(self, "step_size", None)
+        found = []
+        if self.radius is not None and not self.trains_for(threat):
+            found.append(f"{name} trains at {self.norm} {length(self.radius)}")
+        elif self.norm != threat.norm:
+            found.append(f"{name} trains in {self.norm}")
+        elif self.cap is not None and self.cap < (1 - _SAME_RADIUS) * threat.radius:
+            found.append(f"{name} has a cap of {length(self.cap)}")
+        if (
+            self.radius
+            and steps
+            and step_size is not None
+            and steps * step_size < (1 - _SAME_RADIUS) * self.radius
+        ):
+            found.append(f"{steps} steps of {length(step_size)} do not reach {length(self.radius)}")
+        return [f"The threat model is {threat}, but {', and '.join(found)}."] if found else []
+
+    def trains_for(self, threat: ThreatModel) -> bool:
+        radius = threat.radius if self.radius is None else self.radius
+        return self.norm == threat.norm and math.isclose(
+            radius, threat.radius, rel_tol=_SAME_RADIUS
+        )
 
     def __call__(self, model: nn.Module, images: Tensor, labels: Tensor) -> Examples:
         counted, norm = CountedModel(model), NORMS[self.norm]

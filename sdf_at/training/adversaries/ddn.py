@@ -3,20 +3,22 @@
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_counts
+from sdf_at._core.norms import NormName
 from sdf_at.attacks import Problem, ddn_perturbation
 from sdf_at.training.adversaries.base import Adversary
 
 
 class DDN(Adversary):
-    """The l2 minimum-norm adversary of Rony et al. (2019).
+    """The minimum-norm adversary of Rony et al. (2019).
 
     Args:
         steps: Number of gradient steps.
         cap: Longer perturbations are cut down to this norm.
+        norm: `l2`, as published, or `linf`, where it steps along the gradient's sign.
     """
 
-    def __init__(self, steps: int = 100, cap: float | None = 1.0) -> None:
-        super().__init__("l2", cap)
+    def __init__(self, steps: int = 100, cap: float | None = 1.0, norm: NormName = "l2") -> None:
+        super().__init__(norm, cap)
         check_counts(steps=steps)
         self.steps = steps
 

@@ -1,10 +1,9 @@
 """N-FGSM (de Jorge et al., 2022) as a training adversary."""
 
-import torch
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
-from sdf_at._core.norms import NormName, scale_rows
+from sdf_at._core.norms import NormName
 from sdf_at.attacks import Problem, cross_entropy_slope, pgd_perturbation
 from sdf_at.training.adversaries.base import Adversary
 
@@ -31,10 +30,6 @@ class NoisyFGSM(Adversary):
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         problem, reach = Problem.of(model, images, labels, self.norm), 2 * self.epsilon
-        if self.norm == "linf":
-            noise = torch.empty_like(problem.origin).uniform_(-reach, reach)
-        else:
-            direction = problem.norm.steepest(torch.randn_like(problem.origin))
-            noise = scale_rows(direction, reach * torch.rand(len(images), device=images.device))
+        noise = problem.norm.sample(problem.origin, reach)
         slope = cross_entropy_slope(problem.classes)
         return pgd_perturbation(problem, slope, noise, reach + self.epsilon, 1, self.epsilon)

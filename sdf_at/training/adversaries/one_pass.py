@@ -4,9 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
-from sdf_at._core.norms import NormName, ratio, scale_rows
+from sdf_at._core.norms import NORMS, NormName, ratio, scale_rows
 from sdf_at.attacks import Probe, Problem
 from sdf_at.training.adversaries.base import Adversary
+
+_PUSH_OVER_RADIUS, _CAP_OVER_RADIUS = 0.32, 1.2  # Those of the recipe speedrun.
 
 
 class OnePass(Adversary):
@@ -24,6 +26,11 @@ class OnePass(Adversary):
         super().__init__(norm, cap)
         check_sizes(push=push)
         self.push = push
+
+    @classmethod
+    def lengths_for(cls, norm: NormName, radius: float | None) -> dict[str, float | None]:
+        radius = NORMS[norm].usual_radius if radius is None else radius
+        return {"push": _PUSH_OVER_RADIUS * radius, "cap": _CAP_OVER_RADIUS * radius}
 
     @property
     def fixed_shapes(self) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_counts, check_sizes
-from sdf_at._core.norms import NormName, scale_rows
+from sdf_at._core.norms import NormName
 from sdf_at.attacks import Problem, cross_entropy_slope, divergence_slope, pgd_perturbation
 from sdf_at.training.adversaries.base import Adversary
 
@@ -42,14 +42,11 @@ class PGD(Adversary):
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         problem = Problem.of(model, images, labels, self.norm)
-        noise = torch.randn_like(problem.origin)
-        slope = cross_entropy_slope(problem.classes)
         if self.loss == "divergence":
             # Its gradient is 0 at the image itself; TRADES starts just beside it.
-            slope, start = divergence_slope(problem.logits_at(problem.origin)), 1e-3 * noise
-        elif self.norm == "linf":
-            start = noise.uniform_(-self.epsilon, self.epsilon)
+            slope = divergence_slope(problem.logits_at(problem.origin))
+            start = 1e-3 * torch.randn_like(problem.origin)
         else:
-            radius = self.epsilon * torch.rand(len(images), device=images.device)
-            start = scale_rows(problem.norm.steepest(noise), radius)
+            slope = cross_entropy_slope(problem.classes)
+            start = problem.norm.sample(problem.origin, self.epsilon)
         return pgd_perturbation(problem, slope, start, self.epsilon, self.steps, self.step_size)

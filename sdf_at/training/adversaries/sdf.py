@@ -8,17 +8,18 @@ from sdf_at.attacks import Budgeted, Problem, choose_solver
 from sdf_at.training.adversaries.base import Adversary
 
 _USUAL_DEEPFOOL_STEPS = 3
+_CAP_OVER_RADIUS = 1.25
 
 
 class SuperDeepFool(Adversary):
     """Moves each image to its nearest boundary. A misclassified image stays as it is.
 
     Args:
-        budget: Backward passes for each image. None runs the published algorithm.
+        budget: Gradient steps for each image, of budgeted SDF. None runs the published algorithm.
         iterations: Most rounds of the published algorithm.
         norm: `l2` or `linf`.
         cap: Longer perturbations are cut down to this norm.
-        overshoot: Lengthen each perturbation by this share: more distance, less clean accuracy.
+        overshoot: Lengthen each perturbation by this fraction: more distance, less clean accuracy.
     """
 
     def __init__(
@@ -32,6 +33,10 @@ class SuperDeepFool(Adversary):
         super().__init__(norm, cap, overshoot)
         self.budget, self.iterations = budget, iterations
         self._solver = choose_solver(budget, iterations)
+
+    @classmethod
+    def lengths_for(cls, norm: NormName, radius: float | None) -> dict[str, float | None]:
+        return {"cap": None if radius is None else _CAP_OVER_RADIUS * radius}
 
     @property
     def fixed_shapes(self) -> bool:

@@ -5,15 +5,14 @@ This is the catastrophic overfitting of Wong et al. (2020). It threatens one-ste
 
 import warnings
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from lightning import Callback, LightningModule, Trainer
 
-from sdf_at.evaluation import format_radius, wilson_interval
-from sdf_at.training.callbacks.minimum_norm import MinimumNormCallback
-
-if TYPE_CHECKING:
-    from sdf_at.training.module import AdversarialTraining
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation import wilson_interval
+from sdf_at.training.callbacks.standard import MinimumNormCallback
+from sdf_at.training.phase import Phased
 
 _MOST_KEPT_IN_A_COLLAPSE = 0.5  # of the best robust accuracy
 # A rate that is too high ruins the training accuracy as well, and passes as the rate falls.
@@ -56,7 +55,7 @@ class CollapseGuard(Callback):
         self.has_stopped = False  # A resume with other settings goes on.
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = cast("AdversarialTraining", pl_module)
+        module = cast(Phased, pl_module)
         now = self._read(trainer)
         if now is None or module.place_in_phase()[0] == "clean":
             return
@@ -90,7 +89,7 @@ class CollapseGuard(Callback):
             f"gets {now.training:.1%} of the adversary's examples right. {_REMEDY}"
         )
 
-    def _gap(self, now: _Epoch, trainer: Trainer, module: "AdversarialTraining") -> str | None:
+    def _gap(self, now: _Epoch, trainer: Trainer, module: Phased) -> str | None:
         """This has harmless causes too, such as a weight average that lags, so it never stops."""
         metrics = trainer.callback_metrics
         length = float(metrics.get("adversary/mean_norm", 0))

@@ -10,7 +10,7 @@ from sdf_at import InputError
 from sdf_at.cli.evaluate import _parser
 from sdf_at.runs.evaluate import Settings, workers
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.evaluate.survey import Survey
+from sdf_at.runs.job.parts import Part
 from tests.helpers import linear
 
 CPU = torch.device("cpu")
@@ -28,9 +28,10 @@ def surveyed_by_a_worker(factory):
     flags = vars(_parser().parse_args([f"{__name__}:{factory}", "--data.dataset", "digits"]))
     running = ("output", "devices", "accelerator")
     settings = Settings(**{name: value for name, value in flags.items() if name not in running})
+    settings = settings.for_model([])
     parent = Subject.load(settings, CPU)
     torch.manual_seed(1)
-    surveyed = workers._prepare(settings, parent.identity(), CPU)(Survey(0, 50))
+    surveyed = workers._prepare(settings, parent.identity(), CPU)(Part("clean", 0, 1, 50, 0))
     return surveyed.predicted, parent.model(parent.batch(0, 50)[0]).argmax(1)
 
 

@@ -76,9 +76,9 @@ def test_each_callback_keeps_its_own_interval():
     epochs = {}
 
     class Noting(CurvatureCallback):
-        def _summarize(self, columns, trainer, stage):
+        def _measure(self, trainer, *others):
             epochs.setdefault(self.every_n_epochs, []).append(trainer.current_epoch + 1)
-            return super()._summarize(columns, trainer, stage)
+            return super()._measure(trainer, *others)
 
     trainer = Trainer(callbacks=[Noting(2, 2), Noting(2, 3, at_end=False), Noting(2, None)])
     trainer.fit(module(), loader(), loader())

@@ -1,4 +1,4 @@
-"""A model and the images that it is tried on: how it is attacked, and how it is judged."""
+"""A model and the images that it is attacked on: how it is attacked, and how it is judged."""
 
 from collections.abc import Iterable
 
@@ -10,12 +10,12 @@ from sdf_at._core.model_access import Model, device_of
 from sdf_at._core.norms import NormName
 from sdf_at.attacks import AttackResult, superdeepfool
 from sdf_at.evaluation.autoattack import Member, applicable, run_member
-from sdf_at.evaluation.conditions import averaged, checked_inputs, met, predict
+from sdf_at.evaluation.conditions import averaged, checked_inputs, checked_model, predict
 
 _VERDICT_DRAWS = 50
 
 
-class Trial:
+class AttackTarget:
     """Make and use it while `measuring`. `counted` sees the attacks' passes, not the judge's."""
 
     def __init__(
@@ -27,7 +27,7 @@ class Trial:
         seed: int,
         batch_size: int,
     ) -> None:
-        self._model = met(model, images)
+        self._model = checked_model(model, images)
         self.behaviour = self._model.behaviour
         self.images, self.labels = checked_inputs(self._model, images, labels, batch_size)
         self.norm, self.counted = norm, CountedModel(self._model)
@@ -46,7 +46,7 @@ class Trial:
         return (torch.stack(draws) == labels).float().mean(0)
 
     def applicable(self, members: Iterable[Member]) -> tuple[Member, ...]:
-        return applicable(members, self.behaviour.classes, self.images.shape[1:])
+        return applicable(members, self.behaviour.classes, self.images.shape[1:], self.norm)
 
     def sdf(self, rows: Tensor, budget: int) -> AttackResult:
         """The result is on the model's device."""

@@ -1,4 +1,4 @@
-"""Log a training step's figures without waiting for the device."""
+"""Log a training step's metrics without waiting for the device."""
 
 from collections.abc import Mapping
 
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from sdf_at.training.adversaries.base import Examples
 
-Figures = Mapping[str, Tensor | float]
+Metrics = Mapping[str, Tensor | float]
 
 
-def figures_of(examples: Examples) -> Figures:
+def metrics_of(examples: Examples) -> Metrics:
     return {
         "adversary/mean_norm": examples.norm.mean(),
         "adversary/share_capped": examples.capped.float().mean(),
@@ -20,8 +20,8 @@ def figures_of(examples: Examples) -> Figures:
     }
 
 
-def log_epoch_means(module: LightningModule, figures: Figures, images: int) -> None:
-    values = {key: on_device(value, module.device) for key, value in figures.items()}
+def log_epoch_means(module: LightningModule, metrics: Metrics, images: int) -> None:
+    values = {key: on_device(value, module.device) for key, value in metrics.items()}
     module.log_dict(values, on_step=False, on_epoch=True, sync_dist=True, batch_size=images)
 
 

@@ -1,4 +1,4 @@
-"""Which images are still standing at one ε, as attack follows attack."""
+"""Which images survive at one ε, as attack follows attack."""
 
 from collections.abc import Callable
 from typing import Self
@@ -8,18 +8,18 @@ from torch import Tensor
 
 from sdf_at._core.norms import NORMS, distance_between
 from sdf_at.evaluation.autoattack import Member
-from sdf_at.evaluation.trial import Trial
+from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import ALREADY_WRONG
 
 _ROUNDING = 1e-6
 
 
-class Standing:
+class Survivors:
     """Holds each image's most harmful point within ε. `pending` marks those still to be broken."""
 
-    def __init__(self, trial: Trial, epsilon: float, larger: Self | None) -> None:
-        self._trial, self.epsilon = trial, epsilon
-        self.examples, self._share_right = trial.images.clone(), trial.clean_share.clone()
+    def __init__(self, target: AttackTarget, epsilon: float, larger: Self | None) -> None:
+        self._target, self.epsilon = target, epsilon
+        self.examples, self._share_right = target.images.clone(), target.clean_share.clone()
         self.pending = self._share_right > 0
         self.broken_by = [ALREADY_WRONG] * len(self.pending)  # Read only for those that fall.
         self.got: dict[str, Tensor] = {}  # For each attack, the images that it was run on.
@@ -29,7 +29,7 @@ class Standing:
 
     def _take_over(self, larger: Self) -> None:
         """Keep the examples that fit this ball too. A survivor's is the image itself."""
-        distance = distance_between(larger.examples, self._trial.images, self._trial.norm)
+        distance = distance_between(larger.examples, self._target.images, self._target.norm)
         reused = self.pending & (distance <= self.epsilon)
         self.examples[reused], self.pending = larger.examples[reused], self.pending & ~reused
         for row in reused.nonzero().flatten().tolist():
@@ -46,8 +46,8 @@ class Standing:
         if not len(rows):
             return
         self.got[name] = chosen | self.had(name)
-        found = self._inside(find(rows), self._trial.images[rows])
-        share = self._trial.share_right(found, self._trial.labels[rows])
+        found = self._inside(find(rows), self._target.images[rows])
+        share = self._target.share_right(found, self._target.labels[rows])
         harmful = share < self._share_right[rows]
         harmed = rows[harmful]
         self.examples[harmed], self._share_right[harmed] = found[harmful], share[harmful]
@@ -57,7 +57,7 @@ class Standing:
 
     def run(self, member: Member, among: Tensor | None = None, name: str | None = None) -> None:
         def find(rows: Tensor) -> Tensor:
-            return self._trial.member(member, rows, self.epsilon)
+            return self._target.member(member, rows, self.epsilon)
 
         self.attack(name or member.label, find, among)
 
@@ -67,7 +67,7 @@ class Standing:
 
     def _inside(self, examples: Tensor, images: Tensor) -> Tensor:
         """Bring what lies outside the ball or the bounds onto their edge."""
-        norm = self._trial.norm
+        norm = self._target.norm
         examples = examples.where(examples.isfinite(), images).clamp(0, 1)
         outside = distance_between(examples, images, norm) > self.epsilon + _ROUNDING
         limited = NORMS[norm].limit((examples - images).flatten(1), self.epsilon)
@@ -79,7 +79,7 @@ class Standing:
 
     def conclude(self) -> tuple[Tensor, list[str]]:
         """Which images are robust, by fresh passes, and what broke each of the others."""
-        share = self._trial.share_right(self.examples, self._trial.labels)
+        share = self._target.share_right(self.examples, self._target.labels)
         # A random model is right only some of the time. As many images count as robust as it gets
         # right in an average pass. A vote for each image would credit it with more than it does.
         most_often_right = share.argsort(descending=True, stable=True)[: round(float(share.sum()))]

@@ -1,0 +1,100 @@
+"""Robust accuracy under a suite of attacks, as a measurement."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import nn
+
+from sdf_at._core.norms import NormName, format_radius
+from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
+from sdf_at.evaluation.metrics import Metric, suite_key
+from sdf_at.evaluation.records import Accuracy, RobustAccuracy
+from sdf_at.evaluation.suites import SUITES, Suite, robust_accuracy_sweep
+from sdf_at.evaluation.verdict import Verdict, square_warnings
+
+
+@dataclass
+class SuiteAccuracy(Measurement[list[Verdict]]):
+    """An outcome holds a verdict for each radius."""
+
+    suite: Suite
+    norm: NormName
+    epsilons: list[float]
+    keeps_examples: bool = False
+    seed: int = 0
+
+    @property
+    def title(self) -> str:
+        radii = ", ".join(format_radius(self.norm, epsilon) for epsilon in self.epsilons)
+        return f"{self.suite} at {radii}"
+
+    @property
+    def key_prefix(self) -> str:
+        return f"{self.suite}/{self.norm}_"
+
+    @property
+    def passes(self) -> float:
+        return SUITES[self.suite].passes
+
+    @property
+    def curves(self) -> Mapping[str, str]:
+        return {
+            suite_key(self.suite, reduced, self.norm, epsilon): (
+                f"{self.suite}{' (reduced)' * reduced} at {format_radius(self.norm, epsilon)}"
+            )
+            for epsilon in self.epsilons
+            for reduced in (False, True)
+        }
+
+    def measure(self, model: nn.Module, batch: Batch) -> list[Verdict]:
+        verdicts = robust_accuracy_sweep(
+            model, batch.images, batch.labels, norm=self.norm, epsilons=self.epsilons,
+            suite=self.suite, seed=self.seed, batch_size=len(batch.images),
+        )  # fmt: skip
+        kept = slice(None if self.keeps_examples else 0)
+        return [replace(verdict, adversarial=verdict.adversarial[kept]) for verdict in verdicts]
+
+    def summarize(self, outcomes: Sequence[list[Verdict]]) -> Summary:
+        count = sum(verdicts[0].samples for verdicts in outcomes)
+        key = suite_key(self.suite, outcomes[0][0].reduced, self.norm, None)
+        summary = Summary([Metric(key, "", count)])
+        summary.distance_bounds[self.norm] = torch.full((count,), torch.inf)
+        for batches in zip(*outcomes, strict=True):
+            self._add_radius(summary, batches)
+        return summary
+
+    def _add_radius(self, summary: Summary, batches: Sequence[Verdict]) -> None:
+        first, robust = batches[0], torch.cat([batch.robust for batch in batches])
+        broken_by = [name for batch in batches for name in batch.broken_by]
+        longest_first = sorted(batches, key=lambda batch: -len(batch.attacked))
+        row = RobustAccuracy(
+            **vars(Accuracy.of(robust)),
+            suite=first.suite,
+            norm=self.norm,
+            epsilon=first.epsilon,
+            reused=sum(batch.reused for batch in batches),
+            seconds=sum(batch.seconds for batch in batches),
+            forwards=sum(batch.forwards * batch.samples for batch in batches) / len(robust),
+            backwards=sum(batch.backwards * batch.samples for batch in batches) / len(robust),
+            broken_by=dict(Counter(filter(None, broken_by))),
+            worst_case=Accuracy.of(robust),
+            attacked=dict(sum((Counter(batch.attacked) for batch in longest_first), Counter())),
+            draws=max(batch.draws for batch in batches),
+            has_gradient=first.has_gradient,
+            suite_name=self.suite,
+            reduced=first.reduced,
+        )
+        summary.robust_accuracy.append(row)
+        summary.metrics.append(row.metric())
+        key = f"{self.norm}/{row.suite}/{row.epsilon:.6g}"
+        summary.columns |= {f"{key}/robust": robust.tolist(), f"{key}/broken_by": broken_by}
+        if self.keeps_examples:
+            summary.examples[key] = torch.cat([batch.adversarial for batch in batches])
+        bounds = summary.distance_bounds[self.norm]
+        bounds[~robust] = bounds[~robust].clamp(max=row.epsilon)
+        for batch in batches:
+            place = f"{row.suite} in {self.norm}, in one batch"
+            summary.warnings += [*(f"{place}: {text}" for text in batch.remarks), *batch.notes]
+        summary.warnings += [f"{row.title}: {text}" for text in square_warnings(broken_by)]

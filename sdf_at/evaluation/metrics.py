@@ -1,0 +1,85 @@
+"""One number that a measurement gives, with what it is a number of."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator
+
+from sdf_at._core.norms import format_radius
+from sdf_at.evaluation.statistics import wilson_interval
+
+# JSON has no NaN or infinity, so both are stored as null.
+Number = Annotated[float, BeforeValidator(lambda stored: math.nan if stored is None else stored)]
+CURVATURE_LABELS = {
+    "gradient_norm": "Gradient norm",
+    "hessian_norm": "Hessian norm",
+    "normalized": "Normalised curvature",
+}
+
+
+class Kind(StrEnum):
+    """`DETAIL` is left out of comparisons, and `OTHER` is compared under its own label."""
+
+    CLEAN_ACCURACY = "clean_accuracy"
+    ROBUST_ACCURACY = "robust_accuracy"
+    MEDIAN_DISTANCE = "median_distance"
+    DETAIL = "detail"
+    OTHER = "other"
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A run logs it as `STAGE/key`. One with a `label` is also a row of the tables.
+
+    Attributes:
+        is_share: Whether it is a fraction, shown as a percentage.
+        attack: The attack or suite that it comes from.
+        samples: The number of images that it was measured on.
+        deviation: The standard deviation over those, where it is a mean.
+    """
+
+    key: str
+    label: str
+    value: Number
+    is_share: bool = False
+    kind: Kind = Kind.OTHER
+    norm: str | None = None
+    epsilon: float | None = None
+    attack: str | None = None
+    samples: int | None = None
+    deviation: Number | None = None
+
+    @classmethod
+    def clean_accuracy(cls, value: float, samples: int | None) -> Self:
+        return cls("accuracy", "Clean accuracy", value, True, Kind.CLEAN_ACCURACY, samples=samples)
+
+    @classmethod
+    def robust_accuracy(
+        cls, key: str, value: float, norm: str, epsilon: float, attack: str, samples: int | None
+    ) -> Self:
+        label = f"Robust accuracy, {format_radius(norm, epsilon)} ({attack}, {samples} images)"
+        return cls(key, label, value, True, Kind.ROBUST_ACCURACY, norm, epsilon, attack, samples)
+
+    @classmethod
+    def median_distance(cls, value: float, norm: str, attack: str, samples: int | None) -> Self:
+        key, label = f"{norm}/median_distance", f"Median {norm} distance"
+        return cls(key, label, value, False, Kind.MEDIAN_DISTANCE, norm, None, attack, samples)
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The 95% Wilson interval of a fraction of a known number of images."""
+        if not (self.is_share and self.samples and 0 <= self.value <= 1):
+            return None
+        return wilson_interval(round(self.value * self.samples), self.samples)
+
+
+def suite_key(suite: str, reduced: bool, norm: str, epsilon: float | None) -> str:
+    """The key of a suite's robust accuracy or, with no radius, of its number of images.
+
+    >>> suite_key("apgd", True, "linf", 8 / 255), suite_key("auto", False, "l2", None)
+    ('apgd_reduced/linf_8_255', 'auto/l2_samples')
+    """
+    name = f"{norm} samples" if epsilon is None else format_radius(norm, epsilon)
+    return f"{suite}{'_reduced' * reduced}/{name.replace(' ', '_').replace('/', '_')}"
