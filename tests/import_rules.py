@@ -28,10 +28,10 @@ class PublicApiContract(Contract):
             output.print_error(trespass)
 
 
-class NoCyclesContract(PublicApiContract):
+class NoCyclesContract(Contract):
     """No module leads back to itself, not even by an import that only a type checker sees."""
 
-    subpackages = None
+    render_broken_contract = PublicApiContract.render_broken_contract
 
     def check(self, graph, verbose):
         ours = [module for module in graph.modules if module.split(".")[0] == "sdf_at"]

@@ -8,6 +8,7 @@ from sdf_at.data.decoding import (
     decode as decode,
     is_channels_last as is_channels_last,
     load_image as load_image,
+    without_alpha as without_alpha,
 )
 from sdf_at.data.description import (
     DataDescription as DataDescription,

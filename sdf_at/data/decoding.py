@@ -77,8 +77,15 @@ def load_image(image: str | Path | Image.Image | NDArray[Any] | Tensor, layout: 
 
 
 def is_channels_last(shape: Sequence[int]) -> bool:
-    """Whether one image's shape is HWC, not CHW."""
-    return len(shape) == 3 and shape[2] in (1, 3, 4) and shape[0] not in (1, 3)
+    """Whether one image's shape is HWC, not CHW. Any other number of channels is the least side."""
+    if len(shape) != 3 or shape[0] in (1, 3):
+        return False
+    return shape[2] in (1, 3, 4) or shape[2] < min(shape[:2])
+
+
+def without_alpha(channels: int) -> int:
+    """Four channels are taken for RGBA."""
+    return 3 if channels == 4 else channels
 
 
 def _in_8_bits(image: Image.Image) -> Image.Image:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.decoding import MAX_PIXELS, is_channels_last
+from sdf_at.data.decoding import MAX_PIXELS, is_channels_last, without_alpha
 from sdf_at.data.stores.array_files import Array, PlainArray, WholeArray
 from sdf_at.data.stores.base import Chunk, Rows, Store
 
@@ -82,7 +82,8 @@ class ArrayPixels(Store):
 def _channels_first(images: NDArray[Any]) -> NDArray[Any]:
     if images.ndim == 3:
         return images[:, None]
-    return (images.transpose(0, 3, 1, 2) if is_channels_last(images.shape[1:]) else images)[:, :3]
+    images = images.transpose(0, 3, 1, 2) if is_channels_last(images.shape[1:]) else images
+    return images[:, : without_alpha(images.shape[1])]
 
 
 def _image_shape(array: Array) -> tuple[int, ...]:
@@ -91,14 +92,15 @@ def _image_shape(array: Array) -> tuple[int, ...]:
         shape = (1, *shape)
     elif is_channels_last(shape):
         shape = (shape[2], *shape[:2])
-    if len(shape) != 3 or shape[0] not in (1, 3, 4) or array.dtype.kind in "SU":
+    has_channels = len(shape) == 3 and (shape[0] in (1, 3, 4) or 0 < shape[0] < min(shape[1:]))
+    if not has_channels or array.dtype.kind in "SU":
         raise InputError(
             f"{array.source} holds {array.dtype} values of shape {array.shape}. Images are "
-            "numbers, as NHW, NHWC or NCHW with 1, 3 or 4 channels."
+            "numbers, as NHW, NHWC or NCHW with fewer channels than rows and columns."
         )
     if shape[1] * shape[2] > MAX_PIXELS:
         raise InputError(f"{array.source} has images of over {MAX_PIXELS:,} pixels, the limit.")
-    return (min(shape[0], 3), *shape[1:])
+    return (without_alpha(shape[0]), *shape[1:])
 
 
 def _range_of(array: Array) -> tuple[float, float, bool]:

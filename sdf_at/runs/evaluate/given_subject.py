@@ -13,7 +13,14 @@ from sdf_at._core.checks import check_classes
 from sdf_at._core.contact import has_half_weights, widen_to_float32
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, device_of
-from sdf_at.data import ImageSet, Layout, channel_notes, in_model_order, is_channels_last
+from sdf_at.data import (
+    ImageSet,
+    Layout,
+    channel_notes,
+    in_model_order,
+    is_channels_last,
+    without_alpha,
+)
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import Card, Classifier, load_model
 from sdf_at.runs.evaluate.given_data import GivenData
@@ -111,7 +118,7 @@ def _forms(pixels: Tensor, layout: Layout) -> Iterator[tuple[Tensor, Layout, lis
     """As (N, C, H, W) in the model's layout, and failing that, just as they were given."""
     usual, remarks = pixels[:, None] if pixels.ndim == 3 else pixels, []
     if is_channels_last(pixels.shape[1:]):
-        usual = pixels.permute(0, 3, 1, 2)[:, :3]
+        usual = pixels.permute(0, 3, 1, 2)[:, : without_alpha(pixels.shape[3])]
         remarks.append("The images' last dimension was taken for their channels.")
     if usual.ndim == 4:
         yield usual, layout, remarks + channel_notes(usual.shape[1], layout)
