@@ -16,7 +16,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--project", default="sdf-at", help="(default: %(default)s)")
     norm = parser.add_mutually_exclusive_group()
     norm.add_argument("--threat", metavar="NORM:RADIUS", help="that of the runs")
-    norm.add_argument("--norm", choices=NORMS, help="or only its norm (default: panels for each)")
+    norm.add_argument("--norm", choices=NORMS, default="l2", help="or only its norm (default: l2)")
     options = parser.parse_args(arguments)
 
     from sdf_at._core.threat import threat_models
@@ -29,4 +29,4 @@ def run(arguments: list[str]) -> None:
             "A workspace needs a W&B account: run `wandb login`. Without one, each run's "
             "report.html has the same curves."
         )
-    print(save_workspace(options.entity, options.project, [*filter(None, given)] or list(NORMS)))
+    print(save_workspace(options.entity, options.project, list(dict.fromkeys(given))))

@@ -39,7 +39,7 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     }
 
 
-def build_workspace(entity: str, project: str, norms: Sequence[str]) -> Any:
+def build_workspace(entity: str, project: str, *norms: str) -> Any:
     """A `wandb_workspaces` Workspace. Nothing is sent until its `save`."""
     from wandb_workspaces import workspaces
     from wandb_workspaces.reports.v2 import interface as panels
@@ -83,6 +83,6 @@ def save_workspace(entity: str | None, project: str, norms: Sequence[str]) -> st
 
     try:
         owner = entity or wandb.Api().default_entity or ""
-        return str(build_workspace(owner, project, norms).save().url)
+        return str(build_workspace(owner, project, *norms).save().url)
     except Exception as error:  # The client raises many kinds.
         raise OSError(f"W&B did not save the workspace: {error}") from error

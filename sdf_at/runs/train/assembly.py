@@ -90,7 +90,9 @@ def assemble(
     threats = _settle_threat(module, config.threat, nearest)
     measurements = _measurements(parts, threats[0])
     disagreeing = [one.disagreements(module.threat) for one in measurements if module.threat]
-    if module.adversarial.epochs:
+    # With no threat model, a small cap is a choice, and flatters nothing.
+    is_only_capped = module.adversary.radius is None and len(threats) == 1 and not module.threat
+    if module.adversarial.epochs and not is_only_capped:
         disagreeing.append(module.adversary.disagreements(module.threat or nearest.threat))
     disagreements = [text for some in disagreeing for text in some]
     if module.threat is None:  # Otherwise the module and its callbacks say so themselves.

@@ -221,7 +221,7 @@ def test_a_whole_module_is_read_beside_odd_objects(tmp_path, zipped):
     refusal(tmp_path / "b.pt")
 
 
-def test_a_card_of_format_1_opens_and_is_written_as_format_2(tmp_path):
+def test_a_card_of_format_1_opens_and_is_written_in_the_newest_format(tmp_path):
     origin = used(WideResNet(10, 1))
     init_args = dict(depth=10, width=1, dropout=0.0, classes=10, channels=3, stem_stride=1)
     model = load_model(carded(tmp_path, origin.state_dict(), WRN, init_args, image_size=32))

@@ -80,11 +80,11 @@ def test_two_processes_give_the_same_rows(tiny_run, report, tmp_path):
 def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
     performed, perform = [], workers.perform
 
-    def stopping(task, *arguments):
+    def stopping(subject, measurements, task):
         performed.append(task)
         if len(performed) == 9:
             raise KeyboardInterrupt
-        return perform(task, *arguments)
+        return perform(subject, measurements, task)
 
     monkeypatch.setattr(workers, "perform", stopping)
     assert main(["evaluate", str(tiny_run), "--output", str(tmp_path), *SMALL]) == 130
