@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import project_onto_normal
-from sdf_at.attacks.steps.boundary import nearest_boundaries
+from sdf_at.attacks.published_for_training import published_perturbation
+from sdf_at.attacks.steps.boundary import (
+    DEEPFOOL_NEWTON_STEPS,
+    MOST_DEEPFOOL_STEPS,
+    nearest_boundaries,
+)
 from sdf_at.attacks.steps.line_search import BestExamples
 from sdf_at.attacks.steps.problem import Probe, Problem, Solution
 from sdf_at.attacks.steps.roughness import normal_holds
-
-_DEEPFOOL_STEPS_TO_THE_END = 50
-_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,17 @@ class Published:
         perturbation, found = best.finish(perturbation, margin, margin > 0)
         return Solution(perturbation, found, found & aligned & ~active)
 
+    def estimate(self, problem: Problem) -> Tensor:
+        """For training: SDF(∞, 1), to a wider tolerance and in far fewer calls."""
+        return published_perturbation(problem, self.iterations, self.overshoot, self.rivals)
+
     def _deepfool(
         self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         perturbation, margin, rows = start.clone(), margin.clone(), active.nonzero().squeeze(1)
-        for taken in range(self.deepfool_steps or _DEEPFOOL_STEPS_TO_THE_END):
+        for taken in range(self.deepfool_steps or MOST_DEEPFOOL_STEPS):
             part, before = problem.subset(rows), perturbation[rows]
-            step = nearest_boundaries(part, before, self.rivals, _NEWTON_STEPS)[1][0].step
+            step = nearest_boundaries(part, before, self.rivals, DEEPFOOL_NEWTON_STEPS)[1][0].step
             # Between two classes that overtake a target in turn, a fixed overshoot never crosses.
             after = before + (1 + self.overshoot * (1 + taken * problem.targeted)) * step
             perturbation[rows], margin[rows] = after, part.margin_at(after)

@@ -8,6 +8,8 @@ from torch import Tensor
 from sdf_at._core.norms import choose_rows, ratio, row_dot, scale_rows
 from sdf_at.attacks.steps.problem import Plane, Probe, Problem
 
+MOST_DEEPFOOL_STEPS, DEEPFOOL_NEWTON_STEPS = 50, 5
+
 
 def step_to_plane(
     problem: Problem, start: Tensor, normal: Tensor, height: Tensor, newton_steps: int = 3
@@ -63,13 +65,11 @@ def nearest_boundaries(
 def _compare(
     problem: Problem, start: Tensor, candidates: int, newton_steps: int, count: int
 ) -> tuple[Tensor, list[Boundary]]:
-    probe, here, kept = Probe(problem, start), problem.clip(start), list[Boundary]()
+    probe, kept = Probe(problem, start), list[Boundary]()
     classes = problem.rivals(probe.logits, candidates).unbind(1)
     for rank, candidate in enumerate(classes, 1):
         plane = probe.plane(candidate, keep=rank < len(classes))
-        height = row_dot(plane.normal, here) - plane.margin
-        step = step_to_plane(problem, start, plane.normal, height, newton_steps)
-        entry = Boundary(_reach(problem, plane, problem.clip(start + step) - here), candidate, step)
+        entry = boundary_at(problem, start, candidate, plane, newton_steps)
         for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
             nearer = entry.reach < held.reach
             kept[place] = _choose(nearer, entry, held)
@@ -77,6 +77,15 @@ def _compare(
                 entry = _choose(nearer, held, entry)
         kept = [*kept, entry][:count]
     return probe.logits, kept
+
+
+def boundary_at(
+    problem: Problem, start: Tensor, candidate: Tensor, plane: Plane, newton_steps: int
+) -> Boundary:
+    here = problem.clip(start)
+    height = row_dot(plane.normal, here) - plane.margin
+    step = step_to_plane(problem, start, plane.normal, height, newton_steps)
+    return Boundary(_reach(problem, plane, problem.clip(start + step) - here), candidate, step)
 
 
 def _choose(rows: Tensor, chosen: Boundary, other: Boundary) -> Boundary:

@@ -12,7 +12,11 @@ _MAX_PASSES = 12
 
 
 def search_ray(
-    problem: Problem, perturbation: Tensor, clean_margin: Tensor, margin: Tensor
+    problem: Problem,
+    perturbation: Tensor,
+    clean_margin: Tensor,
+    margin: Tensor,
+    tolerance: Tensor | float = _TOLERANCE,
 ) -> tuple[Tensor, Tensor]:
     """Scale each perturbation to just past the boundary; return it and whether it is adversarial.
 
@@ -26,12 +30,12 @@ def search_ray(
     for attempt in range(_MAX_PASSES + 1):
         bracket.narrow(scale, margin, searching)
         crossing = bracket.crossing()
-        searching &= ~(bracket.found & (crossing > bracket.outer * (1 - _TOLERANCE)))
+        searching &= ~(bracket.found & (crossing > bracket.outer * (1 - tolerance)))
         rows = searching.nonzero().squeeze(1)
         if not len(rows) or attempt == _MAX_PASSES:
             break
-        stretch = bracket.stretch(clean_margin, 1 + _TOLERANCE / 2 * 3**attempt)
-        scale = (crossing * (1 + _TOLERANCE / 4)).where(bracket.found, stretch)
+        stretch = bracket.stretch(clean_margin, 1 + tolerance / 2 * 3**attempt)
+        scale = (crossing * (1 + tolerance / 4)).where(bracket.found, stretch)
         tried = problem.subset(rows).margin_at(scale_rows(perturbation[rows], scale[rows]))
         margin = margin.index_put((rows,), tried)
     return scale_rows(perturbation, bracket.outer.where(bracket.found, 1.0)), bracket.found
@@ -51,14 +55,20 @@ class BestExamples:
         self.margin = margin.where(better, self.margin)
         self.distance = distance.where(better, self.distance)
 
-    def finish(self, last: Tensor, margin: Tensor, promising: Tensor) -> tuple[Tensor, Tensor]:
+    def finish(
+        self,
+        last: Tensor,
+        margin: Tensor,
+        promising: Tensor,
+        tolerance: Tensor | float = _TOLERANCE,
+    ) -> tuple[Tensor, Tensor]:
         """Search the last point's ray where it is `promising`, and the nearest one's elsewhere."""
         use_last = promising | self.distance.isinf()
         ray, margin = (
             choose_rows(use_last, last, self.perturbation),
             margin.where(use_last, self.margin),
         )
-        perturbation, found = search_ray(self._problem, ray, self._clean_margin, margin)
+        perturbation, found = search_ray(self._problem, ray, self._clean_margin, margin, tolerance)
         keep = self.distance < self._problem.distance(perturbation).where(found, torch.inf)
         return choose_rows(keep, self.perturbation, perturbation), found | keep
 
@@ -92,7 +102,7 @@ class _Bracket:
         outer = self.outer_margin * 0.5 ** (-streak - 1).clamp(min=0)
         return self.inner.lerp(self.outer, (inner / (inner + outer)).nan_to_num(0.5))
 
-    def stretch(self, clean_margin: Tensor, at_least: float) -> Tensor:
+    def stretch(self, clean_margin: Tensor, at_least: Tensor | float) -> Tensor:
         """Where the secant from the clean image crosses, and a little more, up to twice as far."""
         growth = (clean_margin / (clean_margin - self.inner_margin)).nan_to_num(1.0).clamp(min=1)
         return self.inner * (growth * at_least).clamp(max=2)

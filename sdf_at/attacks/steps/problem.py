@@ -44,6 +44,7 @@ class Problem:
     passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
     positions: Tensor  # where these rows stand in `passes`
     rows_to_compare: int  # most rows whose candidates are compared at once; at least half
+    allows_for_rounding: bool = True  # or else float32's allowance holds in any precision
 
     @classmethod
     def of(
@@ -124,6 +125,7 @@ class Problem:
         convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
         if logits.is_cuda and convolutions.fp32_precision == "tf32":
             relative = max(relative, _TF32_SLACK)
+        relative = relative if self.allows_for_rounding else _FLOAT32_SLACK
         pair = logits.detach().gather(1, torch.stack([candidate, self.classes], 1)).to(self.origin)
         slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)
         lead = pair[:, 0] - pair[:, 1]

@@ -1,6 +1,5 @@
 """SuperDeepFool as a training adversary."""
 
-import torch
 from torch import Tensor, nn
 
 from sdf_at._core.norms import NormName
@@ -48,13 +47,4 @@ class SuperDeepFool(Adversary):
         return _USUAL_DEEPFOOL_STEPS * (min(classes - 1, self._solver.rivals) + 3)
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem = Problem.of(model, images, labels, self.norm)
-        if isinstance(self._solver, Budgeted):
-            return self._solver.estimate(problem)
-        perturbation = torch.zeros_like(problem.origin)
-        logits = problem.logits_at(problem.origin)
-        rows = (~problem.at_goal(logits)).nonzero().squeeze(1)
-        if len(rows):
-            part = problem.subset(rows)
-            perturbation[rows] = part.clip(self._solver.solve(part, part.margin(logits[rows]))[0])
-        return perturbation
+        return self._solver.estimate(Problem.of(model, images, labels, self.norm))
