@@ -27,42 +27,31 @@ def crop_and_flip(images: Tensor, draws: Tensor, padding: int) -> Tensor:
     across = torch.arange(width, device=images.device)
     columns = left + torch.where(mirrored.bool(), across.flip(0), across)
     padded = functional.pad(images, (padding,) * 4)
-    cropped = padded.gather(2, rows[:, None, :, None].expand(-1, channels, -1, padded.shape[3]))
-    return cropped.gather(3, columns[:, None, None, :].expand(count, channels, height, -1))
+    sources = (rows.unsqueeze(2) * padded.shape[3] + columns.unsqueeze(1)).view(count, 1, -1)
+    return padded.flatten(2).gather(2, sources.expand(-1, channels, -1)).view(images.shape)
 
 
 @dataclass(frozen=True)
-class EachImage:
-    """torchvision's random resized crop and RandAugment, which take one image on the host.
+class ResizedCrop:
+    """torchvision's random resized crop, which takes one image at a time, on the host.
 
-    `least_area` is the share of an image that a crop keeps at least. None leaves a step out.
+    `least_area` is the fraction of an image that a crop keeps at least.
     """
 
-    least_area: float | None
-    magnitude: int | None
+    least_area: float
 
     def read(self, images: ImageSet, indices: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `images.stored`, with each image augmented from its own seed."""
+        """Like `images.stored`, with each image cropped by its own seed."""
         from torchvision.transforms import v2
 
-        steps = []
-        if self.least_area is None:
-            originals: Iterator[tuple[int, Tensor]] = enumerate(images.stored(indices)[0])
-        else:
-            originals = images.at_full_size(indices)
-            is_bicubic = images.layout.interpolation == "bicubic"
-            mode = v2.InterpolationMode.BICUBIC if is_bicubic else v2.InterpolationMode.BILINEAR
-            area = (self.least_area, 1.0)
-            steps += [v2.RandomResizedCrop(images.shape[1:], area, interpolation=mode), _clipped]
-        if self.magnitude is not None:
-            steps += [v2.RandAugment(magnitude=self.magnitude), _clipped]
-        augmented = {}
-        for place, image in originals:
+        is_bicubic = images.layout.interpolation == "bicubic"
+        mode = v2.InterpolationMode.BICUBIC if is_bicubic else v2.InterpolationMode.BILINEAR
+        crop = v2.RandomResizedCrop(images.shape[1:], (self.least_area, 1.0), interpolation=mode)
+        cropped = {}
+        for place, image in images.at_full_size(indices):
             with _seeded(int(seeds[place])):
-                for step in steps:
-                    image = step(image)
-            augmented[place] = image
-        pixels = [augmented[place] for place in range(len(indices))]
+                cropped[place] = clipped(crop(image))
+        pixels = [cropped[place] for place in range(len(indices))]
         if len({image.dtype for image in pixels}) > 1:
             pixels = [as_floats(image) for image in pixels]
         return torch.stack(pixels), images.labels[images.rows[indices]].long()
@@ -85,7 +74,7 @@ class CutMix:
         return mixed[1:], soft_labels[1:]
 
 
-def _clipped(image: Tensor) -> Tensor:
+def clipped(image: Tensor) -> Tensor:
     """Interpolation can overshoot, and attacks need pixels in [0, 1]."""
     return image.clamp(0, 1) if image.is_floating_point() else image
 

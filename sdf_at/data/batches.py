@@ -1,22 +1,30 @@
-"""One process's share of each batch."""
+"""One process's part of each batch."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
-from sdf_at._core.errors import InputError
-from sdf_at.data.augmentation import CutMix, EachImage, crop_and_flip, draw_augmentations
+from sdf_at.data.augmentation import CutMix, ResizedCrop, crop_and_flip, draw_augmentations
 from sdf_at.data.extra import ExtraImages
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.layout import as_floats
-from sdf_at.data.transfer import to_device
-
-Batch = tuple[Tensor, Tensor]
+from sdf_at.data.rand_augment import rand_augment
+from sdf_at.data.reading import Batch, BatchReader, Source
 
 _SEEDS = 2**32
+
+
+class IndexedBatch(tuple[Tensor, Tensor]):
+    """Images and labels. Lightning's move to the device leaves `indices` behind.
+
+    Attributes:
+        indices: On the host: each image's index in the training set. Extra images follow the real.
+    """
+
+    indices: Tensor
 
 
 @dataclass(frozen=True)
@@ -34,15 +42,16 @@ class EvaluationBatches:
 
     def __init__(self, dataset: ImageSet, batch_size: int, share: Share) -> None:
         self.dataset = dataset
-        self._share = share
+        workers = share.workers if dataset.needs_converting else 0
+        self.reader = BatchReader(Source(dataset), share.device, workers)
         batches = torch.arange(len(dataset)).split(batch_size)
-        self._indices = [batch[share.rank :: share.processes] for batch in batches]
+        self._requests = [batch[None, share.rank :: share.processes] for batch in batches]
 
     def __len__(self) -> int:
-        return len(self._indices)
+        return len(self._requests)
 
     def __iter__(self) -> Iterator[Batch]:
-        return _read(self.dataset.stored, self._indices, self._share, self.dataset.needs_converting)
+        return ((as_floats(pixels), labels) for pixels, labels in self.reader.read(self._requests))
 
 
 @dataclass(eq=False)
@@ -61,7 +70,8 @@ class TrainingBatches:
     crop_padding: int
     flip: bool
     epoch_seed: Callable[[], int]
-    each_image: EachImage | None = None
+    resized_crop: ResizedCrop | None = None
+    rand_augment: int = 0
     cutmix: CutMix | None = None
     extra: ExtraImages | None = None
     extra_count: int = 0
@@ -70,111 +80,62 @@ class TrainingBatches:
         return self._steps * self.accumulation
 
     @property
+    def index_count(self) -> int:
+        """Every index of an `IndexedBatch` is below this."""
+        return len(self.dataset) + len(self.extra or ())
+
+    @property
     def _steps(self) -> int:
         return len(self.dataset) // self.batch_size
 
-    def __iter__(self) -> Iterator[Batch]:
+    @cached_property
+    def reader(self) -> BatchReader:
+        is_held = isinstance(self.dataset.pixels, Tensor) and not self.dataset.needs_converting
+        is_quick = is_held and self.extra is None and self.resized_crop is None
+        workers = 0 if is_quick else self.share.workers
+        source = Source(self.dataset, self.extra, self.resized_crop)
+        return BatchReader(source, self.share.device, workers)
+
+    def __iter__(self) -> Iterator[IndexedBatch]:
         generator = torch.Generator().manual_seed(self.epoch_seed())
-        epoch, draws = self._plan(generator)
+        indices, draws, seeds = self._plan(generator)
         step_seeds = torch.randint(_SEEDS, (self._steps,), generator=generator).tolist()
         own = self._own_places()
-        batches = _read(epoch.read, own, self.share, epoch.is_slow)
-        for number, (places, (images, labels)) in enumerate(zip(own, batches, strict=True)):
+        batches = self.reader.read(torch.stack([indices[own], seeds[own]], 1).unbind())
+        for number, (places, (pixels, labels)) in enumerate(zip(own, batches, strict=True)):
+            if self.rand_augment:
+                pixels = rand_augment(pixels, seeds[places], self.rand_augment)
             if self.crop_padding or self.flip:
-                images = crop_and_flip(images, draws[places], self.crop_padding)
-            if self.cutmix is None:
-                yield images, labels
-            else:
-                yield self.cutmix.mix(images, labels, step_seeds[number // self.accumulation])
+                pixels = crop_and_flip(pixels, draws[places], self.crop_padding)
+            images = as_floats(pixels)
+            if self.cutmix is not None:
+                seed = step_seeds[number // self.accumulation]
+                images, labels = self.cutmix.mix(images, labels, seed)
+            batch = IndexedBatch((images, labels))
+            batch.indices = indices[places[-len(images) :]]
+            yield batch
 
-    def _plan(self, generator: torch.Generator) -> tuple["_Epoch", Tensor]:
-        """The epoch, and each place's crop and flip.
+    def _plan(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """For each place in the epoch: its image's index, its crop and flip, and its seed.
 
         Stored runs resume on these draws, so anything new is drawn after them.
         """
         order = torch.randperm(len(self.dataset), generator=generator)
         draws = draw_augmentations(len(order), self.crop_padding, self.flip, generator)
-        places = self._steps * self.batch_size
-        seeds = torch.randint(_SEEDS, (places,), generator=generator)
-        # Evenly spaced, so that every process's part has the same mix.
-        so_far = torch.arange(self.batch_size + 1) * self.extra_count // self.batch_size
-        is_extra = so_far.diff().bool().repeat(self._steps)
-        indices, extra_places = order[:places].clone(), self._steps * self.extra_count
-        draws, extra = draws[indices], None
+        indices = order[: self._steps * self.batch_size]
+        draws, seeds = draws[indices], torch.randint(_SEEDS, indices.shape, generator=generator)
         if self.extra is not None:
-            extra = self.extra.draw(extra_places, generator)
-            indices[is_extra] = torch.arange(extra_places)
-        return _Epoch(self.dataset, extra, is_extra, indices, seeds, self.each_image), draws
+            # Evenly spaced, so that every process's part has the same mix.
+            so_far = torch.arange(self.batch_size + 1) * self.extra_count // self.batch_size
+            drawn = self.extra.draw(self._steps * self.extra_count, generator)
+            indices[so_far.diff().bool().repeat(self._steps)] = len(self.dataset) + drawn.rows
+        return indices, draws, seeds
 
-    def _own_places(self) -> Sequence[Tensor]:
+    def _own_places(self) -> Tensor:
         """For CutMix, each part starts with the image before it in the whole batch."""
         whole = torch.arange(self._steps * self.batch_size).view(self._steps, self.batch_size)
         own, before = (
             places.reshape(len(self), self.share.processes, -1)[:, self.share.rank]
             for places in (whole, whole.roll(1, 1))
         )
-        return (own if self.cutmix is None else torch.cat([before[:, :1], own], 1)).unbind()
-
-
-@dataclass(frozen=True)
-class _Epoch:
-    """For each place in an epoch: which set its image is from, its index there, and its seed."""
-
-    real: ImageSet
-    extra: ImageSet | None
-    is_extra: Tensor
-    indices: Tensor
-    seeds: Tensor
-    each_image: EachImage | None
-
-    @property
-    def is_slow(self) -> bool:
-        sets = filter(None, (self.real, self.extra))
-        return self.each_image is not None or any(images.needs_converting for images in sets)
-
-    def read(self, places: Tensor) -> Batch:
-        if self.extra is None:
-            return self._read_from(self.real, places)
-        is_extra = self.is_extra[places]
-        sources = ((self.real, places[~is_extra]), (self.extra, places[is_extra]))
-        parts = [self._read_from(images, own) for images, own in sources if len(own)]
-        pixels, labels = zip(*parts, strict=True)
-        if len({part.dtype for part in pixels}) > 1:
-            pixels = tuple(map(as_floats, pixels))
-        back_in_place = is_extra.argsort(stable=True).argsort()
-        return torch.cat(pixels).index_select(0, back_in_place), torch.cat(labels)[back_in_place]
-
-    def _read_from(self, images: ImageSet, places: Tensor) -> Batch:
-        if self.each_image is None:
-            return images.stored(self.indices[places])
-        return self.each_image.read(images, self.indices[places], self.seeds[places])
-
-
-def _read(
-    read: Callable[[Tensor], Batch], batches: Sequence[Tensor], share: Share, is_slow: bool
-) -> Iterator[Batch]:
-    loader = DataLoader(
-        _ByBatch(read, batches),
-        batch_size=None,
-        num_workers=share.workers if is_slow else 0,
-        generator=torch.Generator(),  # Or it would draw from the global one.
-    )
-    for item in loader:
-        if isinstance(item, InputError):
-            raise item
-        pixels, labels = (to_device(part, share.device) for part in item)
-        yield as_floats(pixels), labels
-
-
-class _ByBatch(Dataset[Batch | InputError]):
-    def __init__(self, read: Callable[[Tensor], Batch], batches: Sequence[Tensor]) -> None:
-        self._read, self._batches = read, batches
-
-    def __len__(self) -> int:
-        return len(self._batches)
-
-    def __getitem__(self, index: int) -> Batch | InputError:
-        try:
-            return self._read(self._batches[index])
-        except InputError as error:
-            return error  # Raised in a worker, it would come back wrapped in a traceback.
+        return own if self.cutmix is None else torch.cat([before[:, :1], own], 1)

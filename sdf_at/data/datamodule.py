@@ -11,7 +11,7 @@ import torch
 from lightning import LightningDataModule
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.augmentation import CutMix, EachImage
+from sdf_at.data.augmentation import CutMix, ResizedCrop
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.class_order import ClassMatch, match_for_training
 from sdf_at.data.description import DataDescription
@@ -19,13 +19,13 @@ from sdf_at.data.extra import ExtraImages
 from sdf_at.data.holding_out import held_out, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
+from sdf_at.data.rand_augment import MAX_MAGNITUDE
 from sdf_at.data.readers.recognition import read_splits
 from sdf_at.data.readers.standard_sets import DOWNLOADS, DatasetName
 
 # What `true` stands for. The first three are torchvision's defaults.
 _CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
 _EXTRA_SHARE = 0.7
-_MAX_MAGNITUDE = 30
 
 
 class ImageData(LightningDataModule):
@@ -77,7 +77,7 @@ class ImageData(LightningDataModule):
             ("image_size", image_size, 1, math.inf),
             ("workers", workers, 0, math.inf),
             ("random_resized_crop", random_resized_crop, 0, 1),
-            ("rand_augment", rand_augment, 0, _MAX_MAGNITUDE),
+            ("rand_augment", rand_augment, 0, MAX_MAGNITUDE),
             ("cutmix", cutmix, 0, math.inf),
             ("extra_share", extra_share, 0, 1),
         ):
@@ -93,9 +93,8 @@ class ImageData(LightningDataModule):
         )
         self.cutmix = _CUTMIX_ALPHA if cutmix is True else cutmix
         least_area = _LEAST_CROP_AREA if random_resized_crop is True else random_resized_crop
-        magnitude = _MAGNITUDE if rand_augment is True else rand_augment
-        each_image = EachImage(least_area or None, magnitude or None)
-        self._each_image = each_image if least_area or magnitude else None
+        self._crop = ResizedCrop(least_area) if least_area else None
+        self._magnitude = _MAGNITUDE if rand_augment is True else int(rand_augment or 0)
         self._layout = Layout(size=(image_size, image_size) if image_size else None)
         self._model_classes: list[str] | None = None
         self._seed = torch.initial_seed()
@@ -213,11 +212,11 @@ class ImageData(LightningDataModule):
         """Decode the sets that fit, which also finds a corrupt image before training starts."""
         if self.trainer is not None:
             self._seed = self.trainer.strategy.broadcast(self._seed)
-        # Batches that mix two sets, or are augmented image by image, are made on the host.
-        is_made_on_host = self._extra is not None or self._each_image is not None
+        # Batches that mix two sets, or are cropped image by image, are made on the host.
+        is_made_on_host = self._extra is not None or self._crop is not None
         for name, images in self._sets.items():
             if name not in self._placed:
-                crops = name == "train" and self._each_image and self._each_image.least_area
+                crops = name == "train" and self._crop is not None
                 is_held = images.fits_in_memory and not (crops and images.needs_converting)
                 self._placed[name] = images.in_memory() if is_held else images.seekable()
             is_small = self._placed[name].fits_in_memory and not self._placed[name].needs_converting
@@ -252,7 +251,8 @@ class ImageData(LightningDataModule):
             self.crop_padding,
             self.flip,
             self._epoch_seed,
-            self._each_image,
+            self._crop,
+            self._magnitude,
             CutMix(self.cutmix, len(self._class_names)) if self.cutmix else None,
             self._extra,
             round((self.extra_share or 0) * batch_size),
@@ -263,6 +263,13 @@ class ImageData(LightningDataModule):
 
     def test_dataloader(self) -> EvaluationBatches:
         return EvaluationBatches(self._placed["test"], self.batch_size, self._share())
+
+    def teardown(self, stage: str) -> None:
+        """Idle workers would hold memory, and a signal that killed one would end the run."""
+        for name in ("train_dataloader", "val_dataloaders", "test_dataloaders"):
+            loader = getattr(self.trainer, name, None)
+            if isinstance(loader, TrainingBatches | EvaluationBatches):
+                loader.reader.stop_workers()
 
     def _epoch_seed(self) -> int:
         return hash((self._seed, self.trainer.current_epoch if self.trainer else 0)) % 2**32

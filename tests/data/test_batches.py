@@ -1,13 +1,20 @@
+import multiprocessing
+
 import pytest
 import torch
+from lightning import Trainer
 from torch.nn import functional
+from torchvision.transforms import v2
 
 from sdf_at import InputError
-from sdf_at.data import ImageData
+from sdf_at.data import ImageData, IndexedBatch
 from sdf_at.data.augmentation import crop_and_flip
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.image_set import ImageSet
+from sdf_at.data.rand_augment import rand_augment
+from sdf_at.training import AdversarialTraining, Phase
 from tests.data.readers.test_reading import make_folders
+from tests.helpers import linear
 
 IMAGES = ImageSet(torch.rand(21, 3, 5, 6), torch.arange(21), torch.arange(21))
 
@@ -69,3 +76,45 @@ def test_large_sets_are_streamed_by_workers(tmp_path, monkeypatch):
         (tmp_path / "train" / "cat" / f"{index}.png").write_text("spoilt since")
     with pytest.raises(InputError, match=r"^\S+cat/[12].png is not a readable image"):
         list(streamed)
+
+
+@pytest.mark.parametrize(
+    ("magnitude", "shape", "is_float"),
+    [
+        (7, (3, 32, 32), False),
+        (30, (1, 9, 14), False),
+        (19, (3, 2, 5), False),
+        (9, (3, 8, 6), True),
+    ],
+)
+def test_rand_augment_gives_each_image_what_torchvision_would(magnitude, shape, is_float):
+    images = torch.randint(30, 220, (200, *shape), dtype=torch.uint8)
+    images[::10] = 77
+    images, seeds = images / 255 if is_float else images, torch.randint(2**32, (200,))
+    alone = []
+    for image, seed in zip(images, seeds.tolist(), strict=True):
+        torch.default_generator.manual_seed(seed)
+        alone.append(v2.RandAugment(magnitude=magnitude)(image))
+    differs = (rand_augment(images, seeds, magnitude).float() - torch.stack(alone)).abs() > 1e-6
+    # In floats, a last bit can fall on either side of the next operation's threshold.
+    assert differs.flatten(1).any(1).sum() <= (3 if is_float else 0)
+
+
+def test_workers_stay_through_a_fit_and_batches_know_their_indices(tmp_path):
+    class Noting(AdversarialTraining):
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            if self.trainer.training:
+                assert isinstance(batch, IndexedBatch)
+                dataset = self.trainer.train_dataloader.dataset
+                assert torch.equal(dataset.batch(batch.indices)[1], batch[1])
+                workers.append({child.pid for child in multiprocessing.active_children()} - before)
+            return batch
+
+    before, workers = {child.pid for child in multiprocessing.active_children()}, []
+    root = str(make_folders(tmp_path, count=5))
+    data = ImageData(root=root, batch_size=3, image_size=8, workers=1, random_resized_crop=True)
+    module = Noting(linear(192, 2), clean=Phase(3, 0.1), adversarial=Phase(0, 0.1))
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    Trainer(accelerator="cpu", precision="bf16-mixed", max_epochs=3, **quiet).fit(module, data)
+    assert len(workers) >= 6 and len(workers[0]) == 1 and all(one == workers[0] for one in workers)
+    assert {child.pid for child in multiprocessing.active_children()} <= before

@@ -169,6 +169,25 @@ def test_batches_do_not_depend_on_who_makes_them(tmp_path, processes, accumulati
     assert not torch.equal(epoch([replace(whole, epoch_seed=lambda: 1)])[0], epoch([whole])[0])
 
 
+def test_indices_name_real_and_extra_images(tmp_path):
+    whole = loader(tmp_path, extra=as_npz(tmp_path))
+    real = whole.dataset.batch(torch.arange(len(whole.dataset)))[0]
+    images = torch.cat([real, torch.tensor(EXTRA).permute(0, 3, 1, 2) / 255])
+    assert whole.index_count == len(images)
+    mixed = loader(tmp_path, extra=as_npz(tmp_path), cutmix=True)
+    parts = [replace(mixed, accumulation=2, share=share) for share in shares(2)]
+    in_parts = [part.indices for step in zip(*parts, strict=True) for part in step]
+    assert torch.equal(torch.cat(in_parts), torch.cat([batch.indices for batch in whole]))
+    assert all(torch.equal(batch[0], images[batch.indices]) for batch in whole)
+
+
+def test_two_readings_at_once_do_not_disturb_each_other(tmp_path):
+    batches = loader(tmp_path, random_resized_crop=True, workers=1)
+    alone = list(batches)
+    for one, other, expected in zip(batches, batches, alone, strict=True):
+        assert torch.equal(one[0], expected[0]) and torch.equal(other[0], expected[0])
+
+
 def test_a_run_with_all_of_them_resumes_bit_for_bit(tmp_path, monkeypatch):
     flags = [f"--data.{key}=true" for key in EVERYTHING]
     flags += ["--data.extra", as_npz(tmp_path), "--data.workers=0", SABOTAGE]
