@@ -32,6 +32,7 @@ from sdf_at.training.awp import perturb_weights
 from sdf_at.training.callbacks import MinimumNormCallback
 from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
 from sdf_at.training.monitors import callbacks_of
+from sdf_at.training.muon import Muon
 from sdf_at.training.objectives.base import Objective
 from sdf_at.training.objectives.cross_entropy import CrossEntropy
 from sdf_at.training.optimizers import (
@@ -50,7 +51,7 @@ from sdf_at.training.stored_arguments import arguments_for, as_plain_values
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
 _PAPER_ADVERSARIAL = Phase(60, 8e-4)
 # The fooling rate costs a forward pass of its own, so it is taken on a sample of the batches.
-_BATCHES_PER_FOOLING_RATE = 8
+_BATCHES_PER_FOOLING_RATE = 32
 NEVER_ATTACKED = "Training stopped in the clean phase, so adversarial training never ran."
 
 
@@ -229,6 +230,11 @@ class AdversarialTraining(LightningModule):
             # An attack takes several gradients of one forward pass, which donation forbids.
             torch._functorch.config.donated_buffer = False  # noqa: SLF001
             self.model.network.compile()
+
+    def on_train_start(self) -> None:
+        for optimizer in self.trainer.optimizers:
+            if isinstance(optimizer, Muon):
+                optimizer.follow_precision(self.trainer.precision, self.device)
 
     def on_train_epoch_start(self) -> None:
         if self.current_epoch == self.clean.epochs:

@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at.models.architectures.activations import Activation, activation_layer
+from sdf_at.models.architectures.convolutions import (
+    Convolution,
+    Stem,
+    conv_then_norm,
+    is_mixed_on_cpu,
+)
 from sdf_at.models.flip_averaging import FlipAveraging
 
 _HEAD_SIDE = 2
@@ -58,7 +63,7 @@ class SpeedNet(FlipAveraging):
         self.mirror = mirror
         self.layers, inputs = nn.Sequential(), 0
         for width, count in zip(widths, blocks, strict=True):
-            first = _halving(inputs, width) if inputs else _Stem(channels, width)
+            first = _halving(inputs, width) if inputs else Stem(channels, width)
             self.layers.append(_Unit(first, activation))
             self.layers.extend(_Residual(_keeping(width), activation) for _ in range(count))
             inputs = width
@@ -72,25 +77,10 @@ class SpeedNet(FlipAveraging):
         places = self.layers(images)
         if places.shape[2:] != (_HEAD_SIDE, _HEAD_SIDE):
             places = functional.adaptive_avg_pool2d(places, _HEAD_SIDE)
+        if places.requires_grad and is_mixed_on_cpu(places):
+            # Or the gradient comes back channels-first, which slows the layers that get it.
+            places = places.permute(0, 2, 3, 1).flatten(1).view(len(places), -1, places.shape[1]).mT
         return self.fc(places.flatten(1))
-
-
-class _Stem(nn.Conv2d):
-    """A 4 × 4 convolution of stride 2, which reads each two pixels of a row as one.
-
-    That gives the same values, but an input's gradient is slow to compute for so few channels.
-    """
-
-    def __init__(self, channels: int, width: int) -> None:
-        super().__init__(channels, width, 4, 2, bias=False)
-
-    def forward(self, images: Tensor) -> Tensor:
-        count, channels, height, width = images.shape
-        pixels = images[..., : width // 2 * 2] if width % 2 else images
-        rows = pixels.contiguous(memory_format=torch.channels_last).permute(0, 2, 3, 1)
-        pairs = rows.reshape(count, height, width // 2, 2 * channels).permute(0, 3, 1, 2)
-        filters = self.weight.unflatten(3, (2, 2)).permute(0, 4, 1, 2, 3).flatten(1, 2)
-        return functional.conv2d(pairs, filters, stride=(2, 1))
 
 
 class _Unit(nn.Module):
@@ -101,7 +91,7 @@ class _Unit(nn.Module):
         self.activate = activation_layer(activation)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.activate(self.norm(self.conv(features)))
+        return self.activate(conv_then_norm(self.conv, self.norm, features))
 
 
 class _Residual(_Unit):
@@ -110,11 +100,11 @@ class _Residual(_Unit):
 
 
 def _halving(inputs: int, outputs: int) -> nn.Conv2d:
-    return _passing_on(nn.Conv2d(inputs, outputs, 3, 2, padding=1, bias=False))
+    return _passing_on(Convolution(inputs, outputs, 3, 2, padding=1, bias=False))
 
 
 def _keeping(width: int) -> nn.Conv2d:
-    return _passing_on(nn.Conv2d(width, width, 3, padding=1, bias=False))
+    return _passing_on(Convolution(width, width, 3, padding=1, bias=False))
 
 
 def _passing_on(conv: nn.Conv2d) -> nn.Conv2d:
