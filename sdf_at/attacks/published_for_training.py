@@ -122,9 +122,7 @@ class _Search:
         part, logits = self._problem.subset(rows), logits.to(self._slopes)
         classes = part.rivals(logits, self._candidates)
         margins = logits.gather(1, classes) - logits.gather(1, part.classes.unsqueeze(1))
-        reach = -self._to_close(margins, rows.unsqueeze(1)) / self._slopes[rows].gather(
-            1, classes
-        )
+        reach = -self._to_close(margins, rows.unsqueeze(1)) / self._slopes[rows].gather(1, classes)
         nearest = reach.nan_to_num(torch.inf, torch.inf).amin(1, keepdim=True)
         is_far = reach > _TOO_FAR * nearest
         is_far[:, 0] = False

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -18,13 +19,23 @@ _SEEDS = 2**32
 
 
 class IndexedBatch(tuple[Tensor, Tensor]):
-    """Images and labels. Lightning's move to the device leaves `indices` behind.
+    """Images and labels, which also know where in the training set they are from.
 
     Attributes:
         indices: On the host: each image's index in the training set. Extra images follow the real.
     """
 
     indices: Tensor
+
+    @classmethod
+    def of(cls, images: Tensor, labels: Tensor, indices: Tensor) -> Self:
+        batch = cls((images, labels))
+        batch.indices = indices
+        return batch
+
+    def to(self, device: torch.device) -> Self:
+        """Without this, Lightning would rebuild the tuple on the device, and lose `indices`."""
+        return self.of(self[0].to(device), self[1].to(device), self.indices)
 
 
 @dataclass(frozen=True)
@@ -111,9 +122,7 @@ class TrainingBatches:
             if self.cutmix is not None:
                 seed = step_seeds[number // self.accumulation]
                 images, labels = self.cutmix.mix(images, labels, seed)
-            batch = IndexedBatch((images, labels))
-            batch.indices = indices[places[-len(images) :]]
-            yield batch
+            yield IndexedBatch.of(images, labels, indices[places[-len(images) :]])
 
     def _plan(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """For each place in the epoch: its image's index, its crop and flip, and its seed.

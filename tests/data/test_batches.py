@@ -102,13 +102,11 @@ def test_rand_augment_gives_each_image_what_torchvision_would(magnitude, shape, 
 
 def test_workers_stay_through_a_fit_and_batches_know_their_indices(tmp_path):
     class Noting(AdversarialTraining):
-        def on_before_batch_transfer(self, batch, dataloader_idx):
-            if self.trainer.training:
-                assert isinstance(batch, IndexedBatch)
-                dataset = self.trainer.train_dataloader.dataset
-                assert torch.equal(dataset.batch(batch.indices)[1], batch[1])
-                workers.append({child.pid for child in multiprocessing.active_children()} - before)
-            return batch
+        def on_train_batch_start(self, batch, batch_idx):
+            assert isinstance(batch, IndexedBatch)
+            dataset = self.trainer.train_dataloader.dataset
+            assert torch.equal(dataset.batch(batch.indices)[1], batch[1])
+            workers.append({child.pid for child in multiprocessing.active_children()} - before)
 
     before, workers = {child.pid for child in multiprocessing.active_children()}, []
     root = str(make_folders(tmp_path, count=5))
