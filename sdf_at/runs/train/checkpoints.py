@@ -9,7 +9,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from sdf_at._core.files import replacing
+from sdf_at._core.files import WriteError, naming_failed_writes, replacing
 from sdf_at.models import CARD_KEY, read_pickled
 from sdf_at.runs.train.plain_state import without_objects
 from sdf_at.training import AdversarialTraining
@@ -25,15 +25,12 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         try:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)  # For a user's own callback.
+            with naming_failed_writes(Path(path)):
+                Path(path).parent.mkdir(parents=True, exist_ok=True)  # For a user's own callback.
             with replacing(Path(path)) as file:
                 torch.save(without_objects(checkpoint), file)
-        except (OSError, RuntimeError) as error:  # torch.save wraps a failed write.
-            cause = error if isinstance(error, OSError) else error.__context__ or error
-            raise OSError(
-                f"Could not write {path} ({cause}). The earlier checkpoints are whole: make room, "
-                "then continue with --resume."
-            ) from error
+        except WriteError as error:
+            raise OSError(f"{error} Make room, then continue with --resume.") from error
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
-from sdf_at._core.files import write_text
+from sdf_at._core.files import append_line, write_text
 from sdf_at.report import read_metrics
 
 
@@ -41,8 +41,9 @@ class CsvLog(Logger):
         row = {"step": step, **metrics}
         if not row.keys() <= set(self._columns):
             self._rewrite(list(row))
-        with self._path.open("a", newline="", encoding="utf-8") as file:
-            csv.DictWriter(file, self._columns).writerow(row)
+        line = io.StringIO()
+        csv.DictWriter(line, self._columns).writerow(row)
+        append_line(self._path, line.getvalue())
 
     def _rewrite(self, new_columns: list[str]) -> None:
         """Widen the header. This also drops half a line that a kill may have left."""

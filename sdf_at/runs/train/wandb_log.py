@@ -1,5 +1,6 @@
 """Log to W&B without ever prompting, hanging or stopping training."""
 
+import logging
 import math
 import os
 import shlex
@@ -132,6 +133,7 @@ def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wan
             **options,
         )
 
+    logging.raiseExceptions = False  # On a full disk, each line of its debug log is a traceback.
     reason = _why_offline(settings)
     if reason is None:
         id_file = folder / "wandb-run-id"
