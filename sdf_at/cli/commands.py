@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sdf_at import InputError, __version__
+from sdf_at._core.text import printable, printing_plain_text
 from sdf_at.runs import keep_freed_memory
 
 _COMMANDS = {
@@ -20,6 +21,7 @@ _COMMANDS = {
 }
 
 
+@printing_plain_text()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status: 2 for bad input, 1 for another failure."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -51,4 +53,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *origin: Any, **rest: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(printable(f"Warning: {message}"), file=sys.stderr)  # A progress bar may have the stream.

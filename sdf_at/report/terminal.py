@@ -6,6 +6,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.text import Text
 
+from sdf_at._core.text import printable
 from sdf_at.evaluation import Results
 from sdf_at.report.scores import Scores
 from sdf_at.report.status import advice, glossary, headlines
@@ -58,7 +59,7 @@ def print_report(
     console.print()
     for part in parts:
         if isinstance(part, str):
-            console.print(Text(part))
+            console.print(Text(printable(part)))
         elif part.rows:
             console.print(part.rich())
     for warning in warnings:
