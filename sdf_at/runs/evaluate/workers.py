@@ -12,6 +12,7 @@ from sdf_at._core.errors import InputError
 from sdf_at.evaluation import Batch, Measurement
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
+from sdf_at.runs.gpus import check_gpu, check_gpu_driver
 from sdf_at.runs.job.parts import Part
 from sdf_at.runs.job.pool import Performer, in_new_processes, in_this_process
 
@@ -27,6 +28,9 @@ def choose_devices(count: int, accelerator: str) -> list[torch.device]:
         return [_CPU] * count
     if count > gpus:
         raise InputError(f"--devices {count} asks for more GPUs than the {gpus} here.")
+    check_gpu_driver()
+    if count == 1:  # Else each worker checks its own.
+        check_gpu(torch.device("cuda", 0))
     return [torch.device("cuda", index) for index in range(count)]
 
 
