@@ -16,7 +16,7 @@ from sdf_at.training.objectives.mart import Mart
 from sdf_at.training.objectives.trades import Trades
 from sdf_at.training.optimizers import SHARED_DEFAULTS as SHARED_DEFAULTS
 from sdf_at.training.phase import Phase
-from sdf_at.training.sync_batch_norm import CpuBatchNormSync as CpuBatchNormSync
+from sdf_at.training.sync_batch_norm import BatchNormSync as BatchNormSync
 
 __all__ = [
     "DDN",

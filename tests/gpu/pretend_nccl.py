@@ -26,6 +26,8 @@ def install():
     )
     distributed.get_backend = lambda group=None: "nccl"  # Lightning then tests in inference mode.
     ddp.DDPStrategy.configure_ddp, ddp._sync_module_states = _average_gradients, _share_weights
+    torch.batch_norm_stats, torch.batch_norm_elemt = _statistics, _normalise
+    torch.batch_norm_gather_stats_with_counts = _joint_statistics
 
 
 def _on_own_gpu_only(collective):
@@ -67,3 +69,23 @@ def _average_gradients(strategy):
     for parameter in strategy.model.parameters():
         if parameter.requires_grad:
             parameter.register_post_accumulate_grad_hook(average)
+
+
+# The kernels of SyncBatchNorm's forward pass, which a CPU lacks.
+def _statistics(features, eps):
+    variance, mean = torch.var_mean(features.transpose(0, 1).flatten(1), 1, correction=0)
+    return mean, (variance + eps).rsqrt()
+
+
+def _joint_statistics(features, means, scales, running_mean, running_var, momentum, eps, counts):
+    total = counts.sum()
+    mean = counts @ means / total
+    variance = counts @ (scales**-2 - eps + (means - mean).square()) / total
+    if running_mean is not None:
+        running_mean.lerp_(mean, momentum)
+        running_var.lerp_(variance * total / (total - 1), momentum)
+    return mean, (variance + eps).rsqrt()
+
+
+def _normalise(features, weight, bias, mean, scale, eps):
+    return torch.batch_norm(features, weight, bias, mean, scale**-2 - eps, False, 0, eps, False)

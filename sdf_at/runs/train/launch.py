@@ -1,7 +1,5 @@
 """How a run's processes start: the strategy, and whether a launcher started the right number."""
 
-import os
-import warnings
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
@@ -20,6 +18,7 @@ from lightning.pytorch.strategies import (
 from torch.distributed.constants import default_pg_timeout
 
 from sdf_at._core.errors import InputError
+from sdf_at.runs.train.slurm import fit_to_slurm
 
 # Processes meet after each batch of a measurement; AutoAttack on a large model can take hours.
 _COLLECTIVE_TIMEOUT = timedelta(hours=6)
@@ -83,23 +82,5 @@ def fit_to_launcher(options: Mapping[str, Any]) -> tuple[Any, list[ClusterEnviro
         return devices, []
     if not SLURMEnvironment.detect():
         return devices, []
-    # Lightning's requeue saves inside the signal handler, in the middle of a step.
-    slurm = SLURMEnvironment(auto_requeue=False)
-    tasks, cure = slurm.world_size(), f"#SBATCH --nodes={nodes} --ntasks-per-node={count}"
-    if tasks == nodes == 1 < count and devices == "auto":
-        warnings.warn(
-            f"SLURM started one task, so one of the {count} GPUs is used. For all of them, put "
-            f"`{cure}` in the job script, and start the command with srun.",
-            stacklevel=1,
-        )
-        return 1, [slurm]
-    if count * nodes == 1 and "SLURM_STEP_ID" not in os.environ:
-        return devices, [slurm]  # With no srun this is one process, whatever the job holds.
-    if tasks != count * nodes:
-        raise InputError(
-            f"SLURM runs {tasks} task(s), but the settings ask for {count} device(s) on {nodes} "
-            f"node(s), and each device needs a task. Put `{cure}` in the job script and start the "
-            "command with srun, or change --trainer.devices and --trainer.num_nodes."
-        )
-    slurm.validate_settings(count, nodes)
-    return devices, [slurm]
+    gpus = 0 if runs_on_cpu(options) else torch.accelerator.device_count()
+    return fit_to_slurm(devices, count, nodes, gpus)

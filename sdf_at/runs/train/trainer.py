@@ -8,15 +8,18 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.plugins import LayerSync
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
+from sdf_at.runs.gpus import check_gpu, check_gpu_driver
 from sdf_at.runs.train.checkpoints import AtomicCheckpointIO
+from sdf_at.runs.train.cores import WarnOfTooFewCores
 from sdf_at.runs.train.kernels import TuneKernels
 from sdf_at.runs.train.launch import choose_strategy, devices_a_node, fit_to_launcher, runs_on_cpu
 from sdf_at.runs.train.progress import PhaseProgressBar
 from sdf_at.runs.train.stopping import HoldLifeline
-from sdf_at.training import CpuBatchNormSync
+from sdf_at.training import BatchNormSync
 
 
 def build_trainer(
@@ -24,8 +27,10 @@ def build_trainer(
 ) -> Trainer:
     """`options` are the user's Trainer arguments. What they leave open is chosen here."""
     check_counts(accumulate_grad_batches=options["accumulate_grad_batches"])
+    if options["accelerator"] != "cpu":
+        check_gpu_driver()
     chosen, on_cpu = dict(options), runs_on_cpu(options)
-    chosen["callbacks"] = [*callbacks, *_as_list(options["callbacks"])]
+    chosen["callbacks"] = [WarnOfTooFewCores(), *callbacks, *_as_list(options["callbacks"])]
     has_bar = any(isinstance(callback, ProgressBar) for callback in chosen["callbacks"])
     if options["enable_progress_bar"] is not False and not has_bar:
         chosen["callbacks"].append(PhaseProgressBar())
@@ -38,11 +43,13 @@ def build_trainer(
         raise InputError("trainer.precision is 32, 16-mixed or bf16-mixed: attacks need float32.")
     try:
         _spread_over_processes(chosen)
-        return Trainer(**chosen, logger=False)
+        trainer = Trainer(**chosen, logger=False)
     except InputError:
         raise
     except (MisconfigurationException, ValueError, RuntimeError) as error:
         raise InputError(f"The trainer settings do not work here: {error}") from error
+    check_gpu(trainer.strategy.root_device)
+    return trainer
 
 
 def _spread_over_processes(chosen: dict[str, Any]) -> None:
@@ -52,9 +59,9 @@ def _spread_over_processes(chosen: dict[str, Any]) -> None:
     processes = chosen["num_nodes"] * devices_a_node(chosen)
     chosen["strategy"] = choose_strategy(chosen["strategy"], processes)
     chosen["callbacks"][:0] = [HoldLifeline()] * (processes > 1)  # First: another's hook may hang.
-    if runs_on_cpu(chosen) and chosen["sync_batchnorm"]:
+    if chosen["sync_batchnorm"] and not any(isinstance(p, LayerSync) for p in chosen["plugins"]):
         chosen["sync_batchnorm"] = False
-        chosen["plugins"] += [CpuBatchNormSync()] if processes > 1 else []
+        chosen["plugins"] += [BatchNormSync()] if processes > 1 else []
 
 
 def _as_list(value: Any) -> list[Any]:
