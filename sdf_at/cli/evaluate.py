@@ -19,12 +19,12 @@ def run(arguments: list[str]) -> None:
     output = options.pop("output")
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
     evaluator = Evaluator(Settings(**options), devices)
-    folder = evaluator.choose_folder(output)
-    for warning in evaluator.early_warnings():
-        print(f"Warning: {warning}", file=sys.stderr)
-    evaluation = evaluator.run(folder)
-    files = write_evaluation(folder, evaluation)
-    evaluator.clean_up(folder)
+    with evaluator.owning_folder(output) as folder:
+        for warning in evaluator.early_warnings():
+            print(f"Warning: {warning}", file=sys.stderr)
+        evaluation = evaluator.run(folder)
+        files = write_evaluation(folder, evaluation)
+        evaluator.clean_up(folder)
     print_results(evaluation.results, files)
 
 

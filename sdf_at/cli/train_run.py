@@ -17,7 +17,7 @@ from sdf_at.cli.setting_errors import explained
 from sdf_at.cli.train_help import keys_under
 from sdf_at.cli.train_parser import dump
 from sdf_at.cli.train_settings import parser_for, resolve
-from sdf_at.runs.train import Resumed, assemble
+from sdf_at.runs.train import Resumed, assemble, has_config
 
 _EXPECTED_WARNINGS = (
     # Lightning's advice on things that a run does on purpose.
@@ -28,6 +28,8 @@ _EXPECTED_WARNINGS = (
     "Using `DistributedSampler` with the dataloaders",
     "Checkpoint directory .* exists and is not empty",
     "GPU available but not used",
+    "The `srun` command is available",  # Where srun is needed, the run is refused.
+    "This DataLoader will create",  # The run's own warning names the flags.
     # A new class keeps the earlier arguments that it takes, as it does in all of jsonargparse 4.
     r"\s*Changing class_path from",
     r"\s*By default only one JsonargparseDeprecationWarning",
@@ -89,7 +91,7 @@ def _resumed(
         outputs += [text for _, key, text in flags if key == "output"]
         if (path := next(filter(None, reversed(outputs)), None)) is None:
             raise InputError("--ckpt_path last needs --output, the folder to look in.")
-        if not (Path(str(path)).expanduser() / "config.yaml").exists():
+        if not has_config(Path(str(path)).expanduser()):
             return None
     if path is None:
         return None

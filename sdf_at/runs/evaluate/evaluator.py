@@ -2,17 +2,16 @@
 
 import shutil
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from sdf_at._core.files import make_output_folder
 from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import Evaluation, chance_warnings, measuring, predict
-from sdf_at.runs.evaluate.folders import choose_folder, parts_folder
+from sdf_at.runs.evaluate.folders import owning_results_folder, parts_folder
 from sdf_at.runs.evaluate.joining import join_summaries
 from sdf_at.runs.evaluate.provenance import describe_job
 from sdf_at.runs.evaluate.settings import Settings
@@ -54,11 +53,10 @@ class Evaluator:
         near_chance = chance_warnings(predicted.cpu(), labels.cpu(), len(subject.class_names))
         return subject.notes + [f"The first {len(labels)} images: {text}" for text in near_chance]
 
-    def choose_folder(self, output: Path | None) -> Path:
-        return choose_folder(output, self._provenance)
+    def owning_folder(self, output: Path | None) -> AbstractContextManager[Path]:
+        return owning_results_folder(output, self._provenance)
 
     def run(self, folder: Path) -> Evaluation:
-        make_output_folder(folder)
         parts = parts_folder(folder, self._provenance.job)
         files = {part: parts / f"{number}.pt" for number, part in enumerate(self._parts)}
         workers = partial(perform_all, self._subject, self._settings, self._devices)

@@ -1,24 +1,32 @@
 """Find a folder for an evaluation's files that holds nobody else's."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import numbered
+from sdf_at._core.locks import owning, owning_first
 from sdf_at.evaluation import Provenance
 
 
-def choose_folder(output: Path | None, provenance: Provenance) -> Path:
+@contextmanager
+def owning_results_folder(output: Path | None, provenance: Provenance) -> Iterator[Path]:
     """The given folder, or by default results/MODEL or the first of its successors that is free."""
     if output is None:
         name = "".join(c if c.isalnum() or c in "-_." else "-" for c in provenance.model.name)
         folders = numbered(Path("results", name.strip(".") or "model"))
-        return next(folder for folder in folders if _may_use(folder, provenance.job))
-    if not _may_use(output, provenance.job):
-        raise InputError(
-            f"{output} holds the files of another evaluation or run. Choose another folder."
-        )
-    return output
+        with owning_first(folders, partial(_may_use, job=provenance.job)) as folder:
+            yield folder
+        return
+    with owning(output):
+        if not _may_use(output, provenance.job):
+            raise InputError(
+                f"{output} holds the files of another evaluation or run. Choose another folder."
+            )
+        yield output
 
 
 def parts_folder(folder: Path, job: str) -> Path:

@@ -10,7 +10,6 @@ import torch
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
-from sdf_at._core.files import make_output_folder
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
 from sdf_at._core.threat import Threats, threat_models
@@ -19,7 +18,7 @@ from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS as DEFAULTS
 from sdf_at.runs.evaluate.evaluator import Evaluator
-from sdf_at.runs.evaluate.folders import choose_folder
+from sdf_at.runs.evaluate.folders import owning_results_folder
 from sdf_at.runs.evaluate.given_data import gather
 from sdf_at.runs.evaluate.given_subject import as_classifier, given_subject
 from sdf_at.runs.evaluate.settings import Settings
@@ -40,9 +39,8 @@ class Report(Evaluation):
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the command's files. A folder that holds other results is refused."""
-        chosen = choose_folder(Path(folder).expanduser(), self.results)
-        make_output_folder(chosen)
-        write_evaluation(chosen, self)
+        with owning_results_folder(Path(folder).expanduser(), self.results) as chosen:
+            write_evaluation(chosen, self)
         return chosen
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 A collective under NCCL does not notice that its peer is gone. A plain connection does: the system
 closes it when its process dies. So each rank holds one to the first, which passes bad news on.
+The first rank is the last to leave, as a launcher may kill all ranks once one has exited.
 """
 
 import ipaddress
@@ -19,6 +20,7 @@ from typing import Any
 
 # Long enough for ranks that fail together to stop in good order.
 GRACE_SECONDS = 15.0
+_SECONDS_FOR_LAST_FILES = 120.0
 _SECONDS_TO_CONNECT = 30.0
 _SECONDS_BETWEEN_LOOKS = 0.5
 _FINISHED = "finished"
@@ -40,13 +42,17 @@ if hasattr(os, "register_at_fork"):
 
 
 class Lifeline:
-    """After bad news, the process has `GRACE_SECONDS` to call `close`. Then it is ended."""
+    """After bad news, the process has `GRACE_SECONDS` to call `close`. Then it is ended.
 
-    def __init__(self, rank: int) -> None:
-        self._rank, self._lines = rank, list[socket.socket]()
+    Either way, `finish_files` is called once, though perhaps in another thread.
+    """
+
+    def __init__(self, rank: int, finish_files: Callable[[], None] = lambda: None) -> None:
+        self._rank, self._lines, self._finish_files = rank, list[socket.socket](), finish_files
         self._closed, self._first_news = threading.Event(), threading.Lock()
+        self._leaving, self._first_rank_left = threading.Lock(), threading.Event()
 
-    def connect(self, ranks: int, host: str, share: Callable[[Any], Any]) -> None:
+    def connect(self, ranks: int, host: str, share: Callable[[Any], Any]) -> bool:
         """Every rank calls this. `host` is the first one's, and `share` broadcasts from there."""
         listener = _listen(host, ranks) if self._rank == 0 else None
         port, token = share(listener and (listener.getsockname()[1], secrets.token_hex(16)))
@@ -64,6 +70,8 @@ class Lifeline:
                 f"({error}). If one fails, only the launcher can stop the rest.",
                 stacklevel=1,
             )
+            return False
+        return True
 
     def watch_parent(self, pid: int) -> None:
         """For the time before the ranks have met, where the first rank started this one."""
@@ -83,9 +91,18 @@ class Lifeline:
         threading.Thread(target=self._exit_unless_closed, args=(cause,), daemon=True).start()
 
     def close(self) -> None:
-        if self._first_news.acquire(blocking=False):
-            self._tell_all(_FINISHED)
+        self._leaving.acquire()  # For ever, if the time of grace is over: the process is ending.
         self._closed.set()
+        try:
+            self._finish_files()
+        finally:
+            if is_well := self._first_news.acquire(blocking=False):
+                self._tell_all(_FINISHED)
+            self._hang_up(is_well)
+
+    def _hang_up(self, is_well: bool) -> None:
+        if self._rank and self._lines:
+            self._first_rank_left.wait(None if is_well else GRACE_SECONDS + _SECONDS_FOR_LAST_FILES)
         for line in self._lines:
             with suppress(OSError), line:
                 line.shutdown(socket.SHUT_RDWR)
@@ -108,6 +125,9 @@ class Lifeline:
         def watch() -> None:
             if (news := _receive(line)) != _FINISHED:
                 self.fail(news or f"rank {rank} was killed, or its machine is gone")
+            if rank == "0":
+                _receive(line)  # Nothing more comes, so this ends when it hangs up.
+                self._first_rank_left.set()
 
         line.settimeout(None)
         line.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, True)
@@ -124,9 +144,12 @@ class Lifeline:
                 _send(line, news)
 
     def _exit_unless_closed(self, cause: str) -> None:
-        if not self._closed.wait(GRACE_SECONDS):
+        if not self._closed.wait(GRACE_SECONDS) and self._leaving.acquire(blocking=False):
             with suppress(OSError):
                 print(f"\nerror: rank {self._rank} stops, as {cause}", file=sys.stderr, flush=True)
+            (finishing := threading.Thread(target=self._finish_files, daemon=True)).start()
+            finishing.join(_SECONDS_FOR_LAST_FILES)
+            self._hang_up(is_well=False)
             os._exit(1)
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.files import write_text
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation import Radius
 from sdf_at.models import read_pickled, write_safetensors
@@ -24,7 +24,7 @@ from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, KeepCheckpoints
 from sdf_at.runs.train.closing import ClosingEvaluation
 from sdf_at.runs.train.csv_log import CsvLog
 from sdf_at.runs.train.own_loggers import OwnLoggers
-from sdf_at.runs.train.run_folder import CONFIG, Resumed, claim_folder
+from sdf_at.runs.train.run_folder import CONFIG, Resumed, owning_run_folder
 from sdf_at.runs.train.stopping import stopping_on_sigterm, stopping_together
 from sdf_at.runs.train.wandb_log import WandbLog, WandbSettings, is_wanted
 from sdf_at.training import NEVER_ATTACKED, AdversarialTraining, callbacks_of
@@ -65,9 +65,13 @@ class Run:
     def execute(
         self, output: Path | None, default_output: Path, config_text: str, config: dict[str, Any]
     ) -> None:
-        folder, tracker = Path(), None
+        owning = owning_run_folder(output, default_output, config_text, self.resumed)
+        with owning if self.trainer.is_global_zero else nullcontext(Path()) as folder:
+            self._execute_in(folder, config_text, config)
+
+    def _execute_in(self, folder: Path, config_text: str, config: dict[str, Any]) -> None:
+        tracker = None
         if self.trainer.is_global_zero:
-            folder = self._open_folder(output, default_output, config_text)
             for note in self.notes:
                 warnings.warn(note, stacklevel=1)
         loggers = self.loggers.in_folder(folder)
@@ -79,16 +83,19 @@ class Run:
             logger.log_hyperparams(config)
         self.checkpoints.folder, self.checkpoints.config = folder, config_text
         scores: Scores | None = None
-        try:
-            with using_threads(self.threads), stopping_together(self.trainer):
-                self._fit()
-                scores = self._export_and_score(folder, config_text)
-        finally:
-            if tracker is not None:
-                upload = folder / EXPORT if scores and self.wandb.log_model else None
-                tracker.finish(bool(scores), upload)
-            if self.trainer.is_global_zero:
-                self._write_page(folder, scores)
+
+        def finish_files() -> None:
+            try:
+                if self.trainer.is_global_zero:
+                    self._write_page(folder, scores)
+            finally:
+                if tracker is not None:
+                    upload = folder / EXPORT if scores and self.wandb.log_model else None
+                    tracker.finish(bool(scores), upload)
+
+        with using_threads(self.threads), stopping_together(self.trainer, finish_files):
+            self._fit()
+            scores = self._export_and_score(folder, config_text)
         if self.trainer.is_global_zero:
             print_before_and_after(scores, self._files(folder, loggers))
 
@@ -135,17 +142,6 @@ class Run:
                 counts[label] += 1
                 files[label if counts[label] == 1 else f"{label} ({counts[label]})"] = Path(path)
         return files
-
-    def _open_folder(self, output: Path | None, default_output: Path, config_text: str) -> Path:
-        if self.resumed is not None and self.resumed.continues_in_place(output):
-            write_text(self.resumed.folder / CONFIG, config_text)
-            print(f"Resuming in {self.resumed.folder}")
-            return self.resumed.folder
-        folder = claim_folder(output or default_output, config_text, self.resumed)
-        if output not in (None, folder):
-            print(f"{output} holds another run, which is kept. To continue that one, use --resume.")
-        print(f"Run folder: {folder}")
-        return folder
 
     @property
     def _has_trained(self) -> bool:

@@ -1,13 +1,15 @@
 """Where a run's files go, and where a resumed run comes from."""
 
 import re
-import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 from sdf_at._core.errors import InputError, check_format
-from sdf_at._core.files import make_output_folder, numbered, write_text
+from sdf_at._core.files import copy_file, numbered, write_text
+from sdf_at._core.locks import owning, owning_first
 from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, read_pickled
 from sdf_at.runs.train.checkpoints import CLEAN, LAST
 
@@ -35,7 +37,7 @@ class Resumed:
     def find(cls, path: Path, *, needs_config: bool = True) -> Self:
         checkpoint = path / LAST if path.is_dir() else path
         if not checkpoint.is_file():
-            if (path / CONFIG).is_file():
+            if has_config(path):
                 return cls(path, (path / CONFIG).read_text(encoding="utf-8"))
             raise InputError(f"{path} is neither a run's folder nor a checkpoint, to resume.")
         try:
@@ -77,18 +79,31 @@ def _newest_config(folder: Path) -> str | None:
     return text if re.search(r"(?m)^format: ", text) else None  # Else it is not a run's.
 
 
-def claim_folder(wanted: Path, config: str, resumed: Resumed | None) -> Path:
-    """Take `wanted`, or the first of `wanted-2`, `wanted-3`... that holds no run."""
-    for folder in numbered(wanted):
-        make_output_folder(folder)
-        if any(folder.glob("*.ckpt")) or (folder / "report.html").exists():
-            continue
-        try:
-            (folder / CONFIG).touch(exist_ok=False)  # Two jobs at once cannot both do this.
-        except FileExistsError:
-            continue
-        break
-    write_text(folder / CONFIG, config)
-    if resumed is not None and (resumed.folder / CLEAN).exists():
-        shutil.copyfile(resumed.folder / CLEAN, folder / CLEAN)
-    return folder
+def has_config(folder: Path) -> bool:
+    """Earlier versions could leave an empty one on a full disk."""
+    return (folder / CONFIG).is_file() and (folder / CONFIG).stat().st_size > 0
+
+
+@contextmanager
+def owning_run_folder(
+    output: Path | None, default_output: Path, config: str, resumed: Resumed | None
+) -> Iterator[Path]:
+    """The resumed run's folder, or else the first of `output`, `output-2`... that holds no run."""
+    if resumed is not None and resumed.continues_in_place(output):
+        with owning(resumed.folder):
+            write_text(resumed.folder / CONFIG, config)
+            print(f"Resuming in {resumed.folder}")
+            yield resumed.folder
+        return
+    with owning_first(numbered(output or default_output), _holds_no_run) as folder:
+        if resumed is not None and (resumed.folder / CLEAN).exists():
+            copy_file(resumed.folder / CLEAN, folder / CLEAN)
+        write_text(folder / CONFIG, config)
+        if output not in (None, folder):
+            print(f"{output} holds another run, which is kept. To continue that one, use --resume.")
+        print(f"Run folder: {folder}")
+        yield folder
+
+
+def _holds_no_run(folder: Path) -> bool:
+    return not (has_config(folder) or any(folder.glob("*.ckpt")) or any(folder.glob("report.html")))

@@ -5,86 +5,141 @@ import faulthandler
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import distributed
 
+from sdf_at._core.errors import InputError
 from sdf_at.runs.train.lifeline import GRACE_SECONDS, Lifeline
 
 # Holds the first rank's process id, for the processes that Lightning starts from it.
 _PARENT = "SDF_AT_FIRST_RANK"
 _LOOPBACK = "127.0.0.1"
+_RENDEZVOUS_VARIABLE, _RENDEZVOUS_SECONDS = "SDF_AT_RENDEZVOUS_SECONDS", 300
 
 
 @contextmanager
 def stopping_on_sigterm(trainer: Trainer) -> Iterator[None]:
-    """For work that has no steps for Lightning to stop between."""
-    before = _swap_sigterm_handler(trainer)
-    try:
+    with _restoring_sigterm():
+        _stop_on_sigterm(trainer)
         yield
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
 
 
-def _swap_sigterm_handler(trainer: Trainer) -> Any:
+def _stop_on_sigterm(trainer: Trainer) -> None:
     def stop(number: int, frame: object) -> None:
         if trainer.strategy.launcher is not None:
             trainer.strategy.launcher.kill(number)  # The processes that Lightning started.
         raise SIGTERMException
 
-    is_main = threading.current_thread() is threading.main_thread()  # Only that one gets signals.
-    return signal.signal(signal.SIGTERM, stop) if is_main else None
+    _handle_sigterm(stop)
+
+
+def _handle_sigterm(handler: Any) -> None:
+    if threading.current_thread() is threading.main_thread():  # Only that one gets signals.
+        signal.signal(signal.SIGTERM, handler)
 
 
 @contextmanager
-def stopping_together(trainer: Trainer) -> Iterator[None]:
-    """If any rank fails or dies in this block, a rank that does not soon leave it is ended."""
-    if trainer.world_size == 1:
+def _restoring_sigterm() -> Iterator[None]:
+    before = signal.getsignal(signal.SIGTERM)
+    try:
         yield
-        return
+    finally:
+        _handle_sigterm(before or signal.SIG_DFL)
+
+
+@contextmanager
+def stopping_together(
+    trainer: Trainer, finish_files: Callable[[], None] = lambda: None
+) -> Iterator[None]:
+    """If any rank fails or dies in this block, a rank that does not soon leave it is ended.
+
+    However the block ends, even in a hang, `finish_files` runs before any other rank exits.
+    """
+    lifeline = Lifeline(trainer.global_rank, finish_files)
+    # Left to itself, Lightning ends its step first, which can outlast a scheduler's patience.
+    alone = stopping_on_sigterm(trainer)
+    with _restoring_sigterm(), _watching(trainer, lifeline) if trainer.world_size > 1 else alone:
+        try:
+            yield
+        except BaseException as error:
+            _handle_sigterm(signal.SIG_IGN)  # A launcher sends one when it sees a rank die.
+            lifeline.fail(_cause(trainer, error))
+            with suppress(OSError):  # On a full disk, the first error says more.
+                lifeline.close()
+            raise
+        lifeline.close()
+
+
+@contextmanager
+def _watching(trainer: Trainer, lifeline: Lifeline) -> Iterator[None]:
     own: Any = trainer  # Its `callbacks` and its strategy's cluster are not in its type.
-    holder = next(one for one in own.callbacks if isinstance(one, HoldLifeline))
-    holder.lifeline = lifeline = Lifeline(trainer.global_rank)
-    if not own.strategy.cluster_environment.creates_processes_externally:
+    next(one for one in own.callbacks if isinstance(one, HoldLifeline)).lifeline = lifeline
+    starts_others = not own.strategy.cluster_environment.creates_processes_externally
+    deadline = _rendezvous_deadline(lifeline)
+    if starts_others:
         os.environ[_PARENT] = str(os.getpid())
     elif _PARENT in os.environ and os.name == "posix":
         lifeline.watch_parent(int(os.environ[_PARENT]))
+    if trainer.num_nodes > 1 or _PARENT not in os.environ:  # Else all are known to be on their way.
+        deadline.start()
     atexit.unregister(_limit_the_exit)
     try:
         yield
-    except BaseException as error:
-        lifeline.fail(_cause(trainer, error))
+    except BaseException:
         atexit.register(_limit_the_exit)
         raise
     finally:
-        lifeline.close()
+        deadline.cancel()
         os.environ.pop(_PARENT, None)
+
+
+def _rendezvous_deadline(lifeline: Lifeline) -> threading.Timer:
+    """torch has one timeout for this and for collectives, which must be allowed hours."""
+    text = os.environ.get(_RENDEZVOUS_VARIABLE) or str(_RENDEZVOUS_SECONDS)
+    if not text.isdecimal():
+        raise InputError(f"{_RENDEZVOUS_VARIABLE} is a whole number of seconds, not {text}.")
+
+    def give_up() -> None:
+        if not distributed.is_initialized():
+            place = ":".join(os.environ.get(f"MASTER_{part}", "?") for part in ("ADDR", "PORT"))
+            lifeline.fail(
+                f"the ranks did not all meet at {place} within {text} s. Start every rank, under "
+                f"SLURM with srun. If some only start slowly, raise {_RENDEZVOUS_VARIABLE}."
+            )
+
+    return threading.Timer(int(text), give_up)
 
 
 class HoldLifeline(Callback):
     lifeline: Lifeline  # From `stopping_together`.
-    _is_connected = False
+    _has_met = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not self._is_connected:
-            self._is_connected = True
-            host = cast(Any, trainer.strategy).cluster_environment.main_address
-            host = _LOOPBACK if trainer.num_nodes == 1 or host == "localhost" else host
-            self.lifeline.connect(trainer.world_size, host, trainer.strategy.broadcast)
+        if self._has_met:
+            return
+        self._has_met, strategy = True, cast(Any, trainer.strategy)
+        host = strategy.cluster_environment.main_address
+        host = _LOOPBACK if trainer.num_nodes == 1 or host == "localhost" else host
+        if self.lifeline.connect(trainer.world_size, host, strategy.broadcast):
+            # Lightning watches this list, and would kill the first rank when another one dies.
+            watched, strategy.launcher.procs = strategy.launcher.procs, [*strategy.launcher.procs]
+            watched.clear()
+        _stop_on_sigterm(trainer)  # It is this handler that Lightning puts back after a failure.
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Lightning's handler starts a collective of its own, which hangs a rank that alone got
         the signal. It also shares a flag before every step, which costs two host syncs."""
-        _swap_sigterm_handler(trainer)  # Lightning puts the earlier handler back when it is done.
+        _stop_on_sigterm(trainer)
         loop: Any = trainer.fit_loop.epoch_loop
         loop._broadcast_sigterm_tensor = lambda: None  # noqa: SLF001
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _swap_sigterm_handler(trainer)
+        _stop_on_sigterm(trainer)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException

@@ -4,18 +4,21 @@ import atexit
 import os
 import queue
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from sdf_at.runs.train import lifeline, stopping
 from sdf_at.runs.train.lifeline import Lifeline
-from tests.processes import Child
+from tests.helpers import train
+from tests.processes import Child, meeting_point
 from tests.runs.train import faults
 
 SECONDS_AT_MOST = 30
 FAULTS = [
     (faults.lightning, 0, "SIGKILL", "rank 1 stops, as rank 0"),
+    (faults.lightning, 1, "SIGKILL", "rank 0 stops, as rank 1 was killed"),
     (faults.two_torchruns, 1, "exception", "rank 0 stops, as rank 1 failed with CrashError: on pu"),
     (faults.two_torchruns, 1, "SIGTERM", "rank 0 stops, as rank 1 got SIGTERM"),
     (faults.slurm_script, 0, "exception", "rank 1 stops, as rank 0 failed with CrashError"),
@@ -24,21 +27,40 @@ FAULTS = [
 
 
 @pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
+def folders(tmp_path_factory):
+    return {fault: tmp_path_factory.mktemp("fault") for fault in FAULTS}
+
+
+@pytest.fixture(scope="module")
+def outcomes(folders):
     """All at once, as most of their time is spent waiting."""
     with ThreadPoolExecutor(len(FAULTS)) as pool:
         return {
-            fault: pool.submit(
-                faults.fail_one_rank, *fault[:3], tmp_path_factory.mktemp("fault"), SECONDS_AT_MOST
-            )
+            fault: pool.submit(faults.fail_one_rank, *fault[:3], folders[fault], SECONDS_AT_MOST)
             for fault in FAULTS
         }
 
 
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda f: f"{f[0].__name__}-rank{f[1]}-{f[2]}")
-def test_both_ranks_are_soon_gone_and_say_why(outcomes, fault):
+def test_both_ranks_are_soon_gone_and_say_why(outcomes, folders, fault):
     seconds, output = outcomes[fault].result()
     assert seconds is not None and fault[3] in output, output
+    if fault[1:3] != (0, "SIGKILL"):
+        assert (folders[fault] / "run" / "report.html").exists(), output
+
+
+def wait_alone(folder):
+    stopping.GRACE_SECONDS = lifeline.GRACE_SECONDS = 0.2
+    train(folder, "--trainer.num_nodes=2")
+
+
+@pytest.mark.parametrize("rank", "01")
+def test_a_rendezvous_that_nobody_answers(rank, tmp_path):
+    variables = {**meeting_point(), "NODE_RANK": rank, "SDF_AT_RENDEZVOUS_SECONDS": "1"}
+    child = Child(wait_alone, tmp_path, environment=variables)
+    child.process.join(10 * SECONDS_AT_MOST)
+    child.process.kill()
+    assert child.process.exitcode == 1 and "did not all meet at 127.0.0.1:" in child.output
 
 
 @pytest.fixture
@@ -50,8 +72,9 @@ def exits(monkeypatch):
     return ended
 
 
-def connected(count, on_sharing=lambda port: None):
-    ranks, shared = [Lifeline(rank) for rank in range(count)], queue.Queue()
+def connected(count, on_sharing=lambda port: None, finish_files=lambda: None):
+    ranks = [Lifeline(0, finish_files), *(Lifeline(rank) for rank in range(1, count))]
+    shared = queue.Queue()
 
     def share(value):
         if value is None:
@@ -77,10 +100,25 @@ def test_the_first_rank_passes_bad_news_on(exits, capsys):
 @pytest.mark.parametrize("first", [0, 1])
 def test_a_rank_that_finishes_ends_no_other(exits, first):
     ranks = connected(2)
-    ranks[first].close()
-    with pytest.raises(queue.Empty):
-        exits.get(timeout=1)
-    ranks[1 - first].close()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(ranks[first].close)
+        with pytest.raises(queue.Empty):
+            exits.get(timeout=1)
+        ranks[1 - first].close()
+
+
+def test_when_all_fail_the_first_rank_finishes_its_files_before_another_leaves(exits):
+    events = []
+    ranks = connected(2, finish_files=lambda: (time.sleep(1), events.append("files")))
+
+    def fail(rank):
+        rank.fail("a bug")
+        rank.close()
+        events.append("left")
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fail, ranks))
+    assert events == ["files", "left", "left"] and exits.empty()
 
 
 def test_a_stray_connection_is_not_taken_for_a_rank(exits):
