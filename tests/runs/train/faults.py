@@ -27,6 +27,8 @@ class Fault(Callback):
         self._rank, self._kind = rank, kind
 
     def on_before_backward(self, trainer, pl_module, loss):
+        if trainer.current_epoch == 0:  # So that there is something to report.
+            return
         folder = Path(os.environ["FAULT_FOLDER"])
         held = os.open(folder / f"{trainer.global_rank}.lock", os.O_CREAT | os.O_WRONLY)
         fcntl.flock(held, fcntl.LOCK_EX)
@@ -79,7 +81,7 @@ def slurm_script(folder, flags, place):
     job |= {"SLURM_NTASKS_PER_NODE": "1", "SLURM_LOCALID": "0", **place}
     script = f'srun() {{ echo "$@"; }}; source "{ROOT}/docs/examples/slurm.sh"'
     words = subprocess.check_output(["bash", "-c", script], env=os.environ | job, text=True).split()
-    assert words[:3] == ["--kill-on-bad-exit=1", "sdf-at", "train"]
+    assert words[1:5] == ["--kill-on-bad-exit=0", "--wait=180", "sdf-at", "train"]
     arguments = [*_tiny(folder), *words[words.index("--trainer.num_nodes") :], *flags]
     return [
         Child(_run_script, arguments, environment=job | {"SLURM_PROCID": n, "SLURM_NODEID": n})
