@@ -36,23 +36,34 @@ def frozen(model: Model) -> Iterator[None]:
     Eval mode keeps SyncBatchNorm from starting collectives. Fixed weights keep autocast from
     caching casts that have no gradient, which a later training pass would pick up.
     """
-    modules = list(model.modules()) if isinstance(model, nn.Module) else []
-    # A frozen TorchScript module has no mode.
-    modes = [(module, module.training) for module in modules if hasattr(module, "training")]
-    trainable = [p for p in modules[0].parameters() if p.requires_grad] if modules else []
+    module = model if isinstance(model, nn.Module) else nn.Identity()
+    modes, trainable = modes_of(module), [p for p in module.parameters() if p.requires_grad]
     with torch.inference_mode(False), torch.no_grad():
         try:
-            if modules:
-                with suppress(NotImplementedError):  # What torch.export made has one mode.
-                    modules[0].eval()
+            with suppress(NotImplementedError):  # What torch.export made has one mode.
+                module.eval()
             for parameter in trainable:
                 parameter.requires_grad_(False)
             yield
         finally:
             for parameter in trainable:
                 parameter.requires_grad_(True)
-            for module, mode in modes:
-                module.training = mode
+            if any(modes.values()):
+                set_modes(module, modes)
+
+
+def modes_of(model: nn.Module) -> dict[nn.Module, bool]:
+    """Parents come before their children. A frozen TorchScript module has no mode."""
+    return {part: part.training for part in model.modules() if hasattr(part, "training")}
+
+
+def set_modes(model: nn.Module, modes: dict[nn.Module, bool]) -> None:
+    """Through `train(mode)`, in which a layer such as LoRA's does more than set its flag."""
+    for part, mode in modes.items():
+        if part is model or getattr(part, "training", mode) != mode:
+            with suppress(NotImplementedError):
+                part.train(mode)
+            part.training = mode
 
 
 def device_of(model: Model, default: torch.device) -> torch.device:

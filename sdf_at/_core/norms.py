@@ -62,6 +62,7 @@ class Norm(ABC):
         usual_radius: The field's radius on CIFAR-10, for where no threat model is given.
         paper_radii: Those of the paper's tables.
         library_names: What other libraries call it. One that is not listed lacks this norm.
+        trains_on_sdf: Whether SDF trains as robust a model in it as an attack at a fixed radius.
     """
 
     name: ClassVar[NormName]
@@ -69,6 +70,7 @@ class Norm(ABC):
     paper_radii: ClassVar[tuple[float, ...]] = ()
     library_names: ClassVar[Mapping[str, str]] = {}
     tuning: ClassVar[SearchTuning] = SearchTuning()
+    trains_on_sdf: ClassVar[bool] = True
 
     @abstractmethod
     def length(self, rows: Tensor) -> Tensor: ...
@@ -124,6 +126,7 @@ class LInfinity(Norm):
     library_names: ClassVar = {"autoattack": "Linf", "foolbox": "LInf"}
     # A step moves every value alike, so it is long sooner, and amplifying would change nothing.
     tuning = SearchTuning(0.12, 0.12, start_move=0.2, steps_per_restart=20, dithers=True)
+    trains_on_sdf = False
 
     def length(self, rows: Tensor) -> Tensor:
         return rows.abs().amax(1)

@@ -3,7 +3,11 @@
 from sdf_at.attacks.budgeted import Budgeted as Budgeted
 from sdf_at.attacks.ddn import ddn_perturbation as ddn_perturbation
 from sdf_at.attacks.family import choose_solver as choose_solver, deepfool, superdeepfool
-from sdf_at.attacks.pgd import pgd_perturbation as pgd_perturbation
+from sdf_at.attacks.pgd import (
+    falling_pgd as falling_pgd,
+    is_fooled_within as is_fooled_within,
+    pgd_perturbation as pgd_perturbation,
+)
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.running import Runner as Runner
 from sdf_at.attacks.steps.ascent import (

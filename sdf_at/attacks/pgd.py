@@ -1,9 +1,12 @@
-"""PGD, for training examples."""
+"""PGD, for training examples and for quick checks at a fixed radius."""
 
+import torch
 from torch import Tensor
 
-from sdf_at.attacks.steps.ascent import LossSlope, ascent
-from sdf_at.attacks.steps.problem import Problem
+from sdf_at.attacks.steps.ascent import LossSlope, ascent, cross_entropy_slope, margin_slope
+from sdf_at.attacks.steps.problem import Probe, Problem
+
+_FALL = 1.5
 
 
 def pgd_perturbation(
@@ -17,3 +20,39 @@ def pgd_perturbation(
             problem.norm.limit(perturbation + step_size * direction, epsilon)
         )
     return perturbation
+
+
+def falling_pgd(
+    problem: Problem, slope: LossSlope, start: Tensor, epsilon: float, steps: int, first_step: float
+) -> tuple[Tensor, Tensor]:
+    """PGD whose steps fall towards 0, as APGD's do: long ones explore, and short ones refine.
+
+    Returns the last points, and which images were misclassified at any point before those.
+    """
+    perturbation, (low, high) = problem.clip(start), problem.bounds
+    fooled = torch.zeros_like(problem.classes, dtype=torch.bool)
+    for step in range(steps):
+        probe = Probe(problem, perturbation)
+        fooled |= problem.at_goal(probe.logits)
+        gradient, point = probe.gradient(slope(probe.logits.float())), problem.point(perturbation)
+        # A value on a bound cannot move outwards, so it takes no part of the step's length.
+        gradient.masked_fill_(torch.where(gradient > 0, point >= high, point <= low), 0.0)
+        move = first_step * (1 - step / steps) ** _FALL * problem.norm.steepest(gradient)
+        perturbation = problem.clip(problem.norm.limit(problem.clip(perturbation + move), epsilon))
+    return perturbation, fooled
+
+
+def is_fooled_within(
+    problem: Problem, epsilon: float, steps: int, rank: int | None = None
+) -> Tensor:
+    """Search at a fixed radius, which misleads in other ways than a search for the least one.
+
+    It raises the cross-entropy or, with a `rank`, the margin to that one of the other classes.
+    """
+    slope = cross_entropy_slope(problem.classes)
+    if rank is not None:
+        target = problem.rivals(problem.logits_at(problem.origin), rank + 1)[:, -1]
+        slope = margin_slope(problem.classes, target)
+    start = problem.norm.sample(problem.origin, epsilon)
+    last, fooled = falling_pgd(problem, slope, start, epsilon, steps, 2 * epsilon)
+    return fooled | problem.at_goal(problem.logits_at(problem.point(last)))

@@ -64,6 +64,7 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
             "The threat model, as in linf:8/255. It moves the adversary and every measurement.",
         ),
         ("measure", list[str], [], "Measurements of your own, each as package.module:Class."),
+        ("choose_from_data", bool, False, "Choose the network, batch, epochs and augmentation."),
         ("output", str | None, None, "The run's folder; by default a new one in checkpoints/."),
         ("seed", int, 0, "Seeds the weights, the order of images and the augmentation."),
         ("finetune", str | None, None, "Start the adversarial phase from this model's weights."),

@@ -74,6 +74,21 @@ class Metric:
             return None
         return wilson_interval(round(self.value * self.samples), self.samples)
 
+    def alarms_against(self, clean: "Metric") -> list[str]:
+        """No attack can raise accuracy. Where the images differ, chance can a little."""
+        if self.kind is not Kind.ROBUST_ACCURACY or self.interval is None:
+            return []
+        are_same = self.samples == clean.samples
+        least = self.value if are_same else self.interval[0]
+        most = clean.value if are_same or clean.interval is None else clean.interval[1]
+        if not least > most + 1e-6:
+            return []
+        return [
+            f"Robust accuracy is {self.value:.1%}, above the clean accuracy of {clean.value:.1%}, "
+            "so one of them is wrong. Trust neither: the two may see different images, or the "
+            "model's answers may change from call to call."
+        ]
+
 
 def suite_key(suite: str, reduced: bool, norm: str, epsilon: float | None) -> str:
     """The key of a suite's robust accuracy or, with no radius, of its number of images.

@@ -14,7 +14,7 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
 
     return {
         "Robustness": {
-            "Robust accuracy (SDF)": val("robust_accuracy"),
+            "Robust accuracy": val("robust_accuracy", "sdf_accuracy"),
             "Distance to the boundary": val("median_distance", "mean_distance"),
             "Attack failures": val("failure_share"),
         },

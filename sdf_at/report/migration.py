@@ -42,11 +42,14 @@ def upgraded_metrics(metrics: Sequence[Metric], validation: Mapping[str, Any]) -
             samples = count(f"{section}/samples")
             if name == "median_distance":
                 return Metric.median_distance(value, section, attack, samples)
-            if name != "robust_accuracy":
+            if name not in ("robust_accuracy", "sdf_accuracy"):
                 return replace(metric, kind=Kind.DETAIL)
             epsilon = validation["epsilon"]
             epsilon = NORMS[section].usual_radius if epsilon is None else float(Fraction(epsilon))
-            return Metric.robust_accuracy(key, value, section, epsilon, attack, samples)
+            has_both = name == "robust_accuracy" and f"{section}/sdf_accuracy" in values
+            return Metric.robust_accuracy(
+                key, value, section, epsilon, attack + "+pgd" * has_both, samples
+            )
         if found := _SUITE_KEY.fullmatch(key):
             norm, epsilon = found["norm"], float(Fraction(found["radius"].replace("_", "/")))
             suite, samples = (

@@ -27,6 +27,7 @@ class Scores:
     notes: list[str] = field(default_factory=list)
     split: str = "test"  # "validation" for data that has no test images.
     threat: Radius | None = None
+    failures: list[str] = field(default_factory=list)  # Those of the notes that come before all.
 
     def rows(self) -> list[list[Metric | None]]:
         """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""

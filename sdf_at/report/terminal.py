@@ -26,7 +26,8 @@ _WIDTH_IN_A_LOG = 120
 
 
 def print_before_and_after(scores: Scores, files: Mapping[str, Path]) -> None:
-    print_report([scores_table(scores)], scores.notes, files)
+    failures = [f"{text}\n" for text in scores.failures]
+    print_report([*failures, scores_table(scores)], scores.notes[len(failures) :], files)
 
 
 def print_results(results: Results, files: Mapping[str, Path]) -> None:

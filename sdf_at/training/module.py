@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.optim import Optimizer
 
-from sdf_at._core.checks import check_images, check_sizes
+from sdf_at._core.checks import check_counts, check_images, check_sizes
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
 from sdf_at._core.threat import ThreatModel, one_threat_model
@@ -31,6 +31,7 @@ from sdf_at.training.adversaries.sdf import SuperDeepFool
 from sdf_at.training.awp import perturb_weights
 from sdf_at.training.callbacks import MinimumNormCallback
 from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
+from sdf_at.training.modes import KeepModes, frozen_parts, train_unless_frozen
 from sdf_at.training.monitors import callbacks_of
 from sdf_at.training.muon import Muon
 from sdf_at.training.objectives.base import Objective
@@ -41,6 +42,7 @@ from sdf_at.training.optimizers import (
     build_optimizer,
     parameter_groups,
 )
+from sdf_at.training.pacing import PaceAdversary
 from sdf_at.training.phase import Phase
 from sdf_at.training.rates import Interval, SchedulerFactory, build_scheduler
 from sdf_at.training.scoring import CleanScores
@@ -85,6 +87,9 @@ class AdversarialTraining(LightningModule):
         threat: A `ThreatModel`, or text such as `"linf:8/255"`. The adversary and the measuring
             callbacks take from it what their own arguments leave open, and it is validated at.
         mirror: At inference, average the logits of an image and of its mirror image.
+        ramp: The fraction of the adversarial phase over which the radius rises from 0.
+        adaptive_steps: The most steps that the adversary is given, when it falls behind a stronger
+            attack. With 0 it keeps its own.
     """
 
     def __init__(
@@ -109,11 +114,16 @@ class AdversarialTraining(LightningModule):
         label_smoothing: float = 0.0,
         threat: ThreatModel | str | None = None,
         mirror: bool = False,
+        ramp: float = 0.0,
+        adaptive_steps: int = 0,
     ) -> None:
         super().__init__()
         check_sizes(momentum=momentum, weight_decay=weight_decay, awp=awp)
         if not 0 <= label_smoothing < 1:
             raise InputError(f"label_smoothing is a fraction below 1, not {label_smoothing}.")
+        if not 0 <= ramp <= 1:
+            raise InputError(f"ramp is a fraction of the adversarial phase, not {ramp}.")
+        check_counts(0, adaptive_steps=adaptive_steps)
         if scheduler_interval not in ("epoch", "step"):
             raise InputError(f"scheduler_interval is epoch or step, not {scheduler_interval!r}.")
         network, card = WideResNet(dropout=0.3) if network is None else network, Card()
@@ -122,9 +132,14 @@ class AdversarialTraining(LightningModule):
             network = network.network
         if mean is not None or std is not None:
             card = replace(card, mean=mean, std=std)
-        self.model = Classifier(network, replace(card, mirror=mirror or card.mirror)).train()
+        self.model = Classifier(network, replace(card, mirror=mirror or card.mirror))
+        self._frozen = frozen_parts(self.model)
+        train_unless_frozen(self.model, self._frozen)
         self.adversary = adversary or SuperDeepFool()
         self.adopt_threat(threat)
+        self.ramp, self.adaptive_steps = ramp, adaptive_steps
+        if adaptive_steps:  # One that cannot is refused now.
+            self.adversary.with_steps(self.adversary.first_steps)
         self.objective = objective or CrossEntropy()
         self.objective.attach(self.model)
         self.clean, self.adversarial = clean, adversarial
@@ -205,9 +220,9 @@ class AdversarialTraining(LightningModule):
     def _own_callbacks(self, others: list[Callback]) -> list[Callback]:
         """Only those that are missing, as Lightning would drop a user's of the same class."""
         present = [*others, *callbacks_of(self.trainer, Callback)]
-        own: list[Callback] = (
-            [] if any(isinstance(one, SteerOptimizer) for one in others) else [SteerOptimizer()]
-        )
+        own: list[Callback] = []
+        if not any(isinstance(one, SteerOptimizer) for one in others):
+            own += [SteerOptimizer(), PaceAdversary(), KeepModes(self._frozen)]
         if self.threat is not None and not any(
             isinstance(one, MinimumNormCallback) for one in present
         ):
@@ -252,13 +267,14 @@ class AdversarialTraining(LightningModule):
         labels = batch[1].float() if are_soft(batch[1]) else classes
         if self.label_smoothing:
             labels = smoothed(labels, self._count_classes(images), self.label_smoothing)
+        (pacing,) = callbacks_of(self.trainer, PaceAdversary)
         if self._in_clean_phase:
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
         else:
             with without_test_time_augmentation(self.model):
                 with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
-                    examples = self.adversary(self.model, images, classes)
+                    examples = pacing.examples(images, classes, batch_idx)
                 self._log_adversary(examples, classes, batch_idx)
             inputs = self.model, images, examples.images, labels
             if self.awp:
@@ -272,7 +288,8 @@ class AdversarialTraining(LightningModule):
             "train/accuracy": (logits.argmax(1) == classes).float().mean(),
             "train/adversarial_phase": float(not self._in_clean_phase),
         }
-        log_epoch_means(self, metrics, len(images))
+        log_epoch_means(self, metrics | pacing.context.logged, len(images))
+        pacing.context.logged.clear()
         return loss
 
     def on_after_backward(self) -> None:

@@ -32,7 +32,7 @@ _FACTORIES = ("optimizer", "scheduler")
 _PHASES = ("clean", "adversarial")
 _ATTRIBUTES = (
     *("adversary", "objective", *_PHASES, *SHARED_DEFAULTS, "awp", "channels_last"),
-    *("scheduler_interval", "decay_norm_layers", "label_smoothing"),
+    *("scheduler_interval", "decay_norm_layers", "label_smoothing", "ramp", "adaptive_steps"),
 )
 _ON_THE_CARD = ("network", "mean", "std", "mirror")
 

@@ -17,6 +17,11 @@ def cross_entropy_slope(labels: Tensor) -> LossSlope:
     return lambda logits: logits.scatter(1, own, -torch.inf).softmax(1).scatter(1, own, -1.0)
 
 
+def margin_slope(labels: Tensor, targets: Tensor) -> LossSlope:
+    own, other = labels.unsqueeze(1), targets.unsqueeze(1)
+    return lambda logits: torch.zeros_like(logits).scatter(1, other, 1.0).scatter(1, own, -1.0)
+
+
 def divergence_slope(clean_logits: Tensor) -> LossSlope:
     """The slope of KL(p(x) ‖ p(x′)): p(x′) − p(x)."""
     return lambda logits: logits.softmax(1) - clean_logits.float().softmax(1)

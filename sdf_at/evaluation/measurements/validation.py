@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from sdf_at._core.records import joined
 from sdf_at._core.threat import ThreatModel
+from sdf_at.attacks import Problem, is_fooled_within
 from sdf_at.evaluation.baselines import minimum_norm
+from sdf_at.evaluation.conditions import averaged, count_classes
 from sdf_at.evaluation.geometry import cosine_with_normal
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.measurements.minimum_norm import MinimumNorm
@@ -17,19 +19,25 @@ from sdf_at.evaluation.records import Attacked
 
 _LEAST_SECOND_BUDGET, _SECOND_BUDGET_FACTOR = 40, 2
 _MANY_UNSETTLED = 0.25
+_SHORT_STEPS, _TARGETED_STEPS, _TARGETS = 8, 20, 3
+_LARGE_GAP, _LEAST_IMAGES_IN_A_GAP = 0.03, 4
 
 
 @dataclass(frozen=True)
 class Validated:
-    """`confirmed` marks the robust images whose verdict is not in doubt."""
+    """`robust` marks the images that withstand both attacks, and `confirmed` those not in doubt."""
 
     attacked: Attacked
+    robust: Tensor
     confirmed: Tensor
 
 
 @dataclass
 class QuickRobustness(Measurement[Validated]):
-    """SDF with a small budget, and a longer search where that has not converged."""
+    """SDF with a small budget, then a search at the radius itself, which is misled in other ways.
+
+    Both go further on the images where SDF has not converged.
+    """
 
     threat: ThreatModel
     budget: int | None
@@ -44,7 +52,7 @@ class QuickRobustness(Measurement[Validated]):
 
     @property
     def passes(self) -> float:
-        return self._sdf.passes
+        return self._sdf.passes + 2 * _SHORT_STEPS
 
     @property
     def _sdf(self) -> MinimumNorm:
@@ -59,11 +67,31 @@ class QuickRobustness(Measurement[Validated]):
         first = self._sdf.measure(model, batch)
         assert first.adversarial is not None
         cosine = cosine_with_normal(model, batch.images, batch.labels, first.adversarial)
-        confirmed = self._confirmed(model, batch, first)
-        return Validated(replace(first, adversarial=None, cosine=cosine), confirmed)
+        robust = self._withstand_the_radius(model, batch, first)
+        robust, confirmed = self._search_again(model, batch, first, robust)
+        return Validated(replace(first, adversarial=None, cosine=cosine), robust, confirmed)
 
-    def _confirmed(self, model: nn.Module, batch: Batch, first: Attacked) -> Tensor:
-        robust = first.distance > self.threat.radius
+    def _withstand_the_radius(self, model: nn.Module, batch: Batch, first: Attacked) -> Tensor:
+        robust, radius = first.distance > self.threat.radius, self.threat.radius
+        attacked, _ = averaged(model, len(robust))
+
+        def attack(among: Tensor, steps: int, rank: int | None) -> None:
+            if len(rows := (robust & among).nonzero().squeeze(1)):
+                problem = Problem.of(
+                    attacked, batch.images[rows], batch.labels[rows], self.threat.norm
+                )
+                robust[rows] = ~is_fooled_within(problem, radius, steps, rank)
+
+        by_sdf = robust.clone()
+        attack(by_sdf, _SHORT_STEPS, None)
+        is_misled = int((by_sdf & ~robust).sum()) > _LARGE_GAP * len(robust)
+        for rank in range(min(_TARGETS, count_classes(model, batch.images) - 1)):
+            attack(~first.settled | is_misled, _TARGETED_STEPS, rank)
+        return robust
+
+    def _search_again(
+        self, model: nn.Module, batch: Batch, first: Attacked, robust: Tensor
+    ) -> tuple[Tensor, Tensor]:
         confirmed, rows = robust & first.settled, (robust & ~first.settled).nonzero().squeeze(1)
         if len(rows):
             second = minimum_norm(
@@ -74,7 +102,8 @@ class QuickRobustness(Measurement[Validated]):
             kept = (second.distance / first.distance[rows]).clamp(max=1)
             expected = second.distance.where(second.settled, kept * second.distance)
             confirmed[rows] = second.success & (expected > self.threat.radius)
-        return confirmed
+            robust[rows] = second.distance > self.threat.radius
+        return robust, confirmed
 
     def summarize(self, outcomes: Sequence[Validated]) -> Summary:
         whole, norm, radius = joined(outcomes), self.threat.norm, self.threat.radius
@@ -97,7 +126,13 @@ class QuickRobustness(Measurement[Validated]):
             )
         label = f"Confirmed at {self.threat} ({self._second_attack} where in doubt)"
         confirmed = detail("confirmed_accuracy", fraction(whole.confirmed), label, True)
-        robust = fraction(found.distance > radius)
+        robust, by_sdf = fraction(whole.robust), fraction(found.distance > radius)
+        if by_sdf - robust > max(_LARGE_GAP, _LEAST_IMAGES_IN_A_GAP / row.samples):
+            summary.warnings.append(
+                f"The model misleads {attack}: other searches within {self.threat} break images "
+                f"that it leaves standing. If {norm}/attack_gap grows, the model is learning to hide "
+                "its gradients, so give the adversary more steps."
+            )
         assert found.cosine is not None
         summary.metrics += [
             detail("mean_distance", row.mean, f"Mean {norm} distance"),
@@ -108,8 +143,12 @@ class QuickRobustness(Measurement[Validated]):
             detail("backwards", row.backwards),
             detail("cosine", float(torch.nanmean(found.cosine))),
             detail("samples", row.samples),
+            detail("attack_gap", by_sdf - robust),
             Metric.robust_accuracy(
-                f"{norm}/robust_accuracy", robust, norm, radius, attack, row.samples
+                f"{norm}/robust_accuracy", robust, norm, radius, f"{attack}+pgd", row.samples
+            ),
+            Metric.robust_accuracy(
+                f"{norm}/sdf_accuracy", by_sdf, norm, radius, attack, row.samples
             ),
         ]
         return summary

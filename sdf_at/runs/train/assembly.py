@@ -11,6 +11,7 @@ from jsonargparse import Namespace
 from lightning import Callback, LightningDataModule, Trainer, seed_everything
 from torch import nn
 
+from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS
 from sdf_at._core.threat import ThreatModel
 from sdf_at.data import DataDescription, ImageData, describe_data
@@ -19,8 +20,10 @@ from sdf_at.models import Classifier
 from sdf_at.runs.seen_images import seen_images_notes
 from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
+from sdf_at.runs.train.choices import Choices
 from sdf_at.runs.train.closing import CountTestImages
-from sdf_at.runs.train.examples import held_out_examples
+from sdf_at.runs.train.data_traits import radius_warnings
+from sdf_at.runs.train.examples import held_out_examples, training_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
 from sdf_at.runs.train.flip_averaging import settle_flip_averaging
 from sdf_at.runs.train.normalisation import channel_statistics
@@ -46,7 +49,7 @@ from sdf_at.training.callbacks import (
 )
 
 Instantiate = Callable[[Namespace], Namespace]
-_USUAL_SAMPLES = 1000
+_USUAL_SAMPLES, _IMAGES_TO_JUDGE_A_RADIUS = 1000, 256
 _MOVE_ALL = "Give --threat NORM:RADIUS, which sets the adversary and every measurement together."
 
 
@@ -61,7 +64,7 @@ def assemble(
 
     `typed` holds the keys that were given as flags, and `users_keys` also those of their files.
     """
-    check_settings(config, resumed, typed)
+    check_settings(config, None if config.choose_from_data else resumed, typed)
     seed_everything(config.seed, verbose=False)
     build = partial(_build_alone, config, instantiate)
     origin = Origin.of(_with_source_fetched(config, resumed), resumed, typed)
@@ -70,6 +73,13 @@ def assemble(
         data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
     description = describe_data(data) if isinstance(data, ImageData) else probe(data, config.seed)
 
+    choices = []
+    if config.choose_from_data:
+        choices = _choose_from_data(config, users_keys, data, description, origin)
+        check_settings(config, resumed, typed)
+        origin = (
+            origin if config.finetune or (resumed and resumed.card) else Origin.of(config, None)
+        )
     origin, normalisation_notes = _normalised_for(
         data, description.shape[0], origin, config, users_keys
     )
@@ -104,9 +114,11 @@ def assemble(
     trainer = _trainer(parts, module, [*measurements, guard], checkpoints)
     threads = _threads(trainer, module, data, description)
     with using_threads(threads):
-        print_opening(trainer, module, data, description, measurements, resumed)
+        print_opening(trainer, module, data, description, measurements, resumed, choices)
     description = _loaded(data, description, trainer)  # Last, as it may download.
     module.model.card = trained_on(module.model.card, description)
+    if module.adversarial.epochs and threats[0].radius not in threats[0].geometry.paper_radii:
+        notes += radius_warnings(*training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS), threats[0])
     notes += seen_images_notes(
         config.finetune, description.class_names, lambda count: held_out_examples(data, count)[0]
     )
@@ -126,6 +138,23 @@ def assemble(
         threat=module.threat or nearest.threat,
         disagreements=disagreements,
     )
+
+
+def _choose_from_data(
+    config: Namespace,
+    users_keys: Collection[str],
+    data: LightningDataModule,
+    known: DataDescription,
+    origin: Origin,
+) -> list[str]:
+    if config.threat is None:
+        raise InputError(
+            "This recipe needs a threat model: give --threat NORM:RADIUS, as in --threat "
+            "linf:8/255 or --threat l2:0.5. Radii are for pixels in [0, 1]."
+        )
+    choices = Choices(config, users_keys, data, known)
+    choices.make(ThreatModel.parse(config.threat), origin.card.architecture)
+    return choices.made
 
 
 def _settle_threat(

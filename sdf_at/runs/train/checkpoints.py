@@ -9,13 +9,14 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from sdf_at._core.files import WriteError, naming_failed_writes, replacing
+from sdf_at._core.files import WriteError, copy_file, naming_failed_writes, replacing
 from sdf_at.models import CARD_KEY, read_pickled
 from sdf_at.runs.train.plain_state import without_objects
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import CollapseGuard
 
 LAST, CLEAN, BEST = "last.ckpt", "clean.ckpt", "best.ckpt"
+LAST_GOOD = "last-good.ckpt"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -61,7 +62,11 @@ class KeepCheckpoints(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         names = []
-        if (score := self._take_score(trainer)) >= self._best:
+        score, last = self._take_score(trainer), self.folder / LAST
+        if self._guard.ruined_epochs == 1 and trainer.is_global_zero and last.exists():
+            copy_file(last, self.folder / LAST_GOOD)  # The last epoch's is still there.
+        # A constant answer is perfectly robust on its class, so it would beat a natural model.
+        if score >= self._best and not self._guard.ruined_epochs:
             self._best = score
             names.append(BEST)
         if trainer.current_epoch + 1 == cast(AdversarialTraining, pl_module).clean.epochs:

@@ -42,6 +42,7 @@ class ClosingEvaluation:
     config: str
     threat: Radius
     notes: Sequence[str] = ()
+    failures: Sequence[str] = ()
 
     def run(self) -> Scores:
         trainer, share = self.trainer, self.trainer.strategy.broadcast
@@ -55,7 +56,11 @@ class ClosingEvaluation:
             return scores
         summaries = share(self._measure(files))
         columns = [Column(name, self._test(name, summaries[name])) for name in self._weights]
-        scores = Scores(SCORES_FORMAT, job, columns, list(self.notes), self._split, self.threat)
+        clean, *others = columns[-1].figures
+        alarms = [text for metric in others for text in metric.alarms_against(clean)]
+        failures = [*self.failures, *alarms[:1]]
+        notes = [*failures, *self.notes]
+        scores = Scores(SCORES_FORMAT, job, columns, notes, self._split, self.threat, failures)
         if trainer.is_global_zero:
             write_scores(self.folder, scores)
             for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):

@@ -10,7 +10,7 @@ _LEAST_STD = 0.01  # A constant channel is left about as it is, and not blown up
 
 def channel_statistics(data: LightningDataModule) -> tuple[list[float], list[float]]:
     """Each channel's mean and standard deviation."""
-    values = training_examples(data, _IMAGES)[0].transpose(0, 1).flatten(1).double()
+    values = training_examples(data, _IMAGES)[0].transpose(0, 1).flatten(1)
     spread = values.std(1, correction=0)
     statistics = values.mean(1), spread.where(spread > _LEAST_STD, 1.0)
     mean, std = ([round(value, _DIGITS) for value in one.tolist()] for one in statistics)

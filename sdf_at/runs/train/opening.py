@@ -29,6 +29,7 @@ def print_opening(
     described: DataDescription,
     measurements: Sequence[MeasuringCallback],
     resumed: Resumed | None,
+    choices: Sequence[str] = (),
 ) -> None:
     if not trainer.is_global_zero:
         return
@@ -40,6 +41,8 @@ def print_opening(
     _print_row("Normalisation", describe_normalisation(card.mean, card.std))
     _print_row("Threat model", ", ".join(map(str, threat_models(card.threat))))
     _print_row("Training", _phases(module, epochs_done))
+    if choices:
+        _print_row("Chosen", f"from the data: {'; '.join(choices)}. A flag overrides any of them")
     _print_row("Validation", _validation(measurements) if trainer.limit_val_batches else "none")
     batch_size = images_a_batch(trainer, data)
     try:
@@ -47,7 +50,7 @@ def print_opening(
     except (RuntimeError, TypeError) as error:  # A model that cannot be copied still trains.
         _print_row("Expected time", f"unknown, as a step could not be timed ({error})")
         return
-    _print_row("Expected time", _time(estimate))
+    _print_row("Expected time", _time(estimate) + _time_at_most_steps(module, estimate))
     is_long = (estimate.training or 0) + estimate.closing > _SECONDS_WORTH_A_NOTICE
     if is_long and trainer.strategy.root_device.type == "cpu" and not epochs_done:
         print(
@@ -111,14 +114,23 @@ def _phases(module: AdversarialTraining, epochs_done: int) -> str:
     if module.adversarial.epochs:
         epochs = _count(module.adversarial.epochs, "epoch")
         phases.append(f"{epochs} against {type(adversary).__name__} in {adversary.norm}")
+        phases[-1] += f", with the radius ramped over {module.ramp:.0%} of them" * bool(module.ramp)
     return ", then ".join(phases) + (f"; {epochs_done} done" if epochs_done else "")
 
 
 def _validation(measurements: Sequence[MeasuringCallback]) -> str:
     for one in measurements:
         if isinstance(one, MinimumNormCallback) and one.samples:
-            return f"clean accuracy, and SDF's estimate of robust accuracy at {one.threat}"
+            return f"clean accuracy, and an estimate of robust accuracy at {one.threat}"
     return "clean accuracy"
+
+
+def _time_at_most_steps(module: AdversarialTraining, estimate: Estimate) -> str:
+    steps, most = module.adversary.first_steps, module.adaptive_steps
+    if estimate.training is None or most <= steps:
+        return ""
+    longest = estimate.training * (2 * most + 3) / (2 * steps + 3) + estimate.closing
+    return f"; up to {format_duration(longest)} if the adversary needs all {most} steps"
 
 
 def _time(estimate: Estimate) -> str:

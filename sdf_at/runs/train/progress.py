@@ -40,6 +40,11 @@ class PhaseProgressBar(ProgressBar):
         self._position = 0.0  # In epochs, from the start of training.
         self._phase_began = 0.0, 0.0  # The time, and the position.
 
+    @property
+    def is_enabled(self) -> bool:
+        """`LightningModule.print` asks for this."""
+        return self._is_enabled
+
     def disable(self) -> None:
         self._is_enabled = False
 

@@ -20,7 +20,7 @@ from sdf_at.evaluation import Radius
 from sdf_at.models import read_pickled, write_safetensors
 from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
 from sdf_at.runs.threads import using_threads
-from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, KeepCheckpoints
+from sdf_at.runs.train.checkpoints import BEST, CLEAN, LAST, LAST_GOOD, KeepCheckpoints
 from sdf_at.runs.train.closing import ClosingEvaluation
 from sdf_at.runs.train.csv_log import CsvLog
 from sdf_at.runs.train.own_loggers import OwnLoggers
@@ -35,6 +35,7 @@ _FILES = {
     LAST: "Last checkpoint",
     CLEAN: "Before the adversarial phase",
     BEST: "Most robust on validation",
+    LAST_GOOD: "Last good weights",
     EXPORT: "Final weights",
     SCORES: "This table",
     METRICS: "Log",
@@ -101,30 +102,42 @@ class Run:
 
     def _export_and_score(self, folder: Path, config_text: str) -> Scores:
         with stopping_on_sigterm(self.trainer):
-            notes = self._closing_notes()
-            if self.guard.has_stopped:
-                notes.append(self._go_back_to_best(folder))
+            notes, failures = self._closing_notes(), self._failures(folder)
             if self.trainer.is_global_zero:
                 write_safetensors(self.module.model, folder / EXPORT)
             parts = self.trainer, self.module, self.data, self.measurements
             threat = Radius(self.threat.norm, self.threat.radius)
-            return ClosingEvaluation(*parts, folder, config_text, threat, notes).run()
+            return ClosingEvaluation(*parts, folder, config_text, threat, notes, failures).run()
 
     def _closing_notes(self) -> list[str]:
         is_cut_short = self.module.adversarial.epochs and not self.module.has_met_adversary
-        last = NEVER_ATTACKED if is_cut_short else self.guard.note
+        is_failure = self.guard.has_stopped or self.guard.ruin
+        last = NEVER_ATTACKED if is_cut_short else None if is_failure else self.guard.note
         return [*self.notes, *self.disagreements, *filter(None, [last])]
 
-    def _go_back_to_best(self, folder: Path) -> str:
-        """Only the first process loads it. The closing evaluation hands its weights on."""
-        if not (self.trainer.is_global_zero and (folder / BEST).exists()):
-            return f"The run stopped there. It has no {BEST}, so these are the collapsed weights."
-        best = read_pickled(folder / BEST)
-        self.module.load_state_dict(best["state_dict"])
+    def _failures(self, folder: Path) -> list[str]:
+        """What went wrong, if the model has fallen. It then goes back to its last good weights."""
+        guard = self.guard
+        if guard.ruined_epochs:
+            kept = f"Its last good weights are in {folder / LAST_GOOD}."
+            return [f"{guard.ruin} {self._go_back_to(folder, LAST_GOOD) if guard.stops else kept}"]
+        if guard.has_stopped:
+            return [f"{guard.note} The run stopped there. {self._go_back_to(folder, BEST)}"]
         return (
-            f"The run stopped there. This table and {EXPORT} have the weights of {BEST}, from "
-            f"epoch {best['epoch'] + 1}. To go on from those, give --resume {folder / BEST} "
-            "and the new settings."
+            [f"{guard.ruin} The weights before the adversarial phase are in {CLEAN}."]
+            if guard.ruin
+            else []
+        )
+
+    def _go_back_to(self, folder: Path, name: str) -> str:
+        """Only the first process loads it. The closing evaluation hands its weights on."""
+        if not (self.trainer.is_global_zero and (folder / name).exists()):
+            return f"It has no {name}, so these are the fallen weights."
+        good = read_pickled(folder / name)
+        self.module.load_state_dict(good["state_dict"])
+        return (
+            f"This table and {EXPORT} have the weights of {name}, from epoch {good['epoch'] + 1}. "
+            f"To go on from those, give --resume {folder / name} and the new settings."
         )
 
     def _files(self, folder: Path, loggers: Sequence[Logger]) -> dict[str, Path]:

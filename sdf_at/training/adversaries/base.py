@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.counting import CountedModel
+from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen
 from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
 from sdf_at._core.threat import ThreatModel
+from sdf_at.training.context import Context
 from sdf_at.training.given_arguments import KnowsGivenArguments
 from sdf_at.training.labels import classes_of
 
@@ -34,12 +36,16 @@ class Adversary(KnowsGivenArguments, ABC):
     """Subclass this and write `perturb`. Eval mode, overshoot, cap and bounds are handled here.
 
     A threat model moves those arguments that are named norm, epsilon, cap, step_size and push.
+    `self.context` tells it of the step. Its attributes are kept in checkpoints, or else what its
+    own `state_dict` returns, if it has that and `load_state_dict`.
 
     Args:
         norm: `l2` or `linf`.
         cap: Longer perturbations are cut down to this norm.
         overshoot: Lengthen each perturbation by this fraction, before the cap.
     """
+
+    context = Context()
 
     def __init__(
         self, norm: NormName = "l2", cap: float | None = None, overshoot: float = 0.0
@@ -90,7 +96,45 @@ class Adversary(KnowsGivenArguments, ABC):
     @property
     def radius(self) -> float | None:
         """The one that it trains for, if it has one. A minimum-norm adversary has only a cap."""
-        return getattr(self, "epsilon", None)
+        epsilon = getattr(self, "epsilon", None)
+        return epsilon if isinstance(epsilon, int | float) else None
+
+    @property
+    def reach(self) -> float | None:
+        """How far it may move an image."""
+        return self.radius or self.cap
+
+    @property
+    def first_steps(self) -> int:
+        return vars(self).get("steps") or vars(self).get("budget") or 1
+
+    def with_steps(self, steps: int) -> "Adversary":
+        """An adversary of this kind that takes so many gradient steps, for `adaptive_steps`."""
+        if not isinstance(vars(self).get("steps"), int):
+            raise InputError(
+                f"adaptive_steps cannot change the steps of {type(self).__name__}. It needs an "
+                "attribute `steps` or, for SuperDeepFool, a budget."
+            )
+        vars(self)["steps"] = steps
+        return self
+
+    def at_scale(self, scale: float, model: nn.Module, images: Tensor, labels: Tensor) -> Examples:
+        """With all its lengths times `scale`. If it names none, its perturbations are scaled."""
+        if scale == 1:
+            return self(model, images, labels)
+        lengths = {name: vars(self)[name] for name in LENGTHS if vars(self).get(name) is not None}
+        scaled = {name: scale * value for name, value in lengths.items()}
+        vars(self).update(scaled)
+        try:
+            made = self(model, images, labels)
+        finally:  # One that it has changed itself stays changed.
+            now = vars(self)
+            now.update(
+                {k: lengths[k] if now[k] is v else now[k] / scale for k, v in scaled.items()}
+            )
+        if lengths:
+            return made
+        return made._replace(images=images.lerp(made.images, scale), norm=scale * made.norm)
 
     def disagreements(self, threat: ThreatModel) -> list[str]:
         """Sentences on where it does not train for this threat model."""

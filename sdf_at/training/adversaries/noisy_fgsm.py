@@ -6,6 +6,9 @@ from sdf_at._core.checks import check_sizes
 from sdf_at._core.norms import NormName
 from sdf_at.attacks import Problem, cross_entropy_slope, pgd_perturbation
 from sdf_at.training.adversaries.base import Adversary
+from sdf_at.training.adversaries.pgd import PGD
+
+_PGD_RADIUS = 1.2
 
 
 class NoisyFGSM(Adversary):
@@ -20,6 +23,11 @@ class NoisyFGSM(Adversary):
         super().__init__(norm)
         check_sizes(epsilon=epsilon)
         self.epsilon = epsilon
+
+    def with_steps(self, steps: int) -> Adversary:
+        """It goes on as PGD. That projects, so its radius is longer to make up for it."""
+        radius = _PGD_RADIUS * self.epsilon
+        return self if steps == 1 else PGD(radius, steps, norm=self.norm, schedule="falling")
 
     @property
     def fixed_shapes(self) -> bool:

@@ -7,8 +7,11 @@ from sdf_at._core.checks import check_sizes
 from sdf_at._core.norms import NORMS, NormName, ratio, scale_rows
 from sdf_at.attacks import Probe, Problem
 from sdf_at.training.adversaries.base import Adversary
+from sdf_at.training.adversaries.pgd import PGD
+from sdf_at.training.adversaries.sdf import SuperDeepFool
 
 _PUSH_OVER_RADIUS, _CAP_OVER_RADIUS = 0.32, 1.2  # Those of the recipe speedrun.
+_OVERSHOOT = 0.3
 
 
 class OnePass(Adversary):
@@ -31,6 +34,14 @@ class OnePass(Adversary):
     def lengths_for(cls, norm: NormName, radius: float | None) -> dict[str, float | None]:
         radius = NORMS[norm].usual_radius if radius is None else radius
         return {"push": _PUSH_OVER_RADIUS * radius, "cap": _CAP_OVER_RADIUS * radius}
+
+    def with_steps(self, steps: int) -> Adversary:
+        """It goes on as budgeted SDF, or as PGD in a norm where that trains better."""
+        if steps == 1:
+            return self
+        if self.cap is None or NORMS[self.norm].trains_on_sdf:
+            return SuperDeepFool(steps, norm=self.norm, cap=self.cap, overshoot=_OVERSHOOT)
+        return PGD(self.cap, steps, norm=self.norm, schedule="falling")
 
     @property
     def fixed_shapes(self) -> bool:

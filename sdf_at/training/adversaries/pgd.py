@@ -7,7 +7,13 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_counts, check_sizes
 from sdf_at._core.norms import NormName
-from sdf_at.attacks import Problem, cross_entropy_slope, divergence_slope, pgd_perturbation
+from sdf_at.attacks import (
+    Problem,
+    cross_entropy_slope,
+    divergence_slope,
+    falling_pgd,
+    pgd_perturbation,
+)
 from sdf_at.training.adversaries.base import Adversary
 
 
@@ -17,9 +23,10 @@ class PGD(Adversary):
     Args:
         epsilon: The radius.
         steps: Number of gradient steps.
-        step_size: Length of each step; by default 2.5 ε / steps.
+        step_size: Length of each step; by default 2.5 ε / steps, or 1.25 ε if they fall.
         norm: `l2` or `linf`.
         loss: `cross_entropy`, or TRADES's `divergence` from the clean prediction.
+        schedule: `falling` shortens the steps towards 0, which finds more with few of them.
     """
 
     def __init__(
@@ -29,12 +36,14 @@ class PGD(Adversary):
         step_size: float | None = None,
         norm: NormName = "l2",
         loss: Literal["cross_entropy", "divergence"] = "cross_entropy",
+        schedule: Literal["constant", "falling"] = "constant",
     ) -> None:
         super().__init__(norm)
         check_counts(steps=steps)
         check_sizes(epsilon=epsilon, step_size=step_size)
         self.epsilon, self.steps, self.loss = epsilon, steps, loss
-        self.step_size = 2.5 * epsilon / steps if step_size is None else step_size
+        usual = 1.25 * epsilon if schedule == "falling" else 2.5 * epsilon / steps
+        self.step_size, self.schedule = usual if step_size is None else step_size, schedule
 
     @property
     def fixed_shapes(self) -> bool:
@@ -49,4 +58,5 @@ class PGD(Adversary):
         else:
             slope = cross_entropy_slope(problem.classes)
             start = problem.norm.sample(problem.origin, self.epsilon)
-        return pgd_perturbation(problem, slope, start, self.epsilon, self.steps, self.step_size)
+        search = problem, slope, start, self.epsilon, self.steps, self.step_size
+        return falling_pgd(*search)[0] if self.schedule == "falling" else pgd_perturbation(*search)

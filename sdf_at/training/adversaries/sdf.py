@@ -1,5 +1,7 @@
 """SuperDeepFool as a training adversary."""
 
+import copy
+
 from torch import Tensor, nn
 
 from sdf_at._core.norms import NormName
@@ -36,6 +38,13 @@ class SuperDeepFool(Adversary):
     @classmethod
     def lengths_for(cls, norm: NormName, radius: float | None) -> dict[str, float | None]:
         return {"cap": None if radius is None else _CAP_OVER_RADIUS * radius}
+
+    def with_steps(self, steps: int) -> Adversary:
+        if self.budget is None:
+            return super().with_steps(steps)
+        stronger = copy.copy(self)
+        stronger.budget, stronger._solver = steps, choose_solver(steps, self.iterations)  # noqa: SLF001
+        return self if steps == self.budget else stronger
 
     @property
     def fixed_shapes(self) -> bool:

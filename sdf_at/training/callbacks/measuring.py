@@ -12,7 +12,7 @@ from torch import Tensor, distributed, nn
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.threat import ThreatModel
-from sdf_at.evaluation import Batch, Measurement, Summary
+from sdf_at.evaluation import Batch, Measurement, Metric, Summary
 from sdf_at.report import distance_media
 from sdf_at.training.callbacks.samples import Samples
 from sdf_at.training.given_arguments import KnowsGivenArguments
@@ -39,6 +39,7 @@ class MeasuringCallback(KnowsGivenArguments, LogsAtTimes):
         self.measurement, self.samples, self.every_n_epochs = measurement, samples, every_n_epochs
         self.at_end, self.batch_size = at_end, batch_size
         self._known: Summary | None = None
+        self._unchecked: list[Metric] = []
 
     @property
     def title(self) -> str:
@@ -91,6 +92,14 @@ class MeasuringCallback(KnowsGivenArguments, LogsAtTimes):
             self._run(trainer, pl_module, trainer.val_dataloaders, "val")
             self.resume_monitors()
 
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        metrics, self._unchecked, logged = self._unchecked, [], trainer.callback_metrics
+        if metrics and "val/accuracy" in logged and trainer.is_global_zero:
+            count = int(logged["val/samples"]) if "val/samples" in logged else None
+            clean = Metric.clean_accuracy(float(logged["val/accuracy"]), count)
+            for alarm in [text for metric in metrics for text in metric.alarms_against(clean)][:1]:
+                warnings.warn(alarm, stacklevel=1)
+
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any,
         batch_idx: int, dataloader_idx: int = 0,
@@ -111,6 +120,7 @@ class MeasuringCallback(KnowsGivenArguments, LogsAtTimes):
         if not self.samples:
             return
         summary = self._known or self._measure(trainer, module, loaders)
+        self._unchecked = summary.metrics if stage == "val" else []
         for metric in summary.metrics:  # In every process, so that any callback can monitor it.
             module.log(
                 f"{stage}/{metric.key}", float(metric.value), reduce_fx="max", sync_dist=True,

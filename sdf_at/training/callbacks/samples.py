@@ -8,10 +8,11 @@ import torch
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
+from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from sdf_at.data import ImageSet
 from sdf_at.training.labels import classes_of
+from sdf_at.training.loaders import reads_by_index
 
 
 class Samples:
@@ -30,7 +31,7 @@ class Samples:
             torch.default_generator.manual_seed(0)
             if isinstance(self._dataset, ImageSet) and not isinstance(loader, DataLoader):
                 self._rows: Sequence[Any] = range(min(len(self._dataset), most))
-            elif _reads_by_index(loader):
+            elif reads_by_index(loader):
                 self._rows = list(itertools.islice(_rows_of(loader), most))
             else:
                 batches = (self._through_hooks(batch)[:2] for batch in loader)
@@ -64,11 +65,6 @@ def _first_loader(loaders: Any) -> Any:
     if isinstance(loaders, Mapping):
         return next(iter(loaders.values()))
     return loaders[0] if isinstance(loaders, list | tuple) else loaders
-
-
-def _reads_by_index(loader: Any) -> bool:
-    is_plain = type(loader).__iter__ is DataLoader.__iter__ and loader.batch_sampler is not None
-    return is_plain and not isinstance(loader.dataset, IterableDataset)
 
 
 def _rows_of(loader: DataLoader[Any]) -> Iterable[Any]:

@@ -9,10 +9,10 @@ from sdf_at.training.callbacks.measuring import MeasuringCallback
 
 
 class MinimumNormCallback(MeasuringCallback):
-    """Logs SDF's distances and the robust accuracy that they imply, as `STAGE/NORM/...`.
+    """Logs SDF's distances and a quick robust accuracy, as `STAGE/NORM/...`.
 
-    A model can learn to mislead a short attack. So the robust images on which SDF has not converged
-    get a longer search, and `confirmed_accuracy` counts only those that withstand it.
+    A model can learn to mislead SDF, so `robust_accuracy` also counts a PGD search at the radius.
+    Where SDF has not converged it runs for longer, and `confirmed_accuracy` counts that too.
 
     Args:
         samples: Number of images; 0 turns it off.

@@ -5,10 +5,14 @@ from abc import ABC, abstractmethod
 from torch import Tensor, nn
 
 from sdf_at._core.model_access import logits_of
+from sdf_at.training.context import Context
 
 
 class Objective(nn.Module, ABC):
-    """Subclass this and write `forward`. Its buffers and submodules are kept in checkpoints."""
+    """Subclass this and write `forward`. Its buffers, submodules and attributes are kept in
+    checkpoints, and `self.context` tells it of the step."""
+
+    context = Context()
 
     def attach(self, model: nn.Module) -> None:
         """Called once, when the LightningModule is made."""

@@ -45,3 +45,11 @@ class Collapse(Callback):
             pl_module.model.network.ripple.fill_(20)
             if self.forgets:
                 pl_module.model.network.linear.reset_parameters()
+
+
+class ManySteps(OneStep):
+    """It has `steps` to raise, though it stays on the grid."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = 1

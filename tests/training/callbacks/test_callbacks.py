@@ -104,6 +104,7 @@ def test_a_model_that_misleads_a_short_attack_gains_no_confirmed_accuracy(shared
     rough.network = subjects.load("mnist-lenet-pgd-linf", shared / "models")
     images = TensorDataset(*subjects.images_at("mnist", shared / "data/mnist", torch.arange(12)))
     callback = MinimumNormCallback(epsilon=2.5, budget=5)
-    with pytest.warns(match="sdf-5 has not settled"):
+    with pytest.warns(match="sdf-5 has not settled"), pytest.warns(match="misleads sdf-5"):
         (figures,) = Trainer(callbacks=[callback]).validate(rough, DataLoader(images, 12))
-    assert figures["val/l2/robust_accuracy"] > 0.7 and figures["val/l2/confirmed_accuracy"] < 0.2
+    assert figures["val/l2/sdf_accuracy"] > 0.7 and figures["val/l2/confirmed_accuracy"] < 0.2
+    assert figures["val/l2/robust_accuracy"] < 0.4
