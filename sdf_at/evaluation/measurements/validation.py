@@ -130,8 +130,8 @@ class QuickRobustness(Measurement[Validated]):
         if by_sdf - robust > max(_LARGE_GAP, _LEAST_IMAGES_IN_A_GAP / row.samples):
             summary.warnings.append(
                 f"The model misleads {attack}: other searches within {self.threat} break images "
-                f"that it leaves standing. If {norm}/attack_gap grows, the model is learning to hide "
-                "its gradients, so give the adversary more steps."
+                f"that it leaves standing. If {norm}/attack_gap grows, the model is learning to "
+                "hide its gradients, so give the adversary more steps."
             )
         assert found.cosine is not None
         summary.metrics += [
