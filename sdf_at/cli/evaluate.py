@@ -65,7 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--data.dataset", "with no root; by default the model's own, or cifar10", choices=datasets)
     add("--data.split", "which images", choices=["test", "validation"], default="test")
     add("--data.image_size", "resize and crop to this side", type=int, metavar="N")
-    add("--samples", "how many of the first images", type=int, default=200, metavar="N")
+    add("--data.label_column", "in a table of labels beside the pictures", metavar="NAME")
+    add("--samples", "how many images", type=int, default=200, metavar="N")
 
     add = adder("measurements")
     add(

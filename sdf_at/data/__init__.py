@@ -15,10 +15,12 @@ from sdf_at.data.description import (
     DataDescription as DataDescription,
     describe_data as describe_data,
 )
-from sdf_at.data.holding_out import (
+from sdf_at.data.evaluation_split import (
+    leak_notes as leak_notes,
     split_to_evaluate as split_to_evaluate,
-    three_splits as three_splits,
 )
+from sdf_at.data.fingerprints import hashes_of as hashes_of, held_out_hashes as held_out_hashes
+from sdf_at.data.holding_out import three_splits as three_splits
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
 from sdf_at.data.layout import (
     Layout as Layout,
@@ -27,6 +29,13 @@ from sdf_at.data.layout import (
     input_channels as input_channels,
 )
 from sdf_at.data.readers.recognition import read_splits as read_splits
+from sdf_at.data.resuming import change_notes as change_notes
+from sdf_at.data.sampling import (
+    fixed_shuffle as fixed_shuffle,
+    is_ordered as is_ordered,
+    representative as representative,
+    seem_sorted as seem_sorted,
+)
 
 if TYPE_CHECKING:
     from sdf_at.data.datamodule import ImageData

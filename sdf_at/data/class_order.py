@@ -10,6 +10,7 @@ import torch
 from sdf_at._core.errors import InputError
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.readers.split_names import some_of
+from sdf_at.data.readers.text import folded, name_as_text
 
 _SYNSET = re.compile(r"n\d{8}(?!\d)")
 _IMAGENET_CLASSES = 1000
@@ -75,6 +76,12 @@ def in_model_order(
     return images, (names + numbers[len(names) :])[:classes]
 
 
+def are_among(names: list[str], model_names: list[str] | None) -> bool:
+    """Whether a model has all of these classes, by name or as synsets."""
+    own = model_names or []
+    return bool(_by_name(names, own) or _by_synset(names, own, len(own)))
+
+
 def _by_name(names: list[str], model_names: list[str]) -> ClassMatch | None:
     """Exactly, or else whatever the case and the spacing."""
     note = "The data's classes were matched to the model's by name."
@@ -89,7 +96,7 @@ def _by_name(names: list[str], model_names: list[str]) -> ClassMatch | None:
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name).strip().casefold()
+    return folded(name_as_text(name).replace("-", " "))
 
 
 def _by_synset(names: list[str], model_names: list[str], classes: int) -> ClassMatch | None:

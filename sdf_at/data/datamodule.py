@@ -2,26 +2,31 @@
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from types import SimpleNamespace
+from typing import Any, Self
 
 import torch
 from lightning import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_warn
 
+from sdf_at._core.data_fingerprint import DataFingerprint, TrainedOn
 from sdf_at._core.errors import InputError
 from sdf_at.data.augmentation import CutMix, ResizedCrop
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.class_order import ClassMatch, match_for_training
 from sdf_at.data.description import DataDescription
 from sdf_at.data.extra import ExtraImages
-from sdf_at.data.holding_out import held_out, three_splits
+from sdf_at.data.fingerprints import HashedSet, fingerprint_of, overlap_notes
+from sdf_at.data.holding_out import held_out, splits_to_cut, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
 from sdf_at.data.rand_augment import MAX_MAGNITUDE
 from sdf_at.data.readers.recognition import read_splits
 from sdf_at.data.readers.standard_sets import DOWNLOADS, DatasetName
+from sdf_at.data.resuming import change_notes, resumed_splits
 
 # What `true` stands for. The first three are torchvision's defaults.
 _CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
@@ -33,14 +38,15 @@ class ImageData(LightningDataModule):
 
     Args:
         dataset: The data set to use where `root` is not given, or is an empty folder.
-        root: Parquet, npz, npy, idx or .mat files, image folders, or torchvision's folder.
+        root: Parquet, npz, npy, idx or .mat files, image folders, a table of pictures' labels, or
+            torchvision's folder.
         batch_size: Images in one optimiser step, over all devices and accumulated batches.
-        validation: Images held out, from the end of the training set. By default the data's own
-            validation split is used, or else a tenth, at most 5,000.
+        validation: Images held out of the training set. By default the data's own validation
+            split is used, or else a tenth, up to about 5,000.
         train_samples: Train on only this many of the remaining images.
         crop_padding: Pad by this many pixels and crop at random.
         flip: Mirror half of the training images.
-        image_size: Resize and crop to this side. By default, images keep their commonest size.
+        image_size: Resize and crop to this side. By default, images keep their usual size.
         workers: Processes for each device that decode, resize or augment single images.
         own_validation: Use the data's validation split, if it has a test split as well.
         random_resized_crop: Crop at least this share of the area, and resize. True is 0.08.
@@ -48,6 +54,7 @@ class ImageData(LightningDataModule):
         cutmix: CutMix's alpha. True is 1. Training labels then have a column for each class.
         extra: Extra or generated training images: a file, or a folder of them.
         extra_share: The share of each batch that is extra images. By default 0.7.
+        label_column: The column of labels in a table beside the pictures, if it has several.
     """
 
     def __init__(
@@ -67,6 +74,7 @@ class ImageData(LightningDataModule):
         cutmix: bool | float = False,
         extra: str | None = None,
         extra_share: float | None = None,
+        label_column: str | None = None,
     ) -> None:
         super().__init__()
         for name, value, least, most in (
@@ -87,7 +95,7 @@ class ImageData(LightningDataModule):
         self.dataset, self.root, self.batch_size = dataset, root, batch_size
         self.validation, self.train_samples = validation, train_samples
         self.crop_padding, self.flip, self.workers = crop_padding, flip, workers
-        self.own_validation, self.extra = own_validation, extra
+        self.own_validation, self.extra, self.label_column = own_validation, extra, label_column
         self.extra_share = (
             _EXTRA_SHARE if extra is not None and extra_share is None else extra_share
         )
@@ -97,6 +105,8 @@ class ImageData(LightningDataModule):
         self._magnitude = _MAGNITUDE if rand_augment is True else int(rand_augment or 0)
         self._layout = Layout(size=(image_size, image_size) if image_size else None)
         self._model_classes: list[str] | None = None
+        self._card: TrainedOn | None = None
+        self._resumes = False
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
 
@@ -109,22 +119,32 @@ class ImageData(LightningDataModule):
         *,
         channels: int | None = None,
         class_names: list[str] | None = None,
+        card: TrainedOn | None = None,
+        resumes: bool = False,
     ) -> Self:
         """A copy that gives a pretrained model the images and labels that it expects.
 
-        `image_size` wins over `size`.
+        `image_size` wins over `size`. A run that `resumes` keeps the splits on its `card`.
         """
         sides = self._layout.size or ((size, size) if size else None)
         layout = Layout(sides, channels, crop_share, interpolation, fit)
         fitted = copy.copy(self)
-        vars(fitted).update(_layout=layout, _model_classes=class_names, _placed={})
-        for cached in ("_splits", "_match", "_sets", "_extra"):
-            vars(fitted).pop(cached, None)
+        vars(fitted).update(_layout=layout, _model_classes=class_names)
+        fitted._read_again(card, resumes)  # noqa: SLF001
         return fitted
+
+    def _read_again(self, card: TrainedOn | None, resumes: bool) -> None:
+        self._card, self._resumes, self._placed = card, resumes, {}
+        for cached in ("_splits", "_match", "_sets", "_extra", "_hashed"):
+            vars(self).pop(cached, None)
 
     @cached_property
     def _splits(self) -> Splits:
-        splits = read_splits(self.dataset, self.root, self._layout)
+        layout, card = self._layout, self._card
+        if self._resumes and card and card.data and card.data.shape and layout.size is None:
+            # One more photo may change the usual size.
+            layout = replace(layout, size=(card.data.shape[1], card.data.shape[2]))
+        splits = read_splits(self.dataset, self.root, layout, True, self.label_column, card)
         if not splits.is_labelled:
             raise InputError(f"{self.root} is one picture. Training needs a set of labelled ones.")
         return splits
@@ -141,13 +161,26 @@ class ImageData(LightningDataModule):
     def _sets(self) -> dict[str, ImageSet]:
         sets = three_splits(self._splits, self.validation, self.own_validation)
         if missing := {"train", "test"} - sets.keys():
-            raise InputError(
+            cause = (
                 f"{self.root} has no labelled {min(missing)} split. Training needs files or "
-                "folders named train and test (or val), or one pool of images named neither."
+                "folders named train and test (or val), or one pool of images named neither. To "
+                "make a pool of one split's pictures, give their folder or table as --data.root."
             )
+            raise InputError(" ".join([cause, *self._splits.notes]))
+        if self._resumes and self._card is not None:
+            sets = resumed_splits(sets, self._cut, self._splits, self._card, self.validation)
         if match := self._match:
             sets = {name: match.relabel(images) for name, images in sets.items()}
-        return {**sets, "train": sets["train"].part(0, self.train_samples)}
+        return {**sets, "train": self._trained_part(sets["train"])}
+
+    def _trained_part(self, train: ImageSet) -> ImageSet:
+        if self._splits.cuts_by_position:
+            return train.part(0, self.train_samples)
+        return train.sample(self.train_samples)
+
+    @property
+    def _cut(self) -> list[str]:
+        return splits_to_cut(self._splits, self.validation, self.own_validation)
 
     @cached_property
     def _extra(self) -> ExtraImages | None:
@@ -199,8 +232,8 @@ class ImageData(LightningDataModule):
         if self._ignores_own_validation:
             cause = "data.validation is set" if self.validation else "data.own_validation is off"
             notes.append(
-                f"The data's own validation split is not used, as {cause}. The last "
-                f"{len(self._sets['validation']):,} training images are held out instead."
+                f"The data's own validation split is not used, as {cause}. Instead, "
+                f"{len(self._sets['validation']):,} training images are held out."
             )
         if self.extra is not None and not self.extra_share:
             notes.append("data.extra is not used, as data.extra_share is 0.")
@@ -223,6 +256,39 @@ class ImageData(LightningDataModule):
             if is_small and not (name == "train" and is_made_on_host):
                 self._placed[name] = self._placed[name].to(self._share().device)
 
+    @cached_property
+    def _hashed(self) -> dict[str, HashedSet]:
+        sets = self._sets | self._placed
+        hashed = {name: HashedSet.of(one, name in self._cut) for name, one in sets.items()}
+        return hashed | ({"extra": self._extra.hashed()} if self._extra is not None else {})
+
+    def fingerprint(self) -> tuple[DataFingerprint, list[str]]:
+        """It comes with a note for any two splits that share images."""
+        shape, by_position = self._sets["train"].shape, self._splits.cuts_by_position
+        record = fingerprint_of(self._hashed, self._cut, shape, by_position)
+        return record, overlap_notes(self._hashed)
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a card says of the data, for a resume in a Trainer of the user's own."""
+        known = self.describe()
+        facts = {name: getattr(known, name) for name in ("class_names", "dataset", "pool")}
+        return facts | {"validation": known.validation, "data": asdict(self.fingerprint()[0])}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self._resumes or self.trainer is None or self.trainer.state.fn != "fit":
+            return
+        then = SimpleNamespace(**{**state_dict, "data": DataFingerprint(**state_dict["data"])})
+        if then.data != self.fingerprint()[0]:
+            self._read_again(then, resumes=True)
+            self.setup("fit")
+        self._resumes = True
+        for note in change_notes(then, self.fingerprint()[0], self._class_names):
+            rank_zero_warn(note)
+
+    def held_out_sets(self) -> dict[str, ImageSet]:
+        """The validation images, and the test images if they were cut from a pool."""
+        return {name: self._sets[name] for name in ("validation", *self._cut)}
+
     def batch_size_for(self, parts: int) -> int:
         """The batch size, or less for a set that is smaller than one batch."""
         images = len(self._sets["train"])
@@ -240,6 +306,8 @@ class ImageData(LightningDataModule):
         return batch_size
 
     def train_dataloader(self) -> TrainingBatches:
+        if getattr(self.trainer, "ckpt_path", None) and not self._resumes:  # It is an older one.
+            self.load_state_dict(self.state_dict() | {"data": {"by_position": True}})
         images, share = self._placed["train"], self._share()
         accumulation = self.trainer.accumulate_grad_batches if self.trainer else 1
         batch_size = self.batch_size_for(share.processes * accumulation)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sdf_at._core.errors import InputError
 from sdf_at.data.class_order import ClassMatch
+from sdf_at.data.fingerprints import HashedSet, spread_rows
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.labels import Indices
@@ -37,7 +38,8 @@ class ExtraImages:
         shards, notes = _training_shards(path)
         joined = Joined.of(shards, MAX_ROWS)
         if not joined.labels:
-            raise InputError(f"data.extra: {joined.source} has images but no labels.")
+            cause = f"data.extra: {joined.source} has images but no labels."
+            raise InputError(" ".join([cause, *joined.notes]))
         labels = _indices(joined, names)
         if empty := _empty_classes(labels, names):
             notes.append(f"The extra data has no images of these classes: {empty}.")
@@ -57,6 +59,10 @@ class ExtraImages:
 
     def seekable(self) -> Self:
         return replace(self, pixels=self.pixels.seekable())
+
+    def hashed(self) -> HashedSet:
+        rows = spread_rows(len(self), self.layout.applied_to(self.pixels.shape or (3,)))
+        return HashedSet.of_part(ImageSet(self.pixels, self.labels, rows, self.layout), self.labels)
 
     def draw(self, count: int, generator: torch.Generator) -> ImageSet:
         """With replacement, which needs no list of all the images."""

@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 from sdf_at._core.errors import InputError
 from sdf_at.data.decoding import decode
 from sdf_at.data.layout import Layout, as_floats, fit_batch
+from sdf_at.data.sampling import fixed_shuffle, representative
 from sdf_at.data.stores.base import CHUNK_IMAGES, Chunk, Store
 from sdf_at.data.transfer import to_device
 
@@ -41,7 +42,7 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
         rows = torch.arange(len(labels))
         runs = 1 + int((labels[1:] != labels[:-1]).count_nonzero())
         if shuffled or (runs < len(labels) and runs == len(labels.unique())):
-            rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+            rows = fixed_shuffle(len(labels))
         return cls(pixels, labels.long(), rows)
 
     def __len__(self) -> int:
@@ -75,6 +76,10 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
     def part(self, start: int, stop: int | None = None) -> Self:
         return replace(self, rows=self.rows[start:stop])
 
+    def sample(self, count: int | None) -> Self:
+        """The first `count` images, or some from all over if those misrepresent the classes."""
+        return replace(self, rows=self.rows[representative(self.labels[self.rows], count)])
+
     def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Float images in [0, 1], and their labels."""
         pixels, labels = self.stored(indices)
@@ -99,6 +104,15 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
             else:
                 images = (decode(item, layout) for item in chunk)
                 yield from zip(places.tolist(), images, strict=True)
+
+    def scan(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Places in this set and their images, a few at a time, in the order that is quickest."""
+        if isinstance(self.pixels, Tensor):
+            for places in torch.arange(len(self)).split(CHUNK_IMAGES):
+                yield places, self.stored(places)[0]
+        else:
+            for places, chunk in _scan(self.pixels, self.rows):
+                yield places, self._fitted(chunk)
 
     def _read(self, store: Store, rows: Tensor) -> Tensor:
         """In one pass over the store, and with no second copy of the pixels."""
@@ -170,6 +184,7 @@ class Splits:
         notes: What was guessed or noticed, in sentences for the user.
         tests_on_validation: `test` is the validation split, for want of a labelled test split.
         is_labelled: False for a single picture, whose label of 0 stands for none.
+        cuts_by_position: Held-out images are the first and last, as for a card before format 3.
     """
 
     class_names: list[str]
@@ -180,3 +195,8 @@ class Splits:
     notes: tuple[str, ...] = ()
     tests_on_validation: bool = False
     is_labelled: bool = True
+    cuts_by_position: bool = False
+
+    @property
+    def all(self) -> list[ImageSet]:
+        return list(filter(None, (self.train, self.test, self.pool, self.validation)))

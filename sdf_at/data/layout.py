@@ -27,6 +27,9 @@ class Layout:
     `crop_share` of its short side. "squash" keeps that share of both sides, whatever their
     proportion. "crop_only" never resizes, and pads a smaller image with black. An image that
     already has the size is left alone.
+
+    Pictures are turned upright if `exif_rotation`. `white` ends the scale of a set's 16-bit
+    pictures, and with `full_16_bits` all of them are read on the whole scale.
     """
 
     size: Size | None = None
@@ -34,6 +37,9 @@ class Layout:
     crop_share: float = 1.0
     interpolation: str = "bilinear"
     fit: str = "crop"
+    exif_rotation: bool = True
+    white: int | None = None
+    full_16_bits: bool = False
 
     def __post_init__(self) -> None:
         if self.fit not in get_args(Fit):

@@ -1,50 +1,37 @@
-"""Say when a shipped model is validated on images that it may have been trained on."""
+"""Say when a model is scored on images that its earlier training may have seen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from torch import Tensor
+import numpy as np
 
-from sdf_at._core.bundled import SHIPPED_MODELS
-from sdf_at._core.records import sha256_of
-
-_CIFAR_10 = {
-    "airplane",
-    "automobile",
-    "bird",
-    "cat",
-    "deer",
-    "dog",
-    "frog",
-    "horse",
-    "ship",
-    "truck",
-}
-# The first of CIFAR-10's last 1,000 training images, which speednet-sdf held out, in 8 bits.
-_IMAGES_TO_RECOGNISE = 16
-_HELD_OUT_SHA256 = "05b4511ac1af1f50358144239241de251ecf287247d6610e4a051ed3483e0b4d"
-_SHUFFLED = "wrn-10-4-sdf"  # Its copy of the images was in another order.
+from sdf_at.data import ImageSet, hashes_of, held_out_hashes
+from sdf_at.models import Card
 
 
 def seen_images_notes(
-    source: str | None, class_names: Sequence[str] | None, first: Callable[[int], Tensor]
+    source: str, card: Card, class_names: Sequence[str] | None, sets: Mapping[str, ImageSet]
 ) -> list[str]:
-    """`first(count)` gives the first validation images. It is called only where they matter."""
-    name = Path(source or "").name.removesuffix(".safetensors")
+    """`card` is the source's, and `sets` are the splits that are meant to be new to it.
+
+    They are from its training data if some of them are images that it held out. A card that
+    describes its training images in words is taken at its word for any data of its classes.
+    """
+    if (record := card.data) is None:
+        return []
     words = {word.lower() for word in class_names or () if not word.isdecimal()}
-    if name not in SHIPPED_MODELS or (words and words.isdisjoint(_CIFAR_10)):
+    has_other_classes = words and words.isdisjoint(word.lower() for word in card.class_names or ())
+    stored = [] if has_other_classes else list(held_out_hashes(record).values())
+    is_held_out = {
+        name: np.isin(hashes_of(images, record), np.concatenate(stored)) if stored else np.zeros(1)
+        for name, images in sets.items()
+    }
+    is_its_data = record.description or any(found.any() for found in is_held_out.values())
+    names = " and ".join(name for name, found in is_held_out.items() if not found.all())
+    if has_other_classes or not (is_its_data and names):
         return []
-    if name == _SHUFFLED:
-        seen = "nine tenths of CIFAR-10's training images, drawn from all over the set"
-    elif _fingerprint(first(_IMAGES_TO_RECOGNISE)) == _HELD_OUT_SHA256:
-        return []
-    else:
-        seen = "the first 49,000 of CIFAR-10's training images"
+    seen = record.description or "this data, with other images held out"
     return [
-        f"{name} was trained on {seen}. If the validation images are among those, their figures "
-        "flatter the model. It has seen none of CIFAR-10's test images."
+        f"{Path(source).name.removesuffix('.safetensors')} was trained on {seen}. If the {names} "
+        "images are among its training images, their figures flatter the model."
     ]
-
-
-def _fingerprint(images: Tensor) -> str:
-    return sha256_of([(255 * images).round().byte()])

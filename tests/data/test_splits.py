@@ -12,6 +12,7 @@ from pyarrow import parquet
 from sdf_at import InputError
 from sdf_at.cli import main
 from sdf_at.data import ImageData, ImageSet, in_model_order, split_to_evaluate
+from sdf_at.models import Card
 from tests.data.readers.test_reading import LABELS, PIXELS, make_folders, read, write_parquet
 
 SYNSETS = ["n01440764", "n02102040", "n03888257"]
@@ -55,7 +56,7 @@ def test_training_validates_on_the_data_s_own_split(tmp_path):
 def test_the_validation_images_to_evaluate(tmp_path, counts, is_our_run, validation, images, note):
     splits, notes = read(save_splits(tmp_path, **counts)), []
     card = {"class_names": list("012") if is_our_run else None, "validation": validation}
-    assert len(split_to_evaluate(splits, "validation", notes, **card, pool=None)) == images
+    assert len(split_to_evaluate(splits, "validation", notes, Card(**card))) == images
     assert len(notes) == bool(note) and all(note in text for text in notes)
 
 

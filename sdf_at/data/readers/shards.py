@@ -104,10 +104,12 @@ def gather(shards: Sequence[Shard]) -> Splits:
             joined = _joined(group)
             can_be_spared = (split == "test" and "validation" in groups) or bool(sets)
             if not joined.labels and can_be_spared:
-                notes.append(f"{joined.source} has no labels, so it is left out.")
+                notes += [f"{joined.source} has no labels, so it is left out.", *joined.notes]
                 continue
             if not joined.labels:
-                raise InputError(f"{joined.source} has images but no labels.")
+                raise InputError(
+                    " ".join([f"{joined.source} has images but no labels.", *joined.notes])
+                )
             if leader is None:
                 leader, names = joined, joined.stated_names or class_names_of(joined.labels)
             sets[split] = _as_set(joined, leader, names)

@@ -29,6 +29,21 @@ def split_of(name: str) -> str | None:
     return None
 
 
+def split_meant_by(name: str) -> str | None:
+    """Also by rarer names, which count only for tables and where no usual one is found.
+
+    >>> [split_meant_by(name) for name in ("trainLabels.csv", "dev", "testset", "device")]
+    ['train', 'validation', 'test', None]
+    """
+    spaced = re.sub(r"(?=[A-Z][a-z])|(?i:(?=(set|data|images|labels)\b))", " ", name)
+    is_rare = Path(name).stem.lower() in ("dev", "eval", "evaluation", "holdout")
+    return split_of(name) or split_of(spaced) or ("validation" if is_rare else None)
+
+
+def is_split_name(name: str) -> bool:
+    return any(name.lower() in words for words in _SPLIT_WORDS.values())
+
+
 def is_clutter(name: str) -> bool:
     """What operating systems and notebooks leave beside data."""
     return name.startswith(".") or name in ("__MACOSX", "__pycache__", "@eaDir")

@@ -44,7 +44,7 @@ class ArrayPixels(Store):
                 f"{array.source}: pixels run from {lowest:.9g} to {highest:.9g}. That is taken for "
                 f"rounding, and they are clipped to [0, {white}]."
             )
-        if white > 1 and 0 < highest <= _ALL_BUT_BLACK:
+        if white > 1 and 0 < highest <= _ALL_BUT_BLACK * white / 255:
             notes.append(
                 f"{array.source}: pixels reach only {highest:g}, and are read on a scale to "
                 f"{white}, so the images are all but black. If that is wrong, store floats to 1."

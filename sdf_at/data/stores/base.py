@@ -56,6 +56,9 @@ class Files(Store):
     def __len__(self) -> int:
         return len(self._paths)
 
+    def paths(self, rows: Rows) -> list[str]:
+        return list(map(os.fsdecode, self._paths[rows]))
+
     def scan(self, rows: Rows) -> Iterator[Chunk]:
         for part in pieces(rows, CHUNK_IMAGES):
             yield [Encoded(str(self._root / os.fsdecode(path))) for path in self._paths[part]]

@@ -12,9 +12,11 @@ from filelock import FileLock
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import replacing
+from sdf_at._core.records import digest_of
 
 _SPARE_BYTES = 2**28
 _BYTES_WORTH_A_NOTICE = 2**27
+_SAMPLES, _BYTES_IN_A_SAMPLE = 64, 2**18
 _CURE = "Set XDG_CACHE_HOME to a folder with room, or store the images as an uncompressed npz file."
 
 
@@ -24,9 +26,7 @@ def cache_folder() -> Path:
 
 def unpack_once(source: Path, part: str, size: int, write: Callable[[BinaryIO], None]) -> Path:
     """The file that `write` makes of a part of `source`. It needs about `size` bytes."""
-    status = source.stat()
-    identity = repr((str(source.resolve()), part, status.st_size, status.st_mtime_ns))
-    name = hashlib.sha256(identity.encode()).hexdigest()[:24]
+    name = digest_of([part, _fingerprint(source)])[:24]
     path = cache_folder() / "unpacked" / f"{source.stem[:40]}-{name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -41,6 +41,20 @@ def unpack_once(source: Path, part: str, size: int, write: Callable[[BinaryIO], 
     except OSError as error:
         raise InputError(f"{source} cannot be unpacked: {error}. {_CURE}") from error
     return path
+
+
+def _fingerprint(source: Path) -> list[object]:
+    """Copying or unzipping can give other content the same size and date, so that is sampled too.
+
+    A zip file's last bytes hold the checksums of all its arrays.
+    """
+    status, digest = source.stat(), hashlib.sha256()
+    last = max(0, status.st_size - _BYTES_IN_A_SAMPLE)
+    with source.open("rb") as file:
+        for start in [*range(0, last, max(_BYTES_IN_A_SAMPLE, last // _SAMPLES)), last]:
+            file.seek(start)
+            digest.update(file.read(_BYTES_IN_A_SAMPLE))
+    return [source.resolve(), status.st_size, status.st_mtime_ns, digest.hexdigest()]
 
 
 def check_room(source: Path, size: int) -> None:

@@ -214,6 +214,6 @@ def _usual_card(network: nn.Module, file: ModelFile) -> Card:
         return replace(network.card, mean=None, std=None)
     if not isinstance(network, Zoo):
         return Card()
-    card = replace(network.usual_card(), **file.settings.preprocessing)
+    card = replace(network.usual_card(), exif_rotation=False, **file.settings.preprocessing)
     check_image_size(card)
     return card

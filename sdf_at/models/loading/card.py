@@ -1,5 +1,6 @@
 """What a model file says about itself, besides its weights."""
 
+import base64
 import json
 import re
 import reprlib
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 from torch import nn
 
+from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.threat import ThreatModel
 
@@ -19,6 +21,7 @@ CHECKPOINT_FORMAT = 1
 UNSHOWN = ("normalisation", "activation", "activated_shortcut", "transform_input")
 
 _LARGEST_STATISTIC = 1e6
+_LONGEST_SIDE = 2**13
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Card:
     was one pool of images, and `validation` is its run's `data.validation`. `assumed` lists what
     was only a guess when the file was exported. `threat` lists the threat models that it was
     trained for, the leading one first. With `mirror`, inference averages over a horizontal flip.
+    `data` tells its run's images from others. Without `exif_rotation`, photos are taken as they are
+    stored, as the zoos' own loaders do.
     """
 
     architecture: dict[str, Any] | None = None
@@ -47,6 +52,8 @@ class Card:
     assumed: list[str] | None = None
     threat: list[str] | None = None
     mirror: bool = False
+    exif_rotation: bool = True
+    data: DataFingerprint | None = None
 
     def stored(self) -> dict[str, Any]:
         return {"format": CARD_FORMAT, **asdict(self)}
@@ -73,6 +80,10 @@ class Card:
             if not is_valid(name, value):
                 found = reprlib.repr(value)
                 raise InputError(f"its card's {name} is {found}, but must be {_RULES[name][1]}.")
+        if fields.get("data") is not None:
+            fields["data"] = DataFingerprint(**fields["data"])
+        elif version < 3 and fields.get("class_names"):
+            fields["data"] = DataFingerprint(by_position=True)
         return cls(**(_from_format_1(fields) if version == 1 else fields))
 
 
@@ -139,6 +150,44 @@ def _list_of(is_item: Callable[[Any], bool], least: int = 0) -> Callable[[Any], 
     )
 
 
+def _by_split(is_item: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, Mapping)
+        and value.keys() <= {"train", "extra", "validation", "test"}
+        and all(map(is_item, value.values()))
+    )
+
+
+def _is_flag(value: object) -> bool:
+    return isinstance(value, bool)
+
+
+def _is_shape(value: Any) -> bool:
+    return _list_of(_number(1, _LONGEST_SIDE, int))(value) and len(value) in (0, 3)
+
+
+def _is_hashes(value: Any) -> bool:
+    try:
+        return len(base64.b64decode(value, validate=True)) % 8 == 0
+    except (TypeError, ValueError):
+        return False
+
+
+def _is_fingerprint(value: object) -> bool:
+    rules = {
+        "shape": _is_shape,
+        "counts": _by_split(_number(0, 2**62, int)),
+        "digests": _by_split(_text("[0-9a-f]{1,64}")),
+        "held_out": _by_split(_is_hashes),
+        "leaked": _number(0, 2**62, int),
+        "by_position": _is_flag,
+        "description": _text(r"[\w ,.'%()-]{0,200}"),
+    }
+    return isinstance(value, Mapping) and all(
+        name in rules and rules[name](item) for name, item in value.items()
+    )
+
+
 _COUNT = (_number(1, 2**62, int), "a whole number, 1 or more")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "architecture": (_is_architecture, "a class_path with a mapping of init_args"),
@@ -159,6 +208,8 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "validation": _COUNT,
     "fit": (_text("crop|squash|crop_only"), "crop, squash or crop_only"),
     "threat": (_list_of(_is_threat, 1), "a list of threat models, such as linf:8/255"),
-    "mirror": (lambda value: isinstance(value, bool), "true or false"),
+    "mirror": (_is_flag, "true or false"),
     "assumed": (_list_of(_text("|".join(UNSHOWN))), f"a list from {', '.join(UNSHOWN)}"),
+    "exif_rotation": (_is_flag, "true or false"),
+    "data": (_is_fingerprint, "a fingerprint of the training data, as a run writes it"),
 }

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torch import nn
@@ -119,7 +120,7 @@ def _from_name(name: str, model_dir: Path) -> Candidate:
                 f"its weights could not be downloaded ({cause}). Check the network, or give a file "
                 f"of weights with the architecture {name}."
             ) from error
-        model = Classifier(pretrained, pretrained.usual_card())
+        model = Classifier(pretrained, replace(pretrained.usual_card(), exif_rotation=False))
     elif FACTORY.fullmatch(name):
         built = Blueprint.named(name).build()
         model = built if isinstance(built, Classifier) else Classifier(built, Card())

@@ -1,6 +1,7 @@
 """Gather the images that were given from Python: arrays, a Dataset, or batches."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -10,11 +11,11 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, Subset, TensorDataset
 
 from sdf_at._core.checks import check_classes, check_images
 from sdf_at._core.errors import InputError, OutOfBoundsError
-from sdf_at.data import ImageSet, Layout, load_image
+from sdf_at.data import Layout, fixed_shuffle, is_ordered, load_image, representative, seem_sorted
 
 _IMAGE_KEYS = ("image", "images", "img", "pixel_values", "x")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "fine_label", "y")
@@ -32,10 +33,14 @@ class GivenData:
     rows: Tensor
     source: str
     class_names: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> GivenData:
-    """The first `samples` images, or all. Pictures and files are brought to the layout."""
+    """The first `samples` images, or all. Pictures and files are brought to the layout.
+
+    Of data that is ordered by class, they are taken from all over it.
+    """
     if isinstance(images, str | Path):
         raise InputError(
             "images is a tensor, a Dataset or a DataLoader, not a path. For files, use the "
@@ -43,24 +48,51 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
         )
     if isinstance(images, Tensor | np.ndarray):
         pixels, classes = _as_pixels(images), _as_labels(labels, len(images))
-        return GivenData(pixels, classes, _first_rows(len(pixels), classes, samples), "tensors")
-    batches: Iterator[_Batch]
-    if isinstance(images, DataLoader | Iterator):
-        batches = (_batch_of(*_split(batch)) for batch in images)
-        holder = getattr(images, "dataset", images)
-    elif hasattr(images, "__getitem__") or isinstance(images, IterableDataset):
-        batches, holder = _batches_of_items(_items(images, samples), layout), images
-    else:
+        rows = torch.arange(len(pixels))[:samples]
+        return GivenData(
+            pixels,
+            classes,
+            rows if classes is None else representative(classes, samples),
+            "tensors",
+        )
+    is_batches = isinstance(images, DataLoader | Iterator)
+    if not (is_batches or hasattr(images, "__getitem__") or isinstance(images, IterableDataset)):
         raise InputError(
             f"images is a tensor, a Dataset or a DataLoader, not a {type(images).__name__}."
         )
-    pixels, found = _joined(batches, samples)
+    holder = getattr(images, "dataset", images) if is_batches else images
+
+    size, notes = _length_in_order(images), []
+
+    def read(rows: Tensor | None) -> _Batch:
+        if is_batches:
+            loader = images if rows is None else _loader_of(images, rows.tolist())
+            return _joined((_batch_of(*_split(batch)) for batch in loader), samples)
+        wanted = range(size or 0)[:samples] if rows is None else rows.tolist()
+        items = islice(images, samples) if size is None else (images[row] for row in wanted)
+        return _joined(_batches_of_items(items, layout), samples)
+
+    places = None
+    if size and samples and samples < size:
+        known = _labels_shown(holder) if labels is None else _as_labels(labels, len(labels))
+        if known is not None and len(known) >= size and is_ordered(known[:size], samples):
+            places = fixed_shuffle(size)[:samples]
+            labels = None if labels is None else known[places]
+    pixels, found = read(places)
     if labels is not None and found is not None:
         raise InputError("The data brings its own labels. Leave out the argument `labels`.")
     if labels is not None:
         found = _as_labels(labels[:samples], len(pixels))
+    if found is not None and len(found) == samples and seem_sorted(found):
+        if size is None:
+            notes.append(
+                f"The data seems to be sorted by class, so its first {samples} images may not "
+                "stand for the rest. Shuffle it, or leave out `samples`."
+            )
+        elif size > len(found) and labels is None:
+            pixels, found = read(fixed_shuffle(size)[:samples])
     names = _class_names(holder, found)
-    return GivenData(pixels, found, torch.arange(len(pixels)), type(holder).__name__, names)
+    return GivenData(pixels, found, torch.arange(len(pixels)), type(holder).__name__, names, notes)
 
 
 def _class_names(dataset: Any, labels: Tensor | None) -> list[str]:
@@ -74,22 +106,30 @@ def _class_names(dataset: Any, labels: Tensor | None) -> list[str]:
     return [str(name) for name in names] if are_indices else []
 
 
-def _first_rows(count: int, labels: Tensor | None, samples: int | None) -> Tensor:
-    """As in the command, a part of data that is sorted by class is taken from all over it."""
-    if labels is None or samples is None or samples >= count:
-        return torch.arange(count)[:samples]
-    return ImageSet.of(torch.empty(0), labels).rows[:samples]
+def _length_in_order(data: Any) -> int | None:
+    """How many rows a Dataset or a plain loader goes through. None for streams and samplers."""
+    if type(data) is DataLoader and data.batch_size and type(data.sampler) is SequentialSampler:
+        return min(len(data) * data.batch_size, len(data.sampler))
+    is_stream = isinstance(data, DataLoader | Iterator | IterableDataset)
+    return None if is_stream or not hasattr(data, "__len__") else len(data)
 
 
-def _items(dataset: Any, samples: int | None) -> Iterator[Any]:
-    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
-        return islice(dataset, samples)
-    labels = None
-    # torchvision's sets show their labels, so it can be seen whether they are sorted.
-    if isinstance(targets := getattr(dataset, "targets", None), list | Tensor):
-        with_labels = len(targets) == len(dataset) and np.ndim(targets) == 1
-        labels = torch.as_tensor(targets) if with_labels else None
-    return (dataset[row] for row in _first_rows(len(dataset), labels, samples).tolist())
+def _loader_of(loader: DataLoader[Any], rows: list[int]) -> DataLoader[Any]:
+    kept = ("batch_size", "num_workers", "collate_fn", "worker_init_fn", "multiprocessing_context")
+    return DataLoader(loader.dataset, sampler=rows, **{key: getattr(loader, key) for key in kept})
+
+
+def _labels_shown(dataset: Any) -> Tensor | None:
+    """torchvision's sets show their labels, and a TensorDataset holds them."""
+    if isinstance(dataset, Subset):
+        whole = _labels_shown(dataset.dataset)
+        return None if whole is None else whole[torch.as_tensor(dataset.indices)]
+    held = dataset.tensors[1:2] if isinstance(dataset, TensorDataset) else ()
+    for labels in (*held, getattr(dataset, "targets", None), getattr(dataset, "labels", None)):
+        if isinstance(labels, list | Tensor | np.ndarray) and len(labels) == len(dataset):
+            with suppress(InputError):
+                return _as_labels(labels, len(labels))
+    return None
 
 
 def _split(item: Any) -> tuple[Any, Any]:

@@ -75,6 +75,7 @@ def _by_channel(values: Sequence[float] | None) -> list[float] | None:
 def given_subject(
     model: Classifier, data: GivenData, layout: Layout, batch_size: int, notes: list[str]
 ) -> Subject:
+    notes += data.notes
     images, classes = _fit_together(model, data, layout, notes)
     device = device_of(model, torch.device("cpu"))
     images, names = in_model_order(images, data.class_names, model.card.class_names, classes, notes)

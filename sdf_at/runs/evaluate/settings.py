@@ -51,6 +51,7 @@ class Settings:
     save_examples: bool
     threat: list[str] | None = None
     trust_card: bool = False
+    label_column: str | None = None
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from sdf_at._core.adapted import Adapted
 from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
-from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
 from sdf_at.data import (
@@ -19,13 +18,12 @@ from sdf_at.data import (
     in_model_order,
     input_channels,
     read_splits,
-    split_to_evaluate,
     three_splits,
 )
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
+from sdf_at.runs.evaluate.chosen_images import choose_images
 from sdf_at.runs.evaluate.settings import Settings
-from sdf_at.runs.seen_images import seen_images_notes
 
 FIRST_IMAGES = 4  # What a model is met on.
 
@@ -53,17 +51,11 @@ class Subject:
         dataset = settings.dataset or card.dataset or "cifar10"
         layout = layout_for(model, settings.image_size)
         needs_training = opened.has_guesses or settings.split != "test"
-        splits = read_splits(dataset, settings.root, layout, needs_training)
+        splits = read_splits(
+            dataset, settings.root, layout, needs_training, settings.label_column, card
+        )
         notes = list(splits.notes)
-        images = _choose_split(splits, settings, card, notes)
-        if splits.is_labelled and len(images) < settings.samples:
-            notes.append(f"The data has only {len(images)} {settings.split} images.")
-        if settings.split == "validation":
-            notes += seen_images_notes(
-                settings.model,
-                splits.class_names,
-                lambda count: images.batch(torch.arange(min(count, len(images))))[0],
-            )
+        images = choose_images(splits, settings, card, notes)
 
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
@@ -112,7 +104,8 @@ def layout_for(model: Classifier, image_size: int | None = None) -> Layout:
     """The shape that the model's images are brought to. A size that the user gave wins."""
     card = model.card
     size = (side, side) if (side := image_size or card.image_size) else None
-    return Layout(size, input_channels(model), card.crop_share, card.interpolation, card.fit)
+    resizing = card.crop_share, card.interpolation, card.fit
+    return Layout(size, input_channels(model), *resizing, card.exif_rotation)
 
 
 def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapted:
@@ -143,7 +136,7 @@ def _trial_images(
         images = splits.train or splits.validation
     if not images:
         return ()
-    images = images.part(0, TRIAL_IMAGES)
+    images = images.sample(TRIAL_IMAGES)
     images, _ = in_model_order(images, splits.class_names, card.class_names, classes, [])
     pixels, labels = images.batch(torch.arange(len(images)))
     return pixels.to(device), labels
@@ -156,20 +149,6 @@ def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:
             yield from _weights_in(value)
         elif isinstance(value, Tensor) and (value.is_floating_point() or value.is_quantized):
             yield value.dequantize() if value.is_quantized else value
-
-
-def _choose_split(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
-    images = split_to_evaluate(
-        splits,
-        settings.split,
-        notes,
-        class_names=card.class_names,
-        validation=card.validation,
-        pool=card.pool,
-    )
-    if images is None:
-        raise InputError(f"{settings.root} has no {settings.split} images.")
-    return images.part(0, settings.samples).ready()
 
 
 def _self_labelled(

@@ -17,11 +17,11 @@ from sdf_at._core.threat import ThreatModel
 from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.evaluation import measurement_named
 from sdf_at.models import Classifier
-from sdf_at.runs.seen_images import seen_images_notes
 from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.choices import Choices
 from sdf_at.runs.train.closing import CountTestImages
+from sdf_at.runs.train.data_record import fingerprint_data, history_notes, trained_on
 from sdf_at.runs.train.data_traits import radius_warnings
 from sdf_at.runs.train.examples import held_out_examples, training_examples
 from sdf_at.runs.train.first_contact import adapt_to_model
@@ -33,7 +33,7 @@ from sdf_at.runs.train.own_loggers import OwnLoggers
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.run_folder import Resumed
 from sdf_at.runs.train.setting_checks import check_settings, check_weights_fit, clean_epochs_of
-from sdf_at.runs.train.starting_model import Origin, trained_on
+from sdf_at.runs.train.starting_model import Origin
 from sdf_at.runs.train.time_estimate import images_a_batch
 from sdf_at.runs.train.trainer import build_trainer
 from sdf_at.runs.train.wandb_artifact import ARTIFACT_SCHEME, fetch_artifact
@@ -70,7 +70,7 @@ def assemble(
     origin = Origin.of(_with_source_fetched(config, resumed), resumed, typed)
     data = _of_its_class(build("data", config.data))
     if isinstance(data, ImageData):
-        data = _as_the_model_expects(data, origin, resumed if config.finetune else None)
+        data = _as_the_model_expects(data, origin, resumed, bool(config.finetune))
     description = describe_data(data) if isinstance(data, ImageData) else probe(data, config.seed)
 
     choices = []
@@ -116,12 +116,13 @@ def assemble(
     with using_threads(threads):
         print_opening(trainer, module, data, description, measurements, resumed, choices)
     description = _loaded(data, description, trainer)  # Last, as it may download.
-    module.model.card = trained_on(module.model.card, description)
+    record, overlaps = fingerprint_data(data, description)
+    history = history_notes(origin.card, record, data, description, config.finetune, resumed)
+    source_notes += history  # The checkpoints keep this list, so that a later resume still tells.
+    notes += [*history, *overlaps]
+    module.model.card = trained_on(module.model.card, description, record)
     if module.adversarial.epochs and threats[0].radius not in threats[0].geometry.paper_radii:
         notes += radius_warnings(*training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS), threats[0])
-    notes += seen_images_notes(
-        config.finetune, description.class_names, lambda count: held_out_examples(data, count)[0]
-    )
     return Run(
         settings=origin.recorded_in(_as_used(sized, module.model, configured)),
         trainer=trainer,
@@ -220,16 +221,21 @@ def _of_its_class(section: Namespace, **replaced: Any) -> Any:
     return pkgutil.resolve_name(options.pop("class_path"))(**options)
 
 
-def _as_the_model_expects(data: ImageData, origin: Origin, resumed: Resumed | None) -> ImageData:
-    """`resumed` is a fine-tuning run, whose network is not built yet."""
+def _as_the_model_expects(
+    data: ImageData, origin: Origin, resumed: Resumed | None, is_fine_tuning: bool
+) -> ImageData:
+    """A resumed fine-tune's network is not built yet, so its weights tell its channels."""
     card, channels = origin.card, None
     if origin.fine_tuning is not None:
         channels = origin.fine_tuning.channels
-    elif resumed is not None:
+    elif resumed is not None and is_fine_tuning:
         stem = next((shape for shape in resumed.shapes.values() if len(shape) == 4), None)
         channels = stem[1] if stem and stem[1] in (1, 3) else None
     resizing = card.image_size, card.crop_share, card.interpolation, card.fit
-    return data.for_model(*resizing, channels=channels, class_names=card.class_names)
+    resumes = bool(resumed and resumed.card)
+    return data.for_model(
+        *resizing, channels=channels, class_names=card.class_names, card=card, resumes=resumes
+    )
 
 
 def _trainer(

@@ -1,7 +1,7 @@
 """The model that a run starts from, and how it is fitted to the run's data."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Self
 
@@ -104,18 +104,3 @@ def _announce(model: Classifier, examples: Callable[[], tuple[Tensor, Tensor]] |
         accuracy = f"{share:.1%} on {len(labels)} images"
     normalisation = Normalisation(tuple(model.card.mean or ()), tuple(model.card.std or ()))
     print(f"Fine-tuning with normalisation: {normalisation}. Starting accuracy: {accuracy}.")
-
-
-def trained_on(card: Card, data: DataDescription) -> Card:
-    """The card, with what an evaluation needs to know of the training data."""
-    return replace(
-        card,
-        class_names=data.class_names,
-        dataset=data.dataset,
-        pool=data.pool,
-        validation=data.validation,
-        image_size=data.image_size,
-        crop_share=data.crop_share,
-        interpolation=data.interpolation,
-        fit=data.fit,
-    )

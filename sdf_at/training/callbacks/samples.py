@@ -6,18 +6,23 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
-from sdf_at.data import ImageSet
+from sdf_at.data import ImageSet, fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.training.labels import classes_of
 from sdf_at.training.loaders import reads_by_index
+
+_IMAGES_TO_SHOW_ORDER = 64
+_MOST_ROWS = 20_000_000  # A sampler may have no end.
 
 
 class Samples:
     """They come through the loader's sampler and collate function, and the batch hooks.
 
+    If those are ordered by class, a fixed draw from all over the data takes their place.
     Every process gets the same images, with none of the repeats that a distributed sampler pads
     with. The hooks are those of `source`: a Trainer's module and DataModule, or a DataModule's.
     """
@@ -31,12 +36,26 @@ class Samples:
             torch.default_generator.manual_seed(0)
             if isinstance(self._dataset, ImageSet) and not isinstance(loader, DataLoader):
                 self._rows: Sequence[Any] = range(min(len(self._dataset), most))
+                if self._rows and is_ordered(self._dataset.labels[self._dataset.rows], len(self)):
+                    self._rows = fixed_shuffle(len(self._dataset))[:most].tolist()
             elif reads_by_index(loader):
                 self._rows = list(itertools.islice(_rows_of(loader), most))
+                if self._seem_sorted():
+                    rows = list(itertools.islice(_rows_of(loader), _MOST_ROWS))
+                    self._rows = [rows[place] for place in fixed_shuffle(len(rows))[:most].tolist()]
             else:
                 batches = (self._through_hooks(batch)[:2] for batch in loader)
                 pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
                 self._rows, self._is_loaded = list(itertools.islice(pairs, most)), True
+                if len(self) == most and self._seem_sorted():
+                    rank_zero_warn(
+                        f"The loader seems to be sorted by class, so its first {most} images, on "
+                        "which robustness is measured, may not stand for the rest. Shuffle it."
+                    )
+
+    def _seem_sorted(self) -> bool:
+        first = range(min(len(self), _IMAGES_TO_SHOW_ORDER))
+        return bool(first) and seem_sorted(self.batch(first)[1].cpu())
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -1,0 +1,69 @@
+"""Which files are pictures, and which picture a table's cell names."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from sdf_at.data.readers.split_names import split_of
+from sdf_at.data.readers.text import folded, name_as_text
+
+SEVERAL = -1
+_SUFFIXES = {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".jif", ".pjpeg", ".mpo", ".bmp"}
+_SUFFIXES |= {".dib", ".gif", ".tif", ".tiff", ".webp", ".avif", ".jp2", ".j2k", ".jpx", ".tga"}
+_SUFFIXES |= {".ppm", ".pgm", ".pbm", ".pnm", ".pcx", ".qoi"}
+_WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:[.,]0+)?")
+
+
+def is_picture(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in _SUFFIXES
+
+
+def stem_of(name: str) -> str:
+    return name[: name.rfind(".")] if is_picture(name) else name
+
+
+def loosely(name: str) -> str:
+    """Without what a spreadsheet or a typist changes: suffix, letter case and leading zeros.
+
+    >>> loosely("007.PNG"), loosely("7.0"), loosely("Sea_Lion")
+    ('7', '7', 'sea lion')
+    """
+    name = folded(stem_of(name))
+    return number[1] if (number := _WHOLE_NUMBER.fullmatch(name)) else name
+
+
+class PictureIndex:
+    """Finds some of the `paths`, those with the given `numbers`, by the ends of their paths."""
+
+    def __init__(self, paths: Sequence[str], numbers: Sequence[int]) -> None:
+        self._paths, self._numbers = paths, numbers
+        self._indexes: dict[tuple[Callable[[str], str], int], dict[str, int]] = {}
+        self._depth = 1 + max((paths[number].count("/") for number in numbers), default=0)
+
+    def find(self, cell: str) -> int | None:
+        """The picture's number, or `SEVERAL`. The closest spelling and the longest path decide."""
+        parts = name_as_text(cell.strip()).replace("\\", "/").split("/")
+        for depth in range(min(len(parts), self._depth), 0, -1):
+            for spelling in (
+                (str, stem_of, loosely) if is_picture(parts[-1]) else (stem_of, loosely)
+            ):
+                key = "/".join(map(spelling, parts[-depth:]))
+                if (number := self._index(spelling, depth).get(key)) is not None:
+                    is_whole = depth == len(parts) or number == SEVERAL
+                    return (
+                        number if is_whole or self._agrees("/".join(parts[:-1]), number) else None
+                    )
+        return None
+
+    def _agrees(self, folder: str, number: int) -> bool:
+        """test/1.png is not train/1.png, though old/1.png may be."""
+        splits = {split_of(folder), split_of(self._paths[number].rpartition("/")[0])}
+        return len(splits - {None}) < 2
+
+    def _index(self, spelling: Callable[[str], str], depth: int) -> dict[str, int]:
+        if (index := self._indexes.get((spelling, depth))) is None:
+            index = self._indexes[spelling, depth] = {}
+            for number in self._numbers:
+                parts = name_as_text(self._paths[number]).split("/")
+                key = "/".join(map(spelling, parts[-depth:]))
+                index[key] = SEVERAL if key in index else number
+        return index
