@@ -32,8 +32,8 @@ def row_of(metric: Metric) -> str:
 class Compared:
     """Results with the same `experiment` and `images` differ only in their seed.
 
-    `images` is an evaluation's hash of them. A run has none, so there it stands for the data's name
-    and the settings that choose the images.
+    `images` is an evaluation's hash of them. For a run it stands for the settings that choose
+    the images, and for its test split's fingerprint, or the data's name if it has none.
     """
 
     path: Path
@@ -45,3 +45,4 @@ class Compared:
     images: str
     cells: dict[str, Cell]
     warnings: list[str]
+    images_by_name: str | None = None  # What `images` would be without a run's fingerprint.

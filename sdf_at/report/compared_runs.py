@@ -34,6 +34,7 @@ def read_run(folder: Path) -> Compared:
             data.get("image_size"),
             limit and data.get("batch_size"),
         ]
+        fingerprint = read_scores(folder).images if (folder / SCORES).is_file() else ""
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError) as error:
@@ -47,9 +48,10 @@ def read_run(folder: Path) -> Compared:
         experiment=experiment_of(config),
         seed=str(config.get("seed")),
         data=source if limit is None else f"{source}, limit_test_batches {limit}",
-        images=digest_of([str(Path(source)), limit, chosen_by]),
+        images=digest_of([fingerprint or str(Path(source)), limit, chosen_by]),
         cells=cells,
         warnings=warnings,
+        images_by_name=digest_of([str(Path(source)), limit, chosen_by]) if fingerprint else None,
     )
 
 

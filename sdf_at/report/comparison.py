@@ -5,6 +5,7 @@ import os
 import re
 import statistics
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sdf_at.evaluation import Metric
 from sdf_at.report.compared import Cell, Compared
@@ -21,6 +22,7 @@ def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> 
 
     Whatever limits the comparison is a row too, so that it goes wherever the table is pasted.
     """
+    compared = _sharing_fingerprints(compared)
     groups = _by_experiment(compared) if group_seeds else [[one] for one in compared]
     has_seeds = any(len(group) > 1 for group in groups)
     rows = [["Data", *(group[0].data for group in groups)]]
@@ -41,10 +43,16 @@ def comparison_warnings(compared: Sequence[Compared]) -> list[str]:
     names = _names([[one] for one in compared])
     pairs = zip(names, compared, strict=True)
     warnings = [f"{name}: {text}" for name, one in pairs for text in one.warnings]
-    if doubt := _doubt_about_data(compared):
+    if doubt := _doubt_about_data(_sharing_fingerprints(compared)):
         were = "were not all" if doubt == _DIFFER else "may not all have been"
         warnings.insert(0, f"These results {were} measured on the same images.")
     return warnings
+
+
+def _sharing_fingerprints(compared: Sequence[Compared]) -> list[Compared]:
+    """A run that has none is taken to have the images of one whose data has the same name."""
+    known = {one.images_by_name: one.images for one in compared}
+    return [replace(one, images=known.get(one.images, one.images)) for one in compared]
 
 
 def _by_experiment(compared: Sequence[Compared]) -> list[Group]:
@@ -66,7 +74,7 @@ def _images_of(one: Compared) -> tuple[str, frozenset[int | None]]:
 
 
 def _doubt_about_data(compared: Sequence[Compared]) -> str | None:
-    """A run records no hash of its images, so beside an evaluation only the names can tell."""
+    """A run hashes its whole test split and an evaluation its samples, so those never match."""
     kinds = [{one.images for one in compared if one.is_run == kind} for kind in (True, False)]
     counts: dict[str, set[int]] = {}
     for one in compared:

@@ -28,6 +28,7 @@ class Scores:
     split: str = "test"  # "validation" for data that has no test images.
     threat: Radius | None = None
     failures: list[str] = field(default_factory=list)  # Those of the notes that come before all.
+    images: str = ""  # The test split's fingerprint, where the data has one.
 
     def rows(self) -> list[list[Metric | None]]:
         """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""

@@ -29,7 +29,7 @@ def compare(capsys):
 def variant(tiny_run, tmp_path):
     """The tiny run's folder, with another seed, clean accuracy and data settings."""
 
-    def make(name, seed, accuracy, **data):
+    def make(name, seed, accuracy, images=None, **data):
         (folder := tmp_path / name).mkdir()
         shutil.copy(tiny_run / "metrics.csv", folder)
         config = yaml.safe_load((tiny_run / "config.yaml").read_text())
@@ -37,6 +37,7 @@ def variant(tiny_run, tmp_path):
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
         scores = json.loads((tiny_run / "scores.json").read_text())
         scores["columns"][-1]["figures"][0]["value"] = accuracy
+        scores["images"] = scores["images"] if images is None else images
         (folder / "scores.json").write_text(json.dumps(scores))
         return folder
 
@@ -63,9 +64,16 @@ def test_a_repeated_seed_is_no_second_seed(compare, variant):
 
 
 def test_other_data_is_stated_in_the_table(compare, variant):
-    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, root="photos"))
+    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, images="", root="photos"))
     assert table["The data differ"] == ["set 1", "set 2"] and table["Data"][1].startswith("photos")
     assert "The data may differ" in compare(variant("c", 0, 0.5), RELEASED / "results")
+
+
+def test_runs_are_compared_by_their_test_images_not_by_their_data_s_name(compare, variant):
+    first = variant("a", 0, 0.5)
+    assert "The data differ" in compare(first, variant("changed", 1, 0.5, images="0f"))
+    assert "The data differ" not in compare(first, variant("moved", 1, 0.5, root="elsewhere"))
+    assert "The data differ" not in compare(first, variant("older", 1, 0.5, images=""))
 
 
 def test_the_log_alone_gives_the_same_figures(compare, tiny_run, tmp_path):

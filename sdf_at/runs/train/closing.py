@@ -51,7 +51,8 @@ class ClosingEvaluation:
         self.data.setup("test")
         trainer.testing = True  # For batch hooks that ask.
         files = self._plan() if trainer.is_global_zero else {}
-        job = digest_of([self.config, self._fingerprints, [file.name for file in files.values()]])
+        data, parts = self.module.model.card.data, [file.name for file in files.values()]
+        job = digest_of([self.config, self._fingerprints, parts, data and data.digests])
         if scores := share(self._stored_scores(job) if trainer.is_global_zero else None):
             return scores
         summaries = share(self._measure(files))
@@ -60,7 +61,10 @@ class ClosingEvaluation:
         alarms = [text for metric in others for text in metric.alarms_against(clean)]
         failures = [*self.failures, *alarms[:1]]
         notes = [*failures, *self.notes]
-        scores = Scores(SCORES_FORMAT, job, columns, notes, self._split, self.threat, failures)
+        images = data.digests.get("test", "") if data else ""
+        scores = Scores(
+            SCORES_FORMAT, job, columns, notes, self._split, self.threat, failures, images
+        )
         if trainer.is_global_zero:
             write_scores(self.folder, scores)
             for outdated in set((self.folder / PARTS).glob("*.pt")) - set(files.values()):
