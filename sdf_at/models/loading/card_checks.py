@@ -15,7 +15,12 @@ from sdf_at._core.errors import InputError
 from sdf_at.models.loading.allowance import Allowance, OverAllowanceError
 from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
 from sdf_at.models.loading.card import Card
-from sdf_at.models.loading.class_paths import NeedsTrustError, find_class, is_from_a_layer_library
+from sdf_at.models.loading.class_paths import (
+    NeedsTrustError,
+    import_class,
+    is_from_a_layer_library,
+    own_source,
+)
 from sdf_at.models.loading.inference import recognise
 from sdf_at.models.loading.state_dicts import Placement, Weights, place
 from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
@@ -24,7 +29,9 @@ MAX_IMAGE_SIZE = 2048
 MAX_ARGUMENT_VALUES = 10_000
 # A library's constructor may loop over any of its numbers before it makes a single tensor.
 MAX_SUM_OF_SIZES = 20_000
+MAX_ENLARGEMENTS = {"padding": 64, "output_size": 64, "size": 512, "scale_factor": 8}
 
+_RAN = "The file names the class {path}, so its code in {source} was run."
 _CLASSES = ("classes", "num_classes")
 _OURS = {kind.__name__: kind for kind in (*ARCHITECTURES.values(), *ZOOS.values())}
 _ADDRESS = re.compile(r"://|hf[-_]hub:|local-dir:", re.IGNORECASE)
@@ -45,18 +52,36 @@ def build_from_card(
     """The network that the weights fit, and a sentence if it called on the user's own code."""
     path, args = architecture["class_path"], dict(architecture.get("init_args", {}))
     ours = _OURS.get(re.split("[.:]", path)[-1]) if path.startswith("sdf_at.") else None
-    kind = ours or find_class(path, trusted=trusted)
-    is_users = ours is None and not is_from_a_layer_library(kind)
-    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or "this program"
-    notes = [f"The file names the class {path}, so its code in {source} was run."] * is_users
-    blueprint = Blueprint(kind, args, describes=True)
+    source = None if ours or trusted else own_source(path)
+    notes = [_RAN.format(path=path, source=source)] if source else []
     try:
+        kind = ours or import_class(path, trusted=trusted)
+        is_users = ours is None and not is_from_a_layer_library(kind)
+        if trusted and is_users:
+            source = getattr(sys.modules.get(kind.__module__), "__file__", "this program")
+            notes = [_RAN.format(path=path, source=source)]
+        blueprint = Blueprint(kind, args, describes=True)
         if not trusted:
             blueprint = _restricted(blueprint, weights, is_users)
         network = blueprint.build()
-    except OverAllowanceError as error:
-        raise NeedsTrustError(f"by its card, {error}") from error
-    return blueprint, network, _fitted(network, weights), notes
+        if not (trusted or is_users):
+            _check_keeps_images_small(network)
+        return blueprint, network, _fitted(network, weights), notes
+    except InputError as error:
+        is_large = isinstance(error, OverAllowanceError)
+        cause = NeedsTrustError(f"by its card, {error}") if is_large else error
+        raise InputError(" ".join([str(cause), *notes])) from error
+
+
+def _check_keeps_images_small(network: nn.Module) -> None:
+    """Some arguments cost no weights, and yet make every pass as large as they like."""
+    for layer in network.modules():
+        limits = MAX_ENLARGEMENTS | ({"stride": 8} if getattr(layer, "transposed", False) else {})
+        for name, value in _values({name: vars(layer).get(name) for name in limits}):
+            if isinstance(value, int | float) and value > limits[name]:
+                raise NeedsTrustError(
+                    f"its card sets a layer's {name} to {value}, above the limit of {limits[name]}"
+                )
 
 
 def _fitted(network: nn.Module, weights: Weights) -> Placement:

@@ -33,20 +33,23 @@ def is_from_a_layer_library(kind: type) -> bool:
     return f"{kind.__module__}.".startswith(_LAYER_LIBRARIES)
 
 
-def find_class(path: str, *, trusted: bool) -> type[nn.Module]:
-    """Import a layer library's class, or one that the user's own source is seen to define."""
+def own_source(path: str) -> Path | None:
+    """The user's own file that is seen to define the class. None for a layer library's class."""
     if not _DOTTED_NAME.fullmatch(path):
         raise InputError(f"its architecture, {path[:80]!r}, is not the path of a class.")
-    in_a_library = path.startswith(_LAYER_LIBRARIES)
-    if not (trusted or in_a_library):
-        _check_is_own_class(path, re.split("[.:]", path))
+    is_library = path.startswith(_LAYER_LIBRARIES)
+    return None if is_library else _check_is_own_class(path, re.split("[.:]", path))
+
+
+def import_class(path: str, *, trusted: bool) -> type[nn.Module]:
+    """This runs the class's module, so ask `own_source` first unless the path is trusted."""
     try:
         kind = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"its architecture, {path}, cannot be imported: {error}.") from error
+    except (Exception, SystemExit) as error:  # A script may end in any way when it is imported.
+        raise InputError(f"its architecture, {path}, cannot be imported: {error!r}.") from error
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise _not_a_network(path)
-    if in_a_library and not (trusted or is_from_a_layer_library(kind)):
+    if path.startswith(_LAYER_LIBRARIES) and not (trusted or is_from_a_layer_library(kind)):
         raise NeedsTrustError(f"its architecture, {path}, is not one of that library's layers")
     return kind
 
@@ -55,14 +58,14 @@ def _not_a_network(path: str) -> InputError:
     return InputError(f"its architecture, {path}, is not a torch.nn.Module class.")
 
 
-def _check_is_own_class(path: str, parts: list[str], reexports: int = 0) -> None:
+def _check_is_own_class(path: str, parts: list[str], reexports: int = 0) -> Path:
     if parts[0] in sys.stdlib_module_names or parts[0] == "sdf_at" or reexports > _MOST_REEXPORTS:
         raise _not_a_network(path)
     # A script's or a notebook's own class is imported already, and may have no source to find.
     scope = getattr(sys.modules.get(module := ".".join(parts[:-1])), "__dict__", {})
     if isinstance(kind := scope.get(parts[-1]), type) and kind.__module__ == module:
-        _check_is_own_file(path, parts[0], Path(scope.get("__file__") or ""))
-        return
+        _check_is_own_file(path, parts[0], source := Path(scope.get("__file__") or module))
+        return source
     source, module_parts = _find_source(path, parts)
     _check_is_own_file(path, parts[0], source)
     try:
@@ -77,9 +80,10 @@ def _check_is_own_class(path: str, parts: list[str], reexports: int = 0) -> None
         if not _may_be_a_network(names[-1], classes, imported):
             raise _not_a_network(path)
     elif len(names) == 1 and names[0] in imported:
-        _check_is_own_class(path, imported[names[0]], reexports + 1)
+        return _check_is_own_class(path, imported[names[0]], reexports + 1)
     else:
         raise NeedsTrustError(f"its architecture, {path}, is no class that {source} defines")
+    return source
 
 
 def _find_source(path: str, parts: list[str]) -> tuple[Path, list[str]]:

@@ -25,6 +25,8 @@ def read_inertly(path: Path) -> Any:
     storages: dict[str, Tensor] = {}
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
+            for member in (member for member in archive.infolist() if not member.CRC):
+                del member.CRC  # torch can be told to write none, and then zipfile must check none.
             folder = archive.namelist()[0].partition("/")[0]
             order = f"{folder}/byteorder"
             if order in archive.namelist() and archive.read(order) != b"little":

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 import warnings
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.weight_files import read_checkpoint
 from sdf_at.models.loading.zoos import Zoo
 
 # By the names that the zoo gives its preprocessing.
@@ -72,8 +73,11 @@ class RobustBench(Zoo):
     def pretrained(cls, name: str, model_dir: Path) -> Self:
         model = cls(full_name := _find(name, model_dir)[0])
         dataset, threat, bare_name = full_name.split("/")
+        # Its own `torch.load` refuses the zoo's files that hold more than tensors.
+        reader = SimpleNamespace(load=lambda path, **_: read_checkpoint(Path(path)), device=str)
+        load = _with_globals(import_robustbench().load_model, torch=reader)
         try:
-            model.network = import_robustbench().load_model(bare_name, model_dir, dataset, threat)
+            model.network = load(bare_name, model_dir, dataset, threat)
         except Exception as error:  # Its downloader and loader raise many kinds.
             raise InputError(
                 f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
@@ -115,6 +119,12 @@ class _NeverPretrained:
         return lambda *arguments, **options: make(*arguments, **options | {"pretrained": False})
 
 
+def _with_globals(function: Any, **names: Any) -> Any:
+    """A copy of the function, for which those names stand for other things."""
+    scope = function.__globals__ | names
+    return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
+
+
 def _untrained(full_name: str, make: Any) -> nn.Module:
     """Some of the zoo's constructors download weights, which a file that names them must not."""
     import timm
@@ -122,11 +132,8 @@ def _untrained(full_name: str, make: Any) -> nn.Module:
     if name := _name_in_timm(full_name):
         return timm.create_model(name)
     if isinstance(make, FunctionType) and make.__name__ == "<lambda>":
-        scope = dict(make.__globals__)
-        scope |= {
-            key: _NeverPretrained(scope[key]) for key in ("timm", "pt_models") if key in scope
-        }
-        make = FunctionType(make.__code__, scope, closure=make.__closure__)
+        used = make.__globals__.keys() & {"timm", "pt_models"}
+        make = _with_globals(make, **{k: _NeverPretrained(make.__globals__[k]) for k in used})
     with warnings.catch_warnings(action="ignore"):  # torchvision's, about `pretrained`.
         return make()
 

@@ -6,6 +6,7 @@ import reprlib
 import warnings
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,16 @@ _SIGNATURES = {
     b"<!doctype": "a web page, as a failed download leaves",
     b"<html": "a web page, as a failed download leaves",
 }
+_IN_A_FACTORY = "If you trust it, name a package.module:factory function that returns"
+_EXPORTED = f"a torch.export program. {_IN_A_FACTORY} torch.export.load(FILE).module()"
+# By the name of a file that only such an archive holds.
+_ARCHIVES = {
+    "constants.pkl": f"a TorchScript program. {_IN_A_FACTORY} torch.jit.load(FILE)",
+    "archive_format": _EXPORTED,
+    "serialized_exported_program.json": _EXPORTED,
+    "model.weights.h5": "a Keras model; convert it to PyTorch first",
+}
+_SUFFIXES = {".onnx": "an ONNX", ".tflite": "a TensorFlow Lite", ".pb": "a TensorFlow"}
 # Training scripts often store an accuracy as a NumPy number beside the weights.
 _SCALAR = np.float64(0).__reduce__()[0]
 _NUMPY_NUMBERS: list[Any] = [
@@ -62,17 +73,7 @@ class ModelFile:
 def read_model_file(path: Path) -> ModelFile:
     if _is_safetensors(path):
         return _read_safetensors(path)
-    try:
-        content = read_pickled(path)
-    except InputError as refusal:
-        if not isinstance(refusal.__cause__, pickle.UnpicklingError):
-            raise
-        try:
-            content = read_inertly(path)
-        except Exception:  # Unpickling arbitrary bytes raises nearly every kind.
-            raise refusal from None
-        if not find_sets(content):
-            raise
+    content = read_checkpoint(path)
     if not (sets := find_sets(content)):
         raise InputError(f"it holds no state dict, only {reprlib.repr(content)}.")
     _check_are_really_stored(sets, path)
@@ -84,6 +85,18 @@ def read_model_file(path: Path) -> ModelFile:
     check_format("checkpoint", own["format"], CHECKPOINT_FORMAT)
     weights = {k: v for k, v in sets.get("state_dict", {}).items() if k.startswith(_OWN_PREFIX)}
     return ModelFile({"state_dict": weights}, Card.from_stored(own.get("model")))
+
+
+def read_checkpoint(path: Path) -> Any:
+    """Anyone's checkpoint. Python objects beside its weights are read inertly."""
+    try:
+        return read_pickled(path)
+    except InputError as refusal:
+        if isinstance(refusal.__cause__, pickle.UnpicklingError):
+            with suppress(Exception):  # Unpickling arbitrary bytes raises nearly every kind.
+                if find_sets(content := read_inertly(path)):
+                    return content
+        raise
 
 
 def read_pickled(path: Path) -> Any:
@@ -174,11 +187,16 @@ def _what_it_seems(path: Path, error: Exception) -> str:
     for signature, kind in _SIGNATURES.items():
         if start.lstrip().lower().startswith(signature.lower()):
             return kind
+    if start[257:262] == b"ustar":
+        return (
+            "a tar archive. Unpack it; or, if it is a checkpoint in PyTorch's first format and you "
+            "trust it, run torch.save(torch.load(FILE, weights_only=False), NEW_FILE)"
+        )
     if start.startswith(b"PK"):
         if not (names := {Path(member.filename).name for member in _members(path)}):
             return "a checkpoint or zip archive that was cut short"
-        if "constants.pkl" in names:
-            return "a TorchScript program; load it in a package.module:factory function"
+        if marks := [name for name in _ARCHIVES if name in names]:
+            return _ARCHIVES[marks[0]]
         if "data.pkl" not in names:
             return "a zip or npz archive, not a checkpoint"
     if start.startswith((b"PK", b"\x80")) and isinstance(error, pickle.UnpicklingError):
@@ -186,5 +204,7 @@ def _what_it_seems(path: Path, error: Exception) -> str:
             "a pickle of Python objects, which could run code if loaded. If you trust it, load it "
             "yourself and save only its state_dict()"
         )
+    if path.suffix.lower() in _SUFFIXES:
+        return f"{_SUFFIXES[path.suffix.lower()]} model; convert it to PyTorch first"
     is_text = start.decode(errors="replace").translate({9: " ", 10: " ", 13: " "}).isprintable()
     return "a text file, not a checkpoint" if is_text else "damaged, or no checkpoint at all"

@@ -1,4 +1,6 @@
+import argparse
 import json
+import tarfile
 import zipfile
 
 import numpy as np
@@ -182,6 +184,29 @@ def test_a_file_that_is_no_checkpoint_is_named(tmp_path, content, kind):
         load_model(tmp_path / "odd.pt")
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_program_or_another_format_is_named(tmp_path):
+    network, images = nn.Linear(4, 2).eval(), torch.rand(2, 4)
+    torch.export.save(torch.export.export(network, (images,)), tmp_path / "a.pt2")
+    torch.jit.trace(network, images).save(tmp_path / "b.pt")
+    with tarfile.open(tmp_path / "c.pth", "w") as archive:
+        for name in ("sys_info", "pickle", "tensors", "storages"):
+            archive.addfile(tarfile.TarInfo(name))
+    (tmp_path / "d.onnx").write_bytes(b"\x08\x07\x12\x07pytorch")
+    kinds = {"a.pt2": "torch.export", "b.pt": "TorchScript", "c.pth": "tar", "d.onnx": "ONNX"}
+    for name, kind in kinds.items():
+        with pytest.raises(InputError, match=f"seems to be an? {kind} "):
+            load_model(tmp_path / name)
+
+
+def test_a_checkpoint_without_crcs(tmp_path, request):
+    origin = used(WideResNet(10, 1))
+    torch.serialization.set_crc32_options(False)
+    request.addfinalizer(lambda: torch.serialization.set_crc32_options(True))
+    file = saved({"args": argparse.Namespace(), "model": origin.state_dict()}, tmp_path)
+    assert_same_logits(load_model(file), origin)
+
+
 def test_other_wrong_sources(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("notes.txt", "")
@@ -202,7 +227,12 @@ def test_robustbench_from_a_local_folder(zoo, tmp_path):
     entry = import_robustbench().model_zoo.cifar10.linf["Wong2020Fast"]
     origin = used(entry["model"]())
     (tmp_path / "cifar10" / "Linf").mkdir(parents=True)
-    torch.save(origin.state_dict(), tmp_path / "cifar10" / "Linf" / "Wong2020Fast.pt")
+    content = {
+        "state_dict": origin.state_dict(),
+        "best": np.float64(1),
+        "args": argparse.Namespace(),
+    }
+    torch.save(content, tmp_path / "cifar10" / "Linf" / "Wong2020Fast.pt")
     model = load_model("robustbench:Wong2020Fast", model_dir=tmp_path)
     assert_same_logits(model, origin)
     write_safetensors(model, tmp_path / "a.safetensors")

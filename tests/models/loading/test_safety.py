@@ -23,12 +23,15 @@ from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, carded,
 pytestmark = IGNORE_GUESSES
 WRN, TIMM = "sdf_at.models.WideResNet", "sdf_at.models.Timm"
 JUNK = {"a": torch.ones(1)}
+CONV = {"in_channels": 3, "out_channels": 3, "kernel_size": 1}
 OWN_CODE = """
 import pathlib
 from collections import Counter
 from torch import nn
 pathlib.Path("imported").touch()
+from torch.utils.data import Dataset
 def function(): pass
+class Data(Dataset): pass
 class Plain(Counter): pass
 class Base(nn.Sequential): pass
 class Net(Base):
@@ -117,6 +120,10 @@ def test_robustbench_s_constructors_fetch_nothing(monkeypatch):
         (TIMM, {"name": "vit_tiny_patch16_224", "options": {"depth": 10**9}}, "add up to"),
         (TIMM, {"name": "vit_tiny_patch16_224", "options": {"img_size": 19_000}}, "far larger"),
         ("torch.nn.Linear", {"in_features": 9_000, "out_features": 9_000}, "far larger"),
+        ("torch.nn.Conv2d", CONV | {"padding": 9000}, "padding to 9000, above the limit"),
+        ("torch.nn.ConvTranspose2d", CONV | {"stride": [1, 900]}, "stride to 900, above"),
+        ("torch.nn.Upsample", {"scale_factor": 500}, "scale_factor to 500.0, above"),
+        (TIMM, {"name": "test_efficientnet", "options": {"pad_type": 900}}, "padding to 900"),
         ("torchmetrics.Accuracy", {}, "installed package torchmetrics.*--trust_card"),
         ("this.s", {}, "not a torch.nn.Module"),
         ("no_such_package.Net", {}, "no such module"),
@@ -186,6 +193,20 @@ def test_a_user_s_class_opens_and_is_announced(own_code, tmp_path, class_path):
     file = carded(tmp_path, own_code.state_dict(), class_path, {"spare": 4100})
     with pytest.warns(UserWarning, match=f"names the class {class_path}.*nets.py was run"):
         assert_same_logits(load_model(file), own_code)
+
+
+@pytest.mark.parametrize(
+    ("name", "ending", "cause"),
+    [
+        ("Data", "", "not a torch"),
+        ("Net", "", "do not fit"),
+        ("Net", "raise SystemExit(2)", "SystemExit"),
+    ],
+)
+def test_a_refusal_after_the_import_says_what_ran(own_code, tmp_path, name, ending, cause):
+    (tmp_path / "lab" / "nets.py").write_text(OWN_CODE + ending)
+    said = refusal(carded(tmp_path, JUNK, f"lab.nets.{name}"))
+    assert (tmp_path / "imported").exists() and cause in said and "nets.py was run" in said
 
 
 def test_a_user_s_class_gets_no_path_or_size_from_a_card(own_code, tmp_path):
