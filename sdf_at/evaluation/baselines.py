@@ -129,7 +129,10 @@ class _ForeignSolver:
             extra = torch.arange(count, device=images.device) < total % count
             problem.passes[direction, problem.positions] += total // count + extra
         perturbation = (examples.flatten(1) - problem.origin).nan_to_num(0.0)
-        return search_ray(problem, perturbation, clean_margin, problem.margin_at(perturbation))
+        logits = problem.logits_at(problem.point(perturbation))
+        # The search would stretch a failure until it fooled the model, to the attack's credit.
+        perturbation[~problem.at_goal(logits)] = 0
+        return search_ray(problem, perturbation, clean_margin, problem.margin(logits))
 
 
 def _foolbox() -> ModuleType:

@@ -60,6 +60,15 @@ def test_a_clean_image_from_another_library_is_a_failure():
     assert not result.success.any() and result.distance.isinf().all()
 
 
+@pytest.mark.parametrize(("scale", "fools"), [(0.99, False), (1.5, True)])
+def test_our_search_only_shortens_what_an_attack_fooled(scale, fools):
+    model = linear(16, 3)
+    nearest = minimum_norm(model, IMAGES)
+    result = minimum_norm(model, IMAGES, attack=lambda m, x, y: x.lerp(nearest.adversarial, scale))
+    assert (result.success == fools).all()
+    assert not fools or torch.allclose(result.distance, nearest.distance, rtol=0.01)
+
+
 @pytest.mark.parametrize(("attack", "cause"), [("pgd", "no attack 'pgd'"), ("ddn", "no linf form")])
 def test_unknown_attacks(attack, cause):
     with pytest.raises(InputError, match=cause):
