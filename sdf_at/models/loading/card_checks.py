@@ -58,8 +58,8 @@ def build_from_card(
         kind = ours or import_class(path, trusted=trusted)
         is_users = ours is None and not is_from_a_layer_library(kind)
         if trusted and is_users:
-            source = getattr(sys.modules.get(kind.__module__), "__file__", "this program")
-            notes = [_RAN.format(path=path, source=source)]
+            file = getattr(sys.modules.get(kind.__module__), "__file__", "this program")
+            notes = [_RAN.format(path=path, source=file)]
         blueprint = Blueprint(kind, args, describes=True)
         if not trusted:
             blueprint = _restricted(blueprint, weights, is_users)
