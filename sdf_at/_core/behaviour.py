@@ -81,6 +81,7 @@ class Behaviour:
         one_output: Whether it is a binary model with one output.
         calling: How it has to be called.
         random: Whether it answers the same image differently from call to call.
+        keeps_state: Whether it does so without drawing from a global random generator.
         no_gradient: Why no gradient reaches the images and what to change, or None if one does.
         remarks: What was guessed, or limits a result.
     """
@@ -89,6 +90,7 @@ class Behaviour:
     one_output: bool
     calling: Calling
     random: bool = False
+    keeps_state: bool = False
     no_gradient: str | None = None
     remarks: tuple[str, ...] = ()
 
@@ -105,8 +107,9 @@ class Behaviour:
                 "padded to that size. The padding is not counted in the passes."
             )
         if self.random:
+            cause = "keeps state or a generator of its own" if self.keeps_state else "is random"
             notes.append(
-                "The model is random: it gives the same image other logits each time, so an "
+                f"The model {cause}: it gives the same image other logits each time, so an "
                 "example that fools it once may not fool it again."
             )
         if self.no_gradient:

@@ -6,7 +6,6 @@ ordinary model costs it nothing. `first_contact` goes on to what takes passes of
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -14,14 +13,13 @@ from torch import Tensor, nn
 from sdf_at._core.adapted import REFUSALS, Adapted
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen, input_gradient
-from sdf_at._core.probing import Prober, differ
+from sdf_at._core.probing import Prober
 from sdf_at._core.random_state import RandomState
 
 _IMAGES = 4  # How many the check's own passes are made on.
 # How often a pass is repeated to see whether the model is random: if it was seen to draw from a
 # global generator, and if not. It may toss one coin a call, or have a generator of its own.
 _FEW_REPEATS, _MANY_REPEATS = (2, 0), (16, 4)
-_BATCH_EFFECT = 0.05  # Another batch size's rounding moves them by less than this fraction.
 
 
 def clean_pass(model: Model, images: Tensor) -> tuple[Adapted, Tensor, int]:
@@ -46,20 +44,14 @@ def first_contact(model: Model, images: Tensor, classes: int | None = None) -> A
         return known
     with _undisturbed(model, images) as (few, state):
         adapted, _ = Prober(model, few, classes).probe(state, _MANY_REPEATS)
-        adapted(few[:-1])  # Another batch size, which `adapted` learns to avoid if it fails.
-        together, alone = adapted(few)[:1], adapted(few[:1])
-        if not adapted.behaviour.random and differ(together, alone, _BATCH_EFFECT):
-            remarks = (
-                *adapted.behaviour.remarks,
-                "The model's answer for an image depends on the rest of its batch, so results "
-                "change with the batch size. Check that its batch norm uses running statistics.",
-            )
-            adapted.behaviour = replace(adapted.behaviour, remarks=remarks)
+        for count in (_IMAGES - 1, 1):  # Other batch sizes, which `adapted` learns to avoid.
+            adapted(few[:count])
         if adapted.behaviour.no_gradient is None:
-            with torch.enable_grad():
-                point = few.flatten(1).detach().requires_grad_()
-                logits = adapted(point.view(few.shape))
-            input_gradient(logits, point, torch.ones_like(logits).to(few), keep=False)
+            point = few.flatten(1).detach().requires_grad_()
+            for _ in range(1 + adapted.behaviour.keeps_state):  # Its state may hold the last graph.
+                with torch.enable_grad():
+                    logits = adapted(point.view(few.shape))
+                input_gradient(logits, point, torch.ones_like(logits).to(few), keep=False)
     return adapted
 
 

@@ -20,6 +20,7 @@ _BACKWARD_FAULTS = {
     "inplace operation": "it overwrites a tensor that the gradient needs. Replace in-place "
     "operations, such as `+=` and inplace=True, with ordinary ones",
     "is not implemented": "torch has no derivative for one of its operations. Replace that one",
+    "a second time": "it keeps state between calls. Reset that state at the start of forward",
 }
 
 

@@ -56,7 +56,8 @@ class Prober:
 
     def probe(self, state: RandomState, repeats: tuple[int, int]) -> tuple[Adapted, Tensor]:
         scores, connected, is_affine = self._first_pass()
-        again = (self._logits(self._images) for _ in range(repeats[not state.has_moved()]))
+        draws = state.has_moved()
+        again = (self._logits(self._images) for _ in range(repeats[not draws]))
         if len(possible_scores(*self._last_output)) > 1:
             place, _ = choose_scores(*self._last_output, self._calling.widths)
             self._remarks.append(
@@ -69,11 +70,13 @@ class Prober:
             logits = self._logits(self._images)
         else:
             logits = as_logits(scores)
+        varies = any(differ(logits, other, _FLOAT32_NOISE) for other in again)
         behaviour = Behaviour(
             classes=logits.shape[1],
             one_output=scores.shape[1] == 1,
             calling=self._calling,
-            random=any(differ(logits, other, _FLOAT32_NOISE) for other in again),
+            random=varies,
+            keeps_state=varies and not draws,
             no_gradient=None if connected else self._why_no_gradient(),
             remarks=tuple(self._remarks),
         )

@@ -5,6 +5,10 @@ from sdf_at.evaluation.baselines import (
     minimum_norm,
     supports as supports,
 )
+from sdf_at.evaluation.checklist import (
+    check_unchanged as check_unchanged,
+    whole_checklist as whole_checklist,
+)
 from sdf_at.evaluation.conditions import (
     PRECISION as PRECISION,
     full_precision as full_precision,
@@ -45,9 +49,17 @@ from sdf_at.evaluation.records import (
     Radius as Radius,
     Results as Results,
     RobustAccuracy as RobustAccuracy,
+    Status as Status,
 )
 from sdf_at.evaluation.sanity import chance_warnings as chance_warnings
 from sdf_at.evaluation.statistics import wilson_interval as wilson_interval
+from sdf_at.evaluation.status import (
+    IMAGES_TO_PUBLISH as IMAGES_TO_PUBLISH,
+    has_enough_images as has_enough_images,
+    is_fully_attacked as is_fully_attacked,
+    status_of as status_of,
+    worst_case_status as worst_case_status,
+)
 from sdf_at.evaluation.suites import (
     Suite as Suite,
     check_suite as check_suite,

@@ -34,6 +34,10 @@ class Member:
     def label(self) -> str:
         return f"{self.name}-{self.steps}" if self.steps else self.name
 
+    @property
+    def is_black_box(self) -> bool:
+        return self.name == "square"
+
 
 APGD_CE, APGD_T, FAB_T, SQUARE = STANDARD = tuple(
     Member(name) for name in ("apgd-ce", "apgd-t", "fab-t", "square")
@@ -86,6 +90,7 @@ def run_member(
         version=member.version,
     )
     attack.attacks_to_run = [member.name]
+    attack.square.predict = lambda points: _without_ties(model(points))
     targets = min(_MAX_TARGETS, classes - 1)
     attack.apgd_targeted.n_target_classes = attack.fab.n_target_classes = targets
     if member.steps:
@@ -97,6 +102,14 @@ def run_member(
         )  # fmt: skip
     examples: Tensor = attack.run_standard_evaluation(images, labels, batch_size=batch_size)[0]
     return examples
+
+
+def _without_ties(logits: Tensor) -> Tensor:
+    """Settle a tie as `argmax` does. Square takes one for a success, or fails on it."""
+    logits = logits.nan_to_num()
+    first, second = logits.topk(2).values.unbind(1)
+    lift = torch.finfo(logits.dtype).eps * (first.abs() + 1) * (first == second)
+    return logits.scatter_add(1, logits.argmax(1, keepdim=True), lift[:, None])
 
 
 @contextmanager

@@ -2,16 +2,27 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from sdf_at._core.norms import format_radius
+from sdf_at.evaluation.checklist import Check
 from sdf_at.evaluation.metrics import CURVATURE_LABELS, Metric, Number, suite_key
 from sdf_at.evaluation.statistics import wilson_interval
 
 RESULTS_FORMAT = 1
 BEST = "best"
+
+
+class Status(StrEnum):
+    """From the weakest to the strongest."""
+
+    TOO_HIGH = "too high"
+    ESTIMATE = "estimate"
+    CHECKED = "checked"
+    PUBLISH = "to publish"
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,10 @@ class RobustAccuracy(Accuracy):
     has_gradient: bool = True
     suite_name: str = ""
     reduced: bool = False
+    skipped: tuple[str, ...] = ()
+    inherited: int = 0
+    survivors_attacked: dict[str, int] = field(default_factory=dict)
+    status: Status = Status.ESTIMATE
 
     @property
     def title(self) -> str:
@@ -145,6 +160,8 @@ class Attacked:
 
 @dataclass(frozen=True)
 class ModelRecord:
+    """`sha256` is of the weights and normalisation, and `fingerprint` of the code as well."""
+
     name: str
     source: str
     sha256: str
@@ -152,6 +169,7 @@ class ModelRecord:
     architecture: dict[str, Any] | None
     mean: list[float] | None
     std: list[float] | None
+    fingerprint: str = ""
 
 
 @dataclass(frozen=True)
@@ -192,6 +210,7 @@ class Results(Provenance):
     curvature: dict[str, Spread]
     threat_models: list[Radius] = field(default_factory=list)
     other_metrics: list[Metric] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
 
     @property
     def metrics(self) -> list[Metric]:

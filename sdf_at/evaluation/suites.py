@@ -1,7 +1,8 @@
 """Robust accuracy under a suite of attacks, each run on the survivors of the last."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model
+from sdf_at._core.model_access import Model, device_of
 from sdf_at._core.norms import L2, NORMS, NormName, norm_named, ratio, scale_rows
 from sdf_at._core.threat import ThreatModel, one_threat_model
 from sdf_at.evaluation.auto import Auto
@@ -24,11 +25,13 @@ from sdf_at.evaluation.autoattack import (
     Member,
     library_warnings,
 )
+from sdf_at.evaluation.checklist import alarms, check_black_box, check_model
 from sdf_at.evaluation.conditions import PRECISION, measuring
+from sdf_at.evaluation.diagnostics import examine
 from sdf_at.evaluation.nearest import NearestExamples
 from sdf_at.evaluation.survivors import Survivors
 from sdf_at.evaluation.target import AttackTarget
-from sdf_at.evaluation.verdict import Verdict, square_warnings
+from sdf_at.evaluation.verdict import Verdict
 
 Suite = Literal[
     "autoattack", "autoattack++", "sdf+autoattack", "sdf", "apgd", "auto", "rand", "plus"
@@ -41,6 +44,11 @@ class SuiteAttacks(NamedTuple):
     sdf: bool
     members: tuple[Member, ...]
     passes: int = 5000
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether all of the standard AutoAttack is at its disposal."""
+        return {one.name for one in STANDARD} <= {one.name for one in self.members}
 
 
 SUITES = {
@@ -114,8 +122,26 @@ def robust_accuracy_sweep(
     """
     check_suite(norm, epsilons, suite)
     with measuring(model, seed):
-        sweep = _Sweep(AttackTarget(model, images, labels, norm, seed, batch_size), suite)
-        verdicts = {epsilon: sweep.verdict(epsilon) for epsilon in sorted({*epsilons})[::-1]}
+        target = AttackTarget(model, images, labels, norm, seed, batch_size)
+        verdicts = sweep(target, suite, epsilons)
+        device = device_of(model, images.device)
+        few, classes = (one[:batch_size].to(device) for one in (target.images, target.labels))
+        threat = ThreatModel(norm, max(epsilons, default=0))
+        checks = check_model(examine(target.model, few, classes, threat))
+
+    def with_alarms(one: Verdict) -> Verdict:
+        square = check_black_box(norm, {one.epsilon: one.black_box_wins}, one.samples)
+        return replace(one, warnings=one.warnings + alarms([*checks, square]))
+
+    return list(map(with_alarms, verdicts))
+
+
+def sweep(
+    target: AttackTarget, suite: str, epsilons: Sequence[float], afresh: Collection[float] = ()
+) -> list[Verdict]:
+    """At the radii in `afresh`, the survivors of a larger one are attacked again."""
+    work, largest_first = _Sweep(target, suite), sorted({*epsilons}, reverse=True)
+    verdicts = {epsilon: work.verdict(epsilon, epsilon in afresh) for epsilon in largest_first}
     return [verdicts[epsilon] for epsilon in epsilons]
 
 
@@ -139,14 +165,15 @@ class _Sweep:
             # The library passes over an image that one draw gets wrong, and SDF does not.
             self._runs_sdf, wanted = True, RAND
         self._members = target.applicable(wanted)
-        self._suite, self._reduced = suite, self._members != wanted
+        self._suite = suite
+        self._skipped = tuple(one.label for one in wanted if one not in self._members)
         self._auto = Auto(target, self._nearest) if suite == "auto" and not random else None
         self._larger: Survivors | None = None
 
-    def verdict(self, epsilon: float) -> Verdict:
+    def verdict(self, epsilon: float, afresh: bool) -> Verdict:
         target, start = self._target, time.perf_counter()
         target.counted.forwards = target.counted.backwards = 0
-        self._larger = survivors = Survivors(target, epsilon, self._larger)
+        self._larger = survivors = Survivors(target, epsilon, self._larger, afresh)
         with library_warnings() as warnings:
             if epsilon:
                 self._attack(survivors)
@@ -154,7 +181,7 @@ class _Sweep:
         remarks = (*warnings, *target.warnings, *self._nearest.warnings())
         remarks += tuple(self._auto.warnings if self._auto else ())
         return Verdict(
-            suite=f"{self._suite} (reduced)" if self._reduced else self._suite,
+            suite=f"{self._suite} (reduced)" if self._skipped else self._suite,
             norm=target.norm,
             epsilon=epsilon,
             robust=robust,
@@ -165,13 +192,18 @@ class _Sweep:
             backwards=target.counted.backwards / len(robust),
             seconds=time.perf_counter() - start,
             precision=f"{str(target.images.dtype).removeprefix('torch.')}, {PRECISION}",
-            warnings=[*remarks, *square_warnings(broken_by), *self._notes],
+            warnings=[*remarks, *self._notes],
             attacked=survivors.attacked(),
             draws=target.draws,
             has_gradient=target.behaviour.no_gradient is None,
             notes=self._notes,
             remarks=remarks,
-            reduced=self._reduced,
+            reduced=bool(self._skipped),
+            skipped=self._skipped,
+            inherited=int(survivors.inherited.sum()),
+            survivors_attacked=survivors.attacked_here(robust),
+            black_box_wins=survivors.black_box_wins(),
+            reversals=survivors.reversals(robust),
         )
 
     def _attack(self, survivors: Survivors) -> None:
@@ -200,6 +232,6 @@ def _notes_on_randomness(target: AttackTarget, suite: str) -> list[str]:
         weaker = "The model is not random, so the suite rand is weaker than autoattack."
         return [weaker] if suite == "rand" else []
     return [
-        f"As the model is random, gradients are averaged, each accuracy is a mean over "
+        f"As its answers vary, gradients are averaged, each accuracy is a mean over "
         f"{target.draws} draws, and AutoAttack runs in its rand version."
     ]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sdf_at._core.norms import NORMS, distance_between
 from sdf_at.evaluation.autoattack import Member
+from sdf_at.evaluation.checklist import Tally
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import ALREADY_WRONG
 
@@ -15,22 +16,30 @@ _ROUNDING = 1e-6
 
 
 class Survivors:
-    """Holds each image's most harmful point within ε. `pending` marks those still to be broken."""
+    """Holds each image's most harmful point within ε. `pending` marks those still to be broken.
 
-    def __init__(self, target: AttackTarget, epsilon: float, larger: Self | None) -> None:
+    The survivors of a `larger` ε are `inherited`, unless they are to be attacked `afresh`.
+    """
+
+    def __init__(
+        self, target: AttackTarget, epsilon: float, larger: Self | None, afresh: bool = False
+    ) -> None:
         self._target, self.epsilon = target, epsilon
         self.examples, self._share_right = target.images.clone(), target.clean_share.clone()
         self.pending = self._share_right > 0
         self.broken_by = [ALREADY_WRONG] * len(self.pending)  # Read only for those that fall.
         self.got: dict[str, Tensor] = {}  # For each attack, the images that it was run on.
-        self.reused = 0
+        self.reused, self.inherited = 0, torch.zeros_like(self.pending)
+        self._met_black_box, self._fell_to_black_box = torch.zeros_like(self.pending).repeat(2, 1)
         if larger is not None:
-            self._take_over(larger)
+            self._take_over(larger, afresh)
 
-    def _take_over(self, larger: Self) -> None:
+    def _take_over(self, larger: Self, afresh: bool) -> None:
         """Keep the examples that fit this ball too. A survivor's is the image itself."""
         distance = distance_between(larger.examples, self._target.images, self._target.norm)
-        reused = self.pending & (distance <= self.epsilon)
+        stood = larger.pending | larger.inherited
+        reused = self.pending & (distance <= self.epsilon) & ~(stood & afresh)
+        self.inherited = reused & stood
         self.examples[reused], self.pending = larger.examples[reused], self.pending & ~reused
         for row in reused.nonzero().flatten().tolist():
             self.broken_by[row] = larger.broken_by[row]
@@ -59,7 +68,14 @@ class Survivors:
         def find(rows: Tensor) -> Tensor:
             return self._target.member(member, rows, self.epsilon)
 
-        self.attack(name or member.label, find, among)
+        before, name = self.pending.clone(), name or member.label
+        self.attack(name, find, among)
+        if member.is_black_box:
+            self._met_black_box |= before & self.had(name)
+            self._fell_to_black_box |= before & ~self.pending
+
+    def black_box_wins(self) -> Tally:
+        return Tally.of(self._fell_to_black_box[self._met_black_box])
 
     def had(self, name: str) -> Tensor:
         """Which images that attack was run on."""
@@ -76,6 +92,15 @@ class Survivors:
 
     def attacked(self) -> dict[str, int]:
         return {name: int(images.sum()) for name, images in self.got.items() if images.any()}
+
+    def attacked_here(self, robust: Tensor) -> dict[str, int]:
+        """How many of the robust images each attack was run on, leaving out the inherited."""
+        return {name: int((got & robust & ~self.inherited).sum()) for name, got in self.got.items()}
+
+    def reversals(self, robust: Tensor) -> Tally:
+        """The images that the last fresh pass judged otherwise than the one before it."""
+        is_random = self._target.behaviour.random
+        return Tally() if is_random else Tally.of(robust != (self.pending | self.inherited))
 
     def conclude(self) -> tuple[Tensor, list[str]]:
         """Which images are robust, by fresh passes, and what broke each of the others."""

@@ -27,22 +27,22 @@ class AttackTarget:
         seed: int,
         batch_size: int,
     ) -> None:
-        self._model = checked_model(model, images)
-        self.behaviour = self._model.behaviour
-        self.images, self.labels = checked_inputs(self._model, images, labels, batch_size)
-        self.norm, self.counted = norm, CountedModel(self._model)
+        self.model = checked_model(model, images)
+        self.behaviour = self.model.behaviour
+        self.images, self.labels = checked_inputs(self.model, images, labels, batch_size)
+        self.norm, self.counted = norm, CountedModel(self.model)
         self._seed, self._batch_size = seed, batch_size
         self._device = device_of(model, images.device)
         self.draws = _VERDICT_DRAWS if self.behaviour.random else 1
         self.clean_share = self.share_right(self.images, self.labels)
         self.warnings = []
         wrong = self.images[self.clean_share == 0]
-        if undefined := int((predict(self._model, wrong, batch_size) < 0).sum()):
+        if undefined := int((predict(self.model, wrong, batch_size) < 0).sum()):
             self.warnings.append(f"The logits are NaN on {undefined} images, which count as wrong.")
 
     def share_right(self, points: Tensor, labels: Tensor) -> Tensor:
         """How often the model gives each point its label: 0 or 1, unless the model is random."""
-        draws = [predict(self._model, points, self._batch_size) for _ in range(self.draws)]
+        draws = [predict(self.model, points, self._batch_size) for _ in range(self.draws)]
         return (torch.stack(draws) == labels).float().mean(0)
 
     def applicable(self, members: Iterable[Member]) -> tuple[Member, ...]:

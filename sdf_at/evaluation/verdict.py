@@ -1,12 +1,11 @@
 """What a suite of attacks found at one ε."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from sdf_at._core.norms import NormName
+from sdf_at.evaluation.checklist import Tally
 from sdf_at.evaluation.statistics import wilson_interval
 
 ALREADY_WRONG = "clean"
@@ -28,7 +27,7 @@ class Verdict:
         backwards: Backward passes, likewise.
         seconds: Time taken for this ε.
         precision: The arithmetic that was used.
-        warnings: Signs that the figure may be too high.
+        warnings: Signs that the figure may be too high, among them the checks that failed.
         attacked: For each attack, in their order, how many of the images it was run on. A verdict
             that was taken over from a larger ε brings along the attacks that it had there.
         draws: How many passes over each image the accuracy is a mean of: 1, unless the model is
@@ -37,6 +36,11 @@ class Verdict:
         notes: Those of the warnings that are about the model, whatever the images.
         remarks: Those of the warnings that are about how the attacks went on these images.
         reduced: Whether part of the suite could not run.
+        skipped: The attacks that could not.
+        inherited: How many images survived a larger ε, and were not attacked again.
+        survivors_attacked: For each attack, how many of the robust images it met at this very ε.
+        black_box_wins: Of the images that Square was run on, how many it broke.
+        reversals: How many images the last fresh pass judged otherwise than the one before it.
     """
 
     suite: str
@@ -57,6 +61,11 @@ class Verdict:
     notes: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
     reduced: bool = False
+    skipped: tuple[str, ...] = ()
+    inherited: int = 0
+    survivors_attacked: dict[str, int] = field(default_factory=dict)
+    black_box_wins: Tally = field(default_factory=Tally)
+    reversals: Tally = field(default_factory=Tally)
 
     @property
     def samples(self) -> int:
@@ -71,14 +80,3 @@ class Verdict:
     def interval(self) -> tuple[float, float]:
         """The accuracy's 95% Wilson interval."""
         return wilson_interval(int(self.robust.sum()), self.samples)
-
-
-def square_warnings(broken_by: Sequence[str]) -> list[str]:
-    """Square uses no gradients, so it should find next to nothing that the others missed."""
-    count = Counter(broken_by)["square"]
-    if count <= 0.002 * len(broken_by):
-        return []
-    return [
-        f"Square broke {count} of {len(broken_by)} images that gradient attacks could not: the "
-        "model may have masked gradients."
-    ]

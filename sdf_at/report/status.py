@@ -1,32 +1,29 @@
-"""How far each robust accuracy can be relied on, and which one is the verdict."""
+"""Which robust accuracy is the verdict, what its status means, and how to raise it."""
 
-from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
 from sdf_at._core.norms import NORMS, format_radius
-from sdf_at.evaluation import Accuracy, Radius, Results, RobustAccuracy
+from sdf_at.evaluation import (
+    IMAGES_TO_PUBLISH,
+    Accuracy,
+    Radius,
+    Results,
+    RobustAccuracy,
+    Status,
+    has_enough_images,
+    is_fully_attacked,
+    worst_case_status,
+)
 from sdf_at.report.formatting import format_interval, format_percent, format_value
-
-_USUAL_SAMPLES = 1000
-_WHOLE_AUTOATTACK = ("autoattack", "sdf+autoattack", "plus")
-
-
-class Status(StrEnum):
-    """From the weakest to the strongest."""
-
-    TOO_HIGH = "too high"
-    ESTIMATE = "estimate"
-    CHECKED = "checked"
-    PUBLISH = "to publish"
-
 
 _MEANINGS = {
     Status.TOO_HIGH: "another attack in this evaluation broke images that the suite left standing.",
-    Status.ESTIMATE: "the attacks are too weak to rule out a lower figure. Do not publish it.",
-    Status.CHECKED: "stronger attacks were run wherever the verdict was in doubt. Use it to "
-    "compare models.",
-    Status.PUBLISH: "all of AutoAttack, the field's standard, was run on every image.",
+    Status.ESTIMATE: "a check failed, or only quick attacks were run. Do not publish it.",
+    Status.CHECKED: "no check casts doubt on it, and strong attacks were run wherever the verdict "
+    "was in doubt. Use it to compare models.",
+    Status.PUBLISH: "no check casts doubt on it, the images are enough, and each survivor met all "
+    "of AutoAttack, the field's standard, at this very radius.",
 }
 _SUITES = {
     "sdf": "budgeted SDF alone",
@@ -47,19 +44,6 @@ class Headline(NamedTuple):
     status: Status | None = None
 
 
-def _strength(row: RobustAccuracy) -> Status:
-    suite = row.suite_name
-    if not row.has_gradient:
-        return Status.ESTIMATE
-    if suite in _WHOLE_AUTOATTACK or (suite == "rand" and row.draws > 1):
-        return Status.PUBLISH
-    return Status.CHECKED if suite == "auto" else Status.ESTIMATE
-
-
-def status_of(row: RobustAccuracy) -> Status:
-    return Status.TOO_HIGH if row.worst_case.correct < row.correct else _strength(row)
-
-
 def headlines(results: Results) -> list[Headline]:
     """Each robust accuracy is the lowest that the attacks have proved, at a threat model."""
 
@@ -68,12 +52,12 @@ def headlines(results: Results) -> list[Headline]:
 
     clean = results.clean
     found = [Headline("Clean accuracy", format_percent(clean.accuracy), interval(clean))]
-    for threat in _threat_models(results):
-        row = min(results.robust_accuracy, key=partial(_preference, threat))
+    for row in _leading_rows(results):
         label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
         others = " and the other attacks here" if worst.correct < row.correct else ""
         note = f"Suite {row.suite}{others}, {interval(worst)}"
-        found.append(Headline(label, format_percent(worst.accuracy), note, _strength(row)))
+        status = worst_case_status(row, results)
+        found.append(Headline(label, format_percent(worst.accuracy), note, status))
     if attacks := results.minimum_norm:
         best = [row for row in attacks if row.norm == attacks[0].norm][-1]
         note = f"Attack {best.attack}, {clean.correct} correct images"
@@ -81,29 +65,35 @@ def headlines(results: Results) -> list[Headline]:
     return found
 
 
-def _threat_models(results: Results) -> list[Radius]:
-    """Results that name none are given at each norm's usual radius."""
-    norms = dict.fromkeys(row.norm for row in results.robust_accuracy)
+def _leading_rows(results: Results) -> list[RobustAccuracy]:
+    """The strongest at each threat model. Results that name none have each norm's usual radius."""
+
+    def preference(threat: Radius, row: RobustAccuracy) -> tuple[float, ...]:
+        status = list(Status).index(worst_case_status(row, results))
+        distance, effort = abs(row.epsilon - threat.epsilon), len(row.attacked)
+        return row.norm != threat.norm, distance, -status, row.accuracy, -effort
+
+    rows = results.robust_accuracy
+    norms = dict.fromkeys(row.norm for row in rows)
     named = results.threat_models or [Radius(norm, NORMS[norm].usual_radius) for norm in norms]
-    return [threat for threat in named if threat.norm in norms]
-
-
-def _preference(threat: Radius, row: RobustAccuracy) -> tuple[bool, float, int, float]:
-    strength = list(Status).index(_strength(row))
-    return row.norm != threat.norm, abs(row.epsilon - threat.epsilon), -strength, row.accuracy
+    return [min(rows, key=partial(preference, threat)) for threat in named if threat.norm in norms]
 
 
 def advice(results: Results) -> str:
     """What is still missing for a figure to publish, if anything."""
-    flags = []
-    if not all(row.has_gradient for row in results.robust_accuracy):
-        return "For a figure to publish, the model must give a gradient."
-    if Status.PUBLISH not in map(_strength, results.robust_accuracy):
-        flags.append("--suite auto autoattack")
-    if results.clean.samples < _USUAL_SAMPLES:
-        flags.append(f"--samples {_USUAL_SAMPLES}")
-    if not (flags and results.robust_accuracy):
+    rows = [r for r in _leading_rows(results) if worst_case_status(r, results) != Status.PUBLISH]
+    if not rows:
         return ""
+    if any(check.passed is False for check in results.checks):
+        return "For a figure to publish, first deal with the checks that failed: see the warnings."
+    lacking = [row for row in rows if not is_fully_attacked(row)]
+    if skipped := dict.fromkeys(name for row in lacking for name in row.skipped):
+        return (
+            f"Part of AutoAttack cannot run here ({', '.join(skipped)}), so no figure compares "
+            "with published ones. If you report one, name the attacks that it comes from."
+        )
+    flags = ["--suite auto autoattack"] * bool(lacking)
+    flags += [f"--samples {IMAGES_TO_PUBLISH}"] * (not has_enough_images(results))
     return f"For a figure to publish, run again with {' '.join(flags)}."
 
 
@@ -114,7 +104,7 @@ def glossary(results: Results) -> dict[str, str]:
     words = {f"Suite {name}": meaning for name, meaning in suites.items()}
     if any(row.reduced for row in rows):
         words["(reduced)"] = "part of the suite cannot run on this model's classes or inputs."
-    used = {*map(status_of, rows), *(headline.status for headline in headlines(results))}
+    used = {*(row.status for row in rows), *(headline.status for headline in headlines(results))}
     words |= {status.capitalize(): _MEANINGS[status] for status in Status if status in used}
     if rows:
         words["Passes"] = (

@@ -11,7 +11,6 @@ from sdf_at.report.formatting import (
     format_value,
 )
 from sdf_at.report.scores import Scores
-from sdf_at.report.status import status_of
 from sdf_at.report.table import Table
 
 DISTANCE_NOTE = (
@@ -21,7 +20,8 @@ DISTANCE_NOTE = (
 EFFORT_NOTE = (
     "Each cell gives the images that an attack was run on and, in brackets, those that it broke. "
     "A check runs on a sample of the images that looked safe, to find masked gradients. "
-    "Reused counts the verdicts that were taken over from a larger radius."
+    "Reused counts the verdicts that were taken over from a larger radius, with the attacks that "
+    "they had there, and inherited those of them that are survivors."
 )
 
 
@@ -37,10 +37,16 @@ def accuracy_table(results: Results) -> Table:
         passes = f"{row.forwards:.0f}/{row.backwards:.0f}"
         if passes == "0/0":
             passes = "reused" if row.epsilon and clean.correct else "none"
-        labels = [radius_of(row), row.suite, status_of(row).value]
+        labels = [radius_of(row), row.suite, row.status.value]
         rows.append([*labels, *_accuracy_cells(row), passes, f"{row.seconds:.1f}"])
     header = ["Radius", "Suite", "Status", "Accuracy", "95% interval", "Passes", "Seconds"]
     return Table(f"Accuracy on {clean.samples} images", header, rows, labels=3)
+
+
+def checklist_table(results: Results) -> Table:
+    outcomes = {True: "passed", False: "FAILED", None: "not made"}
+    rows = [[check.claim, outcomes[check.passed]] for check in results.checks]
+    return Table("Checklist", ["Check", "Outcome"], rows, labels=2)
 
 
 def effort_tables(results: Results) -> list[Table]:
@@ -62,6 +68,7 @@ def _effort_table(title: str, sweep: list[RobustAccuracy]) -> Table:
     rows = [[attack, *(cell(row, attack) for row in sweep)] for attack in attacks]
     if len(sweep) > 1:
         rows.append(["reused", *(str(row.reused) for row in sweep)])
+        rows.append(["inherited", *(str(row.inherited) for row in sweep)])
     return Table(title, ["Attack", *map(radius_of, sweep)], rows)
 
 

@@ -15,6 +15,7 @@ from sdf_at.report.tables import (
     DISTANCE_NOTE,
     EFFORT_NOTE,
     accuracy_table,
+    checklist_table,
     curvature_table,
     distance_table,
     effort_tables,
@@ -38,7 +39,7 @@ def print_results(results: Results, files: Mapping[str, Path]) -> None:
     parts += [curvature_table(results), other_table(results)]
     if efforts := effort_tables(results):
         parts += [*efforts, f"{EFFORT_NOTE}\n"]
-    parts.append(accuracy_table(results))
+    parts += [checklist_table(results), accuracy_table(results)]
     parts += [f"{word}: {meaning}" for word, meaning in glossary(results).items()]
     parts.append(f"\nThe verdict on {results.model.name}")
     for label, figure, note, status in headlines(results):

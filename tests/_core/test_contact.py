@@ -208,10 +208,6 @@ def test_drawing_without_effect_is_not_random():
     assert notes(lambda x: NET(x + 0 * torch.rand(()))) == ""
 
 
-def test_an_answer_that_depends_on_the_batch_is_named():
-    assert "rest of its batch" in notes(lambda x: NET(x - x.mean(0)))
-
-
 def test_the_model_is_left_as_found():
     model = small_cnn()
     model.register_buffer("calls", torch.zeros(()))

@@ -9,10 +9,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from sdf_at._core.code_fingerprint import code_fingerprint, package_fingerprint
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import device_of
 from sdf_at._core.records import on_cpu
 from sdf_at._core.threat import ThreatModel
+from sdf_at.evaluation.checklist import Check
 from sdf_at.evaluation.conditions import measuring
 from sdf_at.evaluation.metrics import Metric
 from sdf_at.evaluation.records import Attacked, Distances, RobustAccuracy, Spread
@@ -39,7 +41,7 @@ class Summary:
         examples: For adversarial.safetensors.
         distance_bounds: By norm, the distance within which each image is proved to be fooled.
         attacked: A minimum-norm attack's outcome, for the best of several and for pictures.
-        robust_accuracy, minimum_norm, curvature: Rows for those sections of results.json.
+        robust_accuracy, minimum_norm, curvature, checks: Rows for those sections of results.json.
     """
 
     metrics: list[Metric]
@@ -51,6 +53,7 @@ class Summary:
     robust_accuracy: list[RobustAccuracy] = field(default_factory=list)
     minimum_norm: list[Distances] = field(default_factory=list)
     curvature: dict[str, Spread] = field(default_factory=dict)
+    checks: list[Check] = field(default_factory=list)
 
 
 class Measurement(ABC, Generic[Outcome]):
@@ -88,7 +91,7 @@ class Measurement(ABC, Generic[Outcome]):
 
     def identity(self) -> list[Any]:
         """All that an outcome depends on, besides the model and the images."""
-        return [type(self).__module__, type(self).__qualname__, vars(self)]
+        return [code_fingerprint(self), package_fingerprint()]
 
     def run_on(self, model: nn.Module, batch: Batch) -> Outcome:
         device = device_of(model, batch.images.device)

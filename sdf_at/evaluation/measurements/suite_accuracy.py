@@ -1,29 +1,40 @@
 """Robust accuracy under a suite of attacks, as a measurement."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import nn
 
 from sdf_at._core.norms import NormName, format_radius
+from sdf_at._core.records import joined
+from sdf_at.evaluation.checklist import (
+    Check,
+    alarms,
+    check_black_box,
+    check_monotone,
+    check_verdicts_repeat,
+)
+from sdf_at.evaluation.conditions import measuring
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.metrics import Metric, suite_key
 from sdf_at.evaluation.records import Accuracy, RobustAccuracy
-from sdf_at.evaluation.suites import SUITES, Suite, robust_accuracy_sweep
-from sdf_at.evaluation.verdict import Verdict, square_warnings
+from sdf_at.evaluation.suites import SUITES, Suite, sweep
+from sdf_at.evaluation.target import AttackTarget
+from sdf_at.evaluation.verdict import Verdict
 
 
 @dataclass
 class SuiteAccuracy(Measurement[list[Verdict]]):
-    """An outcome holds a verdict for each radius."""
+    """An outcome holds a verdict for each radius. At those in `afresh`, none is inherited."""
 
     suite: Suite
     norm: NormName
     epsilons: list[float]
     keeps_examples: bool = False
     seed: int = 0
+    afresh: list[float] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -49,10 +60,10 @@ class SuiteAccuracy(Measurement[list[Verdict]]):
         }
 
     def measure(self, model: nn.Module, batch: Batch) -> list[Verdict]:
-        verdicts = robust_accuracy_sweep(
-            model, batch.images, batch.labels, norm=self.norm, epsilons=self.epsilons,
-            suite=self.suite, seed=self.seed, batch_size=len(batch.images),
-        )  # fmt: skip
+        images, labels = batch.images, batch.labels
+        with measuring(model, self.seed):
+            target = AttackTarget(model, images, labels, self.norm, self.seed, len(images))
+            verdicts = sweep(target, self.suite, self.epsilons, self.afresh)
         kept = slice(None if self.keeps_examples else 0)
         return [replace(verdict, adversarial=verdict.adversarial[kept]) for verdict in verdicts]
 
@@ -61,9 +72,25 @@ class SuiteAccuracy(Measurement[list[Verdict]]):
         key = suite_key(self.suite, outcomes[0][0].reduced, self.norm, None)
         summary = Summary([Metric(key, "", count)])
         summary.distance_bounds[self.norm] = torch.full((count,), torch.inf)
-        for batches in zip(*outcomes, strict=True):
+        by_radius = dict(zip(self.epsilons, zip(*outcomes, strict=True), strict=True))
+        for batches in by_radius.values():
             self._add_radius(summary, batches)
+        summary.checks = self._checks(by_radius, count)
+        summary.warnings += alarms(summary.checks)
         return summary
+
+    def _checks(self, by_radius: Mapping[float, Sequence[Verdict]], count: int) -> list[Check]:
+        radii = by_radius.items()
+        wins = {radius: joined([one.black_box_wins for one in own]) for radius, own in radii}
+        robust = {radius: torch.cat([one.robust for one in own]) for radius, own in radii}
+        reversals = (joined([one.reversals for one in own]) for own in by_radius.values())
+        # Which of a random model's images count as robust changes from draw to draw.
+        is_random = by_radius[self.epsilons[0]][0].draws > 1
+        return [
+            check_black_box(self.norm, wins, count),
+            check_monotone(self.norm, robust, () if is_random else self.afresh),
+            check_verdicts_repeat(max(reversals, key=lambda tally: tally.failed)),
+        ]
 
     def _add_radius(self, summary: Summary, batches: Sequence[Verdict]) -> None:
         first, robust = batches[0], torch.cat([batch.robust for batch in batches])
@@ -80,11 +107,14 @@ class SuiteAccuracy(Measurement[list[Verdict]]):
             backwards=sum(batch.backwards * batch.samples for batch in batches) / len(robust),
             broken_by=dict(Counter(filter(None, broken_by))),
             worst_case=Accuracy.of(robust),
-            attacked=dict(sum((Counter(batch.attacked) for batch in longest_first), Counter())),
+            attacked=_total(batch.attacked for batch in longest_first),
             draws=max(batch.draws for batch in batches),
             has_gradient=first.has_gradient,
             suite_name=self.suite,
             reduced=first.reduced,
+            skipped=first.skipped,
+            inherited=sum(batch.inherited for batch in batches),
+            survivors_attacked=_total(batch.survivors_attacked for batch in longest_first),
         )
         summary.robust_accuracy.append(row)
         summary.metrics.append(row.metric())
@@ -97,4 +127,7 @@ class SuiteAccuracy(Measurement[list[Verdict]]):
         for batch in batches:
             place = f"{row.suite} in {self.norm}, in one batch"
             summary.warnings += [*(f"{place}: {text}" for text in batch.remarks), *batch.notes]
-        summary.warnings += [f"{row.title}: {text}" for text in square_warnings(broken_by)]
+
+
+def _total(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    return dict(sum(map(Counter, counts), Counter[str]()))

@@ -19,6 +19,9 @@ from sdf_at.evaluation import (
     Results,
     RobustAccuracy,
     Summary,
+    check_unchanged,
+    status_of,
+    whole_checklist,
 )
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
@@ -48,19 +51,22 @@ def join_summaries(
     examples = {name: values for one in summaries for name, values in one.examples.items()}
     if settings.save_examples:
         examples |= {"labels": labels, "index": rows.clone()}
+    unchanged = check_unchanged(subject.model_hash() != provenance.model.sha256)
     warnings = [*subject.notes, *(text for one in summaries for text in one.warnings)]
     others = [s for s in summaries[1:] if not (s.robust_accuracy or s.minimum_norm or s.curvature)]
     results = Results(
         **vars(provenance),
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(dict.fromkeys(filter(None, [*warnings, unchanged.alarm]))),
         clean=Accuracy.of(torch.tensor(samples["predicted"]) == labels),
         robust_accuracy=[row for one in summaries for row in one.robust_accuracy],
         minimum_norm=[row for one in summaries for row in one.minimum_norm],
         curvature={name: row for one in summaries for name, row in one.curvature.items()},
         threat_models=[Radius(one.norm, one.radius) for one in threat_models(settings.threat)],
         other_metrics=[metric for one in others for metric in one.metrics],
+        checks=whole_checklist([*(check for one in summaries for check in one.checks), unchanged]),
     )
-    return Evaluation(results, samples, examples, gallery)
+    judged = [replace(row, status=status_of(row, results)) for row in results.robust_accuracy]
+    return Evaluation(replace(results, robust_accuracy=judged), samples, examples, gallery)
 
 
 def _worst_case(row: RobustAccuracy, least: Tensor, summary: Summary) -> RobustAccuracy:

@@ -101,7 +101,8 @@ class Settings:
 
     def measurements(self, classes: int) -> list[Measurement[Any]]:
         """The first is always the clean accuracy."""
-        found: list[Measurement[Any]] = [CleanAccuracy(classes)]
+        threats = threat_models(self.threat)
+        found: list[Measurement[Any]] = [CleanAccuracy(classes, threats[0])]
         wanted, shared = self.measure, (self.save_examples, self.seed)
         for norm, radii in self.radii.items():
             geometry = "geometry" in wanted and norm == L2.name  # Angles are those of l2.
@@ -109,12 +110,13 @@ class Settings:
                 if supports(attack, norm):
                     function = self.functions.get(attack)
                     found.append(MinimumNorm(attack, norm, geometry, *shared, function))
+            headlines = [threat.radius for threat in threats if threat.norm == norm]
             for suite in dict.fromkeys(self.suites if "robust_accuracy" in wanted else ()):
-                found.append(SuiteAccuracy(suite, norm, radii, *shared))
+                found.append(SuiteAccuracy(suite, norm, radii, *shared, afresh=headlines))
         if "curvature" in wanted:  # A second derivative takes about thrice the memory of a first.
             found.append(LossCurvature(max(1, self.batch_size // 3)))
         own = [name for name in dict.fromkeys(wanted) if name not in EVALUATION_DEFAULTS.measure]
-        return found + [measurement_named(name, threat_models(self.threat)[0]) for name in own]
+        return found + [measurement_named(name, threats[0]) for name in own]
 
     def recorded(self) -> dict[str, Any]:
         """As results.json holds them, with each norm's radii under its name."""

@@ -142,7 +142,11 @@ def test_masked_gradients_reach_the_page(tmp_path):
     results = evaluate(f"{__name__}:masked", tmp_path, "--data.dataset", "digits", "--norms", "l2")
     assert "gradient is zero at 200 of 200" in " ".join(results["warnings"])
     assert results["minimum_norm"][0]["fooling_rate"] == 0
-    assert "masked gradients" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "masked gradients" in page and re.search(
+        "Gradients are not zero</td><td[^>]*>FAILED", page
+    )
+    assert {"name": "batch", "passed": True}.items() <= results["checks"][7].items()
 
 
 def test_near_chance_names_the_likely_cause(shared, cifar, tmp_path):

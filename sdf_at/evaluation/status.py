@@ -1,0 +1,43 @@
+"""How far a robust accuracy can be relied on, worked out from the evidence in the results."""
+
+from sdf_at.evaluation.autoattack import APGD_CE, STANDARD
+from sdf_at.evaluation.records import Results, RobustAccuracy, Status
+from sdf_at.evaluation.suites import SUITES
+
+IMAGES_TO_PUBLISH = 1000
+_LEAST_OF_A_WHOLE_SPLIT = 200
+
+
+def status_of(row: RobustAccuracy, results: Results) -> Status:
+    is_beaten = row.worst_case.correct < row.correct
+    return Status.TOO_HIGH if is_beaten else worst_case_status(row, results)
+
+
+def worst_case_status(row: RobustAccuracy, results: Results) -> Status:
+    """That of the figure which also counts what the evaluation's other attacks broke."""
+    failed = (check for check in results.checks if check.passed is False)
+    if any(not (check.is_of_attacks and _is_exact(row)) for check in failed):
+        return Status.ESTIMATE
+    if is_fully_attacked(row):
+        return Status.PUBLISH if has_enough_images(results) else Status.CHECKED
+    suite = SUITES.get(row.suite_name)
+    is_thorough = suite is not None and suite.is_thorough and APGD_CE.label not in row.skipped
+    return Status.CHECKED if is_thorough else Status.ESTIMATE
+
+
+def is_fully_attacked(row: RobustAccuracy) -> bool:
+    """Whether each surviving image met all of the standard AutoAttack at this very radius."""
+    counts = (row.survivors_attacked.get(member.label, 0) for member in STANDARD)
+    return _is_exact(row) or all(count == row.correct for count in counts)
+
+
+def has_enough_images(results: Results) -> bool:
+    """A split that ran out before the number that was asked for has been measured whole."""
+    count = results.clean.samples
+    is_whole = count < results.settings.get("samples", 0)
+    return count >= (_LEAST_OF_A_WHOLE_SPLIT if is_whole else IMAGES_TO_PUBLISH)
+
+
+def _is_exact(row: RobustAccuracy) -> bool:
+    """No attack could lower it."""
+    return not (row.worst_case.correct and row.epsilon)
