@@ -35,7 +35,8 @@ def _from_evaluation(path: Path, results: Results) -> Compared:
         )
         worst = replace(row.metric(), value=row.worst_case.accuracy, attack="all attacks")
         cells[row_of(worst)] = Cell(worst, needed=row.worst_case.correct < min(same_radius))
-    model, seed = _trained_as(results) or (results.model.sha256, results.settings.get("seed"))
+    fingerprint = results.model.fingerprint or results.model.sha256
+    model, seed = _trained_as(results) or (fingerprint, results.settings.get("seed"))
     options = {key: value for key, value in results.settings.items() if key not in _NOT_MEASURED}
     data = results.data
     return Compared(

@@ -1,5 +1,6 @@
 """A minimum-norm attack's distances, as a measurement."""
 
+import pkgutil
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.norms import NormName
 from sdf_at._core.records import joined
 from sdf_at.evaluation.baselines import attack_passes, minimum_norm
@@ -41,6 +43,11 @@ class MinimumNorm(Measurement[Attacked]):
     @property
     def passes(self) -> float:
         return attack_passes(self.attack)
+
+    def identity(self) -> list[Any]:
+        is_imported = self.function is None and ":" in self.attack
+        imported = pkgutil.resolve_name(self.attack) if is_imported else None
+        return [*super().identity(), code_fingerprint(imported)]
 
     def measure(self, model: nn.Module, batch: Batch) -> Attacked:
         images, labels, start = batch.images, batch.labels, time.perf_counter()

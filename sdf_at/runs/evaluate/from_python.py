@@ -136,7 +136,7 @@ def evaluate(
         card = classifier.card
         settings = replace(settings, samples=len(data.rows), mean=card.mean, std=card.std)
         found = Evaluator(settings, [subject.device], subject).run_in_memory(progress)
-    # No hash covers a function's code, so the figures themselves tell two evaluations apart.
+    # A function may read what no fingerprint covers, such as a file, so the figures count too.
     results = replace(found.results, job=digest_of([found.results.job, found.samples])[:16])
     return Report(results, found.samples, found.examples, found.gallery)
 

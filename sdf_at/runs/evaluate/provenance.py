@@ -34,12 +34,16 @@ def describe_job(settings: Settings, subject: Subject, devices: list[torch.devic
         architecture=card.architecture,
         mean=card.mean,
         std=card.std,
+        fingerprint=subject.model_fingerprint(),
     )
     options = {key: value for key, value in settings.recorded().items() if key not in _PLACES}
     versions = {"sdf-at": __version__, "python": platform.python_version()}
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    measurements = [one.identity() for one in settings.measurements(len(subject.class_names))]
+    job = [model.fingerprint, data_hash, subject.class_names, options, measurements, libraries]
     return Provenance(
         format=RESULTS_FORMAT,
-        job=digest_of([model.sha256, card.architecture, data_hash, options, __version__])[:16],
+        job=digest_of(job)[:16],
         model=model,
         data=DataRecord(subject.data_source, settings.split, data_hash),
         settings=settings.recorded(),
@@ -47,7 +51,7 @@ def describe_job(settings: Settings, subject: Subject, devices: list[torch.devic
             precision=f"{subject.dtype_name}, {PRECISION}",
             device=torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             processes=len(devices),
-            versions=versions | {name: metadata.version(name) for name in _LIBRARIES},
+            versions=versions | libraries,
         ),
     )
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.adapted import Adapted
+from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
@@ -89,6 +90,11 @@ class Subject:
         """Of the weights and normalisation, so a checkpoint and its export have the same."""
         tensors = self.model.state_dict().values()
         return sha256_of(_weights_in(tensors))
+
+    def model_fingerprint(self) -> str:
+        """Of its code as well, and of nothing that tells where its file lies."""
+        model = self.model
+        return code_fingerprint([model.network, model.mean, model.std, model.mirror])
 
     def data_hash(self, batch_size: int) -> str:
         batches = map(self.images.batch, torch.arange(len(self.images)).split(batch_size))
