@@ -86,6 +86,14 @@ def test_another_process_gets_the_same(fingerprint, tmp_path):
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ours
 
 
+def test_ignored_weights_leave_only_the_code():
+    models = small_cnn(seed=0), small_cnn(seed=1), small_cnn(seed=0).append(torch.nn.Tanh())
+    one, retrained, other = (
+        code_fingerprint(model, model.state_dict(keep_vars=True).values()) for model in models
+    )
+    assert one == retrained != other
+
+
 def test_the_mode_and_the_memory_format_do_not_show():
     other = small_cnn().eval().requires_grad_(False).to(memory_format=torch.channels_last)
     assert code_fingerprint(small_cnn()) == code_fingerprint(other)

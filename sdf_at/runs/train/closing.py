@@ -10,9 +10,9 @@ from typing import Any
 from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from torch import Tensor, distributed, tensor
 
+from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of, sha256_of
-from sdf_at._core.version import __version__
 from sdf_at.evaluation import Metric, Radius, Summary
 from sdf_at.models import read_pickled
 from sdf_at.report import SCORES_FORMAT, Column, Scores, read_scores, write_scores
@@ -88,7 +88,9 @@ class ClosingEvaluation:
 
     @cached_property
     def _fingerprints(self) -> dict[str, str]:
-        return {name: sha256_of(state.values()) for name, state in self._weights.items()}
+        network = self.module.model.network
+        code = code_fingerprint(network, ignored=network.state_dict(keep_vars=True).values())
+        return {name: code + sha256_of(state.values()) for name, state in self._weights.items()}
 
     @cached_property
     def _samples(self) -> Samples:
@@ -106,9 +108,7 @@ class ClosingEvaluation:
                 count, one = min(callback.samples, len(self._samples)), callback.measurement
                 for part in plan_parts(one, index, count, callback.batch_size, column):
                     images = images_in(part.start, part.stop)
-                    name = digest_of(
-                        [part.title, one.identity(), weights, images, part.start, __version__]
-                    )
+                    name = digest_of([part.title, one.identity(), weights, images, part.start])
                     files[part] = self.folder / PARTS / f"{name[:16]}.pt"
         return files
 
