@@ -88,8 +88,6 @@ def given_subject(
                 images.labels[images.rows[start : start + batch_size]] = predicted.cpu().clamp(0)
     labels = images.labels[images.rows]
     check_classes("labels", labels, len(labels), classes)
-    if data.labels is not None and len(labels) >= classes and len(labels.unique()) == 1:
-        notes.append("All the images are of one class. If the data is sorted, shuffle it.")
     return subject
 
 
