@@ -7,10 +7,14 @@
 #SBATCH --gres=gpu:4
 #SBATCH --cpus-per-task=8
 #SBATCH --time=24:00:00
-#SBATCH --signal=B:USR1@120
+#SBATCH --signal=B:USR1@15
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+if [[ " $*" == *" --output"* ]]; then
+    echo "error: the job names its own folder. Change run= in the script, and drop --output." >&2
+    exit 2
+fi
 [ $# -gt 0 ] || set -- --config fast
 job=$SLURM_JOB_ID
 if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
@@ -26,15 +30,13 @@ else
     set -- --output "$run" "$@"
 fi
 
-# SLURM sends USR1 two minutes before the time limit. A job that saved nothing would loop for ever.
+# SLURM sends USR1 shortly before the time limit. A job that saved nothing would loop for ever.
 saved() { find "$run" \( -name '*.ckpt' -o -name '*.pt' \) -printf '%p %T@\n' 2> /dev/null | sort; }
 at_start=$(saved)
 requeue() {
-    if [ "$(saved)" != "$at_start" ]; then
-        scontrol requeue "$job"
-    else
-        echo "Not requeued, as nothing was saved within the time limit." >&2
-    fi
+    echo "The time limit is near. The job is requeued if it has saved anything by then." >&2
+    while [ -n "$(jobs -pr)" ] && [ "$(saved)" = "$at_start" ]; do sleep 1; done
+    [ -z "$(jobs -pr)" ] || scontrol requeue "$job"
 }
 trap requeue USR1
 

@@ -1,10 +1,11 @@
-"""What test_slurm.py does beside a real SLURM. The argument names a function to run there."""
+"""What test_slurm.py does beside a real SLURM. The arguments name functions to run there."""
 
 import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from lightning import Callback
@@ -46,9 +47,15 @@ def finished(job):
     return output_of("scontrol", "show", "job", job), log
 
 
+def wait_for_the_stall(job):
+    wait_until(lambda: Path("stalled").exists() or not output_of("squeue", "--noheader"))
+    assert Path("stalled").exists(), finished(job)
+
+
 def submit_example(options, *flags):
     script = (ROOT / "docs" / "examples" / "slurm.sh").read_text()
     Path("job.sh").write_text(script.replace("#SBATCH --gres=gpu:4\n", ""))
+    Path("stalled").unlink(missing_ok=True)
     return output_of("sbatch", "--parsable", *options, "job.sh", "--config", TINY_CONFIG, *flags)
 
 
@@ -62,10 +69,16 @@ def two_tasks_with_and_without_srun():
     assert "ExitCode=2:0" in record and "Put srun before the command" in log
 
 
-def a_one_minute_time_limit():
+def a_time_limit():
+    """The limit is set once the run has stalled: one minute, unless the machine is busy."""
     with logged_in(Path.cwd()) as server:
-        limit = ["--time=1", "--signal=B:USR1@1"]
-        job = submit_example([*TWO_TASKS, *limit], STALL, "--wandb.mode=auto")
+        job = submit_example([*TWO_TASKS, "--time=20"], STALL, "--wandb.mode=auto")
+        wait_for_the_stall(job)
+        minutes, seconds = map(int, output_of("squeue", "-h", "-o%M").split(":"))
+        print("Minutes allowed:", limit := minutes + 1 + (seconds > 30))
+        output_of("scontrol", "update", f"JobId={job}", f"TimeLimit={limit}")
+        wait_until(lambda: "Restarts=1" in output_of("scontrol", "show", "job", job))
+        output_of("scontrol", "update", f"JobId={job}", "TimeLimit=20")
         record, log = finished(job)
     assert "ExitCode=0:0" in record and "Restarts=1" in record and "Resuming in" in log
     assert [folder.name for folder in Path("checkpoints").iterdir()] == [f"job-{job}"]
@@ -77,15 +90,15 @@ def a_one_minute_time_limit():
 
 def scancel():
     job = submit_example(["--nodes=1", "--ntasks-per-node=1"], STALL)
-    wait_until(Path("stalled").exists)
+    wait_for_the_stall(job)
     output_of("scancel", job)
     record, _ = finished(job)
     assert "JobState=CANCELLED" in record and "Restarts=0" in record
     folder = Path(f"checkpoints/job-{job}")
     assert torch.load(folder / "last.ckpt")["global_step"] == 8
     assert (folder / "report.html").exists()
-    os.environ["SLURM_RESTART_COUNT"] = "1"
-    assert main(["train", "--resume", str(folder)]) == 0
+    with patch.dict(os.environ, SLURM_RESTART_COUNT="1"):
+        assert main(["train", "--resume", str(folder)]) == 0
     assert same_weights(weights_of(folder), weights_of(train(Path("unbroken"))))
 
 
@@ -97,11 +110,13 @@ def an_array_of_seeds():
 
 
 def an_error_on_every_rank():
-    os.environ["SABOTAGE"] = "crash 6"
-    record, log = finished(job := submit_example(TWO_TASKS, SABOTAGE))
+    with patch.dict(os.environ, SABOTAGE="crash 6"):
+        record, log = finished(job := submit_example(TWO_TASKS, SABOTAGE))
     assert "ExitCode=1:0" in record and "CrashError" in log
     assert Path(f"checkpoints/job-{job}/report.html").exists()
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]]()
+    for name in sys.argv[1:]:
+        globals()[name]()
+        print("Passed:", name, flush=True)
