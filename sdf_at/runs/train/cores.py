@@ -16,6 +16,9 @@ class WarnOfTooFewCores(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._others, self._has_looked = set(multiprocessing.active_children()), False
 
+    def on_sanity_check_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._others = set(multiprocessing.active_children())  # Validation's stay, but idle.
+
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
