@@ -33,6 +33,8 @@ def unguarded_writes(source):
             streams.add(ast.unparse(node.optional_vars))
         elif isinstance(node, ast.Assign) and "IO()" in ast.unparse(node.value):
             streams.update(re.findall(r"\w+", ast.unparse(node.targets[0])))
+        elif isinstance(node, ast.NamedExpr) and "IO()" in ast.unparse(node.value):
+            streams.update([node.target.id, ast.unparse(node)])
     for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
         name, given = ast.unparse(call.func), [*call.args, *(key.value for key in call.keywords)]
         given = [ast.unparse(argument) for argument in given]
