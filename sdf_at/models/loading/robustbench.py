@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.dropped_names import lending_pkg_resources, let_old_timm_download
 from sdf_at.models.loading.weight_files import read_checkpoint
 from sdf_at.models.loading.zoos import Zoo
 
@@ -24,6 +25,8 @@ _PREPROCESSING = {
     "Crop288": Card(image_size=288, fit="crop_only"),
 }
 
+let_old_timm_download()  # Now, as a user's own module may be the one that imports timm.
+
 
 def import_robustbench() -> ModuleType:
     """Import robustbench, which asks for `autoattack` although it installs `pyautoattack`."""
@@ -33,7 +36,7 @@ def import_robustbench() -> ModuleType:
         alias = ModuleType("autoattack")
         vars(alias).update(AutoAttack=_autoattack_as_robustbench_calls_it())
         sys.modules.update({"autoattack": alias, "autoattack.state": pyautoattack.state})
-    with warnings.catch_warnings(action="ignore"):  # Its own use of deprecated packages.
+    with lending_pkg_resources(), warnings.catch_warnings(action="ignore"):  # Deprecated calls.
         return importlib.import_module("robustbench")
 
 
