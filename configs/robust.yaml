@@ -3,10 +3,7 @@
 choose_from_data: true
 mixed_precision: true
 model:
-  network:
-    class_path: sdf_at.models.SpeedNet
-    # A ReLU can ignore whatever lies below a threshold, which large radii call for.
-    init_args: {activation: relu}
+  network: {class_path: sdf_at.models.SpeedNet}
   channels_last: true
   optimizer:
     class_path: sdf_at.training.Muon

@@ -47,7 +47,7 @@ class Choices:
         network = self._config.model.network
         is_ours = self._config.finetune is None and network.class_path == _OUR_NETWORK
         if is_ours:
-            self._network()
+            self._network(threat)
         self._optimiser(is_ours, source)
         self._adversary(threat)
         epochs = self._schedule()
@@ -70,7 +70,7 @@ class Choices:
                 setattr(self._data, key.removeprefix("data."), value)
         return self._config[key]
 
-    def _network(self) -> None:
+    def _network(self, threat: ThreatModel) -> None:
         """Stages halve the image until 3 × 3 places or fewer are left. Large images get a stem."""
         known, key = self._known, "model.network.init_args"
         if len(known.shape) != 3 or min(known.shape[1:]) < _LEAST_SIDE:
@@ -88,6 +88,10 @@ class Choices:
         if self._is_typed("model.network.blocks"):
             widths = _extended(widths, len(self._config[f"{key}.blocks"]))
         widths = self._set(f"{key}.widths", widths, f"stages of {widths} channels")
+        # SDF needs a smooth network. Where every value may move far, a network must ignore all
+        # that lies below a threshold, which a ReLU can.
+        activation = "silu" if threat.geometry.trains_on_sdf else "relu"
+        self._set(f"{key}.activation", activation, f"the activation {activation}")
         self._set(
             f"{key}.blocks",
             _extended(_GREY_BLOCKS if known.shape[0] == 1 else _BLOCKS, len(widths)),
@@ -150,7 +154,7 @@ class Choices:
         reason = "" if flips else ", as mirror images do not look like this data"
         self._set("data.flip", flips, f"{'' if flips else 'no '}flips{reason}")
         padding = side // 12 if epochs > _EPOCHS_TO_OVERFIT else 0 if is_drawn else round(side / 32)
-        self._set("data.crop_padding", padding, f"shifts of up to {padding} pixel(s)")
+        self._set("data.crop_padding", padding, f"shifts of up to {padding} pixel(s)" * bool(padding))
 
 
 def _extended(values: Collection[int], length: int) -> list[int]:

@@ -132,8 +132,8 @@ class CollapseGuard(Callback):
         if not self._is_new(trainer, f"{group}/robust_accuracy") or "train/accuracy" not in metrics:
             return None
         training, samples = float(metrics["train/accuracy"]), int(metrics[f"{group}/samples"])
-        confirmed = float(metrics[f"{group}/confirmed_accuracy"])
-        return _Epoch(trainer.current_epoch + 1, training, confirmed, samples)
+        robust = float(metrics[f"{group}/robust_accuracy"])
+        return _Epoch(trainer.current_epoch + 1, training, robust, samples)
 
     def _fall(self, best: _Epoch, now: _Epoch) -> str | None:
         has_fallen = now.interval[1] < _MOST_KEPT_IN_A_COLLAPSE * best.interval[0]
@@ -153,7 +153,7 @@ class CollapseGuard(Callback):
             return None
         return (
             f"Robust accuracy at {self._threat} slid to {now.robust:.1%} in epoch {now.number}, "
-            f"from {best.robust:.1%} in epoch {best.number}, which best.ckpt holds. {_MORE_STEPS}"
+            f"from {best.robust:.1%} in epoch {best.number}. {_MORE_STEPS}"
         )
 
     def _gap(self, now: _Epoch, trainer: Trainer, module: Phased) -> str | None:
