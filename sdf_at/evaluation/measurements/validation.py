@@ -98,11 +98,12 @@ class QuickRobustness(Measurement[Validated]):
                 model, batch.images[rows], batch.labels[rows], attack=self._second_attack,
                 norm=self.threat.norm, batch_size=len(rows),
             )  # fmt: skip
-            # Where it has still not converged, expect a third search to gain as much as this one.
-            kept = (second.distance / first.distance[rows]).clamp(max=1)
-            expected = second.distance.where(second.settled, kept * second.distance)
+            robust[rows], expected = second.distance > self.threat.radius, second.distance
+            if int((~robust[rows]).sum()) > _LARGE_GAP * len(robust):
+                # It breaks what both attacks missed, so expect a third search to gain as much.
+                kept = (second.distance / first.distance[rows]).clamp(max=1)
+                expected = expected.where(second.settled, kept * expected)
             confirmed[rows] = second.success & (expected > self.threat.radius)
-            robust[rows] = second.distance > self.threat.radius
         return robust, confirmed
 
     def summarize(self, outcomes: Sequence[Validated]) -> Summary:
@@ -118,7 +119,8 @@ class QuickRobustness(Measurement[Validated]):
             return Metric(f"{norm}/{name}", label, value, is_share, Kind.DETAIL)
 
         unsettled = fraction(~found.settled & (found.distance > 0))
-        if unsettled > _MANY_UNSETTLED:  # Without numbers, so that Python shows it only once.
+        is_in_doubt = fraction((found.distance > radius) & ~whole.confirmed) > _LARGE_GAP
+        if unsettled > _MANY_UNSETTLED and is_in_doubt:  # No numbers, so Python shows it once.
             summary.warnings.append(
                 f"{attack} has not settled on many images, so {norm}/robust_accuracy may be far "
                 f"too high. Go by {norm}/confirmed_accuracy, which best.ckpt is chosen by, or "

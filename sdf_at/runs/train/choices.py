@@ -154,7 +154,9 @@ class Choices:
         reason = "" if flips else ", as mirror images do not look like this data"
         self._set("data.flip", flips, f"{'' if flips else 'no '}flips{reason}")
         padding = side // 12 if epochs > _EPOCHS_TO_OVERFIT else 0 if is_drawn else round(side / 32)
-        self._set("data.crop_padding", padding, f"shifts of up to {padding} pixel(s)" * bool(padding))
+        self._set(
+            "data.crop_padding", padding, f"shifts of up to {padding} pixel(s)" * bool(padding)
+        )
 
 
 def _extended(values: Collection[int], length: int) -> list[int]:
