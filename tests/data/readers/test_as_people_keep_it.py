@@ -14,6 +14,8 @@ from PIL import Image
 from sdf_at import InputError
 from sdf_at.data import ImageData, Layout, read_splits
 from sdf_at.data.readers import table_rows
+from sdf_at.models import Torchvision, load_model
+from sdf_at.runs.evaluate import layout_for
 from tests.data.readers.test_reading import GREY, everything, make_folders, read, rotated
 
 CLASSES = ("cat", "crème brûlée", "dog")
@@ -299,7 +301,12 @@ def test_a_file_that_is_not_read_is_named(tmp_path):
 def test_pictures_are_not_rotated_for_a_model_whose_loader_does_not(tmp_path):
     rotated(tmp_path / "one.png")
     upright = read(tmp_path / "one.png").pool
-    as_stored = read_splits("", tmp_path / "one.png", Layout(exif_rotation=False)).pool
+    network = Torchvision("squeezenet1_1", 2)
+    torch.save(network.network.state_dict(), tmp_path / "zoo.pt")
+    layout = layout_for(load_model(tmp_path / "zoo.pt", architecture="torchvision:squeezenet1_1"))
+    as_stored = read_splits(
+        "", tmp_path / "one.png", Layout(exif_rotation=layout.exif_rotation)
+    ).pool
     assert torch.equal(everything(as_stored)[0], everything(upright)[0].rot90(1, (2, 3)))
     assert replace(as_stored.layout, size=(6, 8), exif_rotation=True) == upright.layout
 
