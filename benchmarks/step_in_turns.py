@@ -14,11 +14,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-_STEPS_A_TURN, _BATCH_SIZE, _MARK = 8, 256, "turn:"
+_FIRST_STEPS, _BATCH_SIZE, _MARK = 4, 256, "turn:"
 
 
 def run_in_turns(flags: list[str]) -> None:
-    """Train, and after every few steps report their time and wait for a line."""
+    """Train, and after each step report its time and wait for a line."""
     from lightning import Callback
 
     from sdf_at.cli import main
@@ -29,12 +29,11 @@ def run_in_turns(flags: list[str]) -> None:
         def on_train_batch_start(
             self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
         ) -> None:
-            if batch_idx % _STEPS_A_TURN == 0:
-                cpu, wall = time.process_time() - self.began[0], time.perf_counter() - self.began[1]
-                print(f"\n{_MARK}", cpu, wall, flush=True)
-                if not sys.stdin.readline():
-                    os._exit(0)
-                self.began = time.process_time(), time.perf_counter()
+            cpu, wall = time.process_time() - self.began[0], time.perf_counter() - self.began[1]
+            print(f"\n{_MARK}", cpu, wall, flush=True)
+            if not sys.stdin.readline():
+                os._exit(0)
+            self.began = time.process_time(), time.perf_counter()
 
     Turns.__qualname__ = "Turns"
     globals()["Turns"] = Turns
@@ -49,7 +48,7 @@ def take_turn(run: subprocess.Popen[str], *, first: bool = False) -> list[float]
     line = next((line for line in run.stdout if line.startswith(_MARK)), None)
     if line is None:
         sys.exit("A run ended early.")
-    return [1000 * float(seconds) / _STEPS_A_TURN for seconds in line.split()[1:]]
+    return [1000 * float(seconds) for seconds in line.split()[1:]]
 
 
 def main() -> None:
@@ -57,9 +56,9 @@ def main() -> None:
     parser.add_argument("other", type=Path, help="the root of the other checkout")
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--config", default="speedrun")
-    parser.add_argument("--turns", type=int, default=12)
+    parser.add_argument("--turns", type=int, default=64)
     options, flags = parser.parse_known_args()
-    images = (options.turns + 2) * _STEPS_A_TURN * _BATCH_SIZE
+    images = (options.turns + _FIRST_STEPS + 1) * _BATCH_SIZE
     flags[:0] = [f"--config={options.config}", f"--data.root={options.data.resolve()}"]
     flags += [f"--data.train_samples={images}", "--data.validation=8", "--model.clean.epochs=0"]
     flags += ["--wandb.mode=disabled", "--trainer.devices=1", "--trainer.accelerator=cpu"]
@@ -75,7 +74,7 @@ def main() -> None:
             )
             for name, root in (("other", options.other), ("this", Path(__file__).parents[1]))
         ]
-        for first in (True, False):  # They load, and then warm up.
+        for first in (True, *[False] * _FIRST_STEPS):  # They load, and then warm up.
             for run in runs:
                 take_turn(run, first=first)
         turns = [[take_turn(run) for run in runs] for _ in range(options.turns)]
@@ -85,9 +84,10 @@ def main() -> None:
         other, this = ([turn[side][index] for turn in turns] for side in (0, 1))
         before, now = statistics.mean(other), statistics.mean(this)
         ratios = [one / two for one, two in zip(other, this, strict=True)]
+        low, middle, high = statistics.quantiles(ratios)
         print(
             f"{clock} time a step: {before:.0f} ms there, {now:.0f} ms here: {before / now:.2f} "
-            f"times as fast (turns from {min(ratios):.2f} to {max(ratios):.2f})"
+            f"times as fast (quartiles of the turns: {low:.2f}, {middle:.2f}, {high:.2f})"
         )
 
 
