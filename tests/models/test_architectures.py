@@ -44,3 +44,22 @@ def test_speed_net_takes_any_image_and_its_stem_is_a_plain_convolution(shape):
 def test_speed_net_refuses_sizes_that_make_no_network(sizes):
     with pytest.raises(InputError, match=r"widths|blocks"):
         SpeedNet(*sizes)
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("shape", [(3, 32, 32), (1, 8, 8), (2, 13, 19), (3, 4, 5)])
+def test_speed_net_s_forms_for_mixed_precision_change_no_value(shape, training):
+    """Autocast leaves float64 alone, so they can be compared without its rounding."""
+    network = SpeedNet([4, 8, 6], [0, 1, 0], channels=shape[0]).double()
+    images = torch.rand(5, *shape, dtype=torch.float64, requires_grad=True)
+    network(images)  # For running statistics that matter.
+    network.train(training).requires_grad_(training)
+    inputs = [images, *network.parameters()] if training else [images]
+
+    def derivatives(mixed):
+        with torch.autocast("cpu", torch.bfloat16, enabled=mixed):
+            logits = network(images)
+        first = torch.autograd.grad(logits.square().sum(), inputs, create_graph=True)
+        return logits, first, torch.autograd.grad(first[0].square().sum(), images)
+
+    torch.testing.assert_close(derivatives(True), derivatives(False))
