@@ -8,7 +8,8 @@ from sdf_at._core.norms import NormName
 from sdf_at.attacks import Budgeted, Problem, choose_solver
 from sdf_at.training.adversaries.base import Adversary
 
-_USUAL_DEEPFOOL_STEPS = 3
+# The published algorithm compares every candidate class once, and then few of them.
+_USUAL_OTHER_PASSES = 12
 _CAP_OVER_RADIUS = 1.25
 
 
@@ -53,7 +54,7 @@ class SuperDeepFool(Adversary):
     def expected_passes(self, classes: int) -> float:
         if isinstance(self._solver, Budgeted):
             return 2 * self._solver.budget
-        return _USUAL_DEEPFOOL_STEPS * (min(classes - 1, self._solver.rivals) + 3)
+        return min(classes - 1, self._solver.rivals) + _USUAL_OTHER_PASSES
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         return self._solver.estimate(Problem.of(model, images, labels, self.norm))
