@@ -13,6 +13,7 @@ from sdf_at.evaluation.conditions import (
     PRECISION as PRECISION,
     full_precision as full_precision,
     measuring as measuring,
+    monitoring as monitoring,
     predict as predict,
 )
 from sdf_at.evaluation.distances import accuracy_curve as accuracy_curve

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -16,6 +17,17 @@ from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen, lo
 
 PRECISION = "TF32 and autocast off"
 _GRADIENT_DRAWS = 10
+_IS_MONITORING = ContextVar("is_monitoring", default=False)
+
+
+@contextmanager
+def monitoring(is_on: bool = True) -> Iterator[None]:
+    """For metrics that only follow a run: a GPU's convolutions keep TF32, if training has it."""
+    token = _IS_MONITORING.set(is_on)
+    try:
+        yield
+    finally:
+        _IS_MONITORING.reset(token)
 
 
 @contextmanager
@@ -25,16 +37,18 @@ def full_precision() -> Iterator[None]:
     with ExitStack() as stack:
         for device_type in {"cpu", getattr(torch.accelerator.current_accelerator(), "type", "cpu")}:
             stack.enter_context(torch.autocast(device_type, enabled=False))
-        switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul)
+        switches = [backends.cuda.matmul, backends.mkldnn.matmul]
+        switches += [] if _IS_MONITORING.get() else [backends.cudnn.conv]
         for switch in switches:
             stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
         # torch's older switches raise when they disagree with the newer, so they follow suit.
         with suppress(RuntimeError):
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
-        with suppress(RuntimeError):
-            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            backends.cudnn.allow_tf32 = False
+        if not _IS_MONITORING.get():
+            with suppress(RuntimeError):
+                stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+                backends.cudnn.allow_tf32 = False
         for switch in switches:
             switch.fp32_precision = "ieee"
         yield

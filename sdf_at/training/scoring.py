@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.utils.data import DistributedSampler
 from torchmetrics import MeanMetric, Metric
 
-from sdf_at.evaluation import full_precision
+from sdf_at.evaluation import full_precision, monitoring
 from sdf_at.training.labels import classes_of
 
 _COUNTS = ("commonest_answer", "commonest_label", "samples")  # Logged for the guard, in `fit`.
@@ -54,7 +54,9 @@ class CleanScores(nn.ModuleDict):
         loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         real = count_before_padding(loaders, loader, index)
         images, classes = batch[0][:real], classes_of(batch[1][:real])
-        for name, values in _scores_of(module, images, classes).items():
+        with monitoring(trainer.state.fn == "fit"):
+            scores = _scores_of(module, images, classes)
+        for name, values in scores.items():
             if name in _COUNTS and (loader or trainer.state.fn != "fit"):
                 continue
             name += f"/dataloader_idx_{loader}" if loader else ""

@@ -12,7 +12,7 @@ from torch import Tensor, distributed, nn
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.threat import ThreatModel
-from sdf_at.evaluation import Batch, Measurement, Metric, Summary
+from sdf_at.evaluation import Batch, Measurement, Metric, Summary, monitoring
 from sdf_at.report import distance_media
 from sdf_at.training.callbacks.samples import Samples
 from sdf_at.training.given_arguments import KnowsGivenArguments
@@ -119,7 +119,8 @@ class MeasuringCallback(KnowsGivenArguments, LogsAtTimes):
     def _run(self, trainer: Trainer, module: LightningModule, loaders: Any, stage: str) -> None:
         if not self.samples:
             return
-        summary = self._known or self._measure(trainer, module, loaders)
+        with monitoring(trainer.state.fn == "fit"):
+            summary = self._known or self._measure(trainer, module, loaders)
         self._unchecked = summary.metrics if stage == "val" else []
         for metric in summary.metrics:  # In every process, so that any callback can monitor it.
             module.log(
