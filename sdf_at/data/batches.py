@@ -99,11 +99,14 @@ class TrainingBatches:
     def _steps(self) -> int:
         return len(self.dataset) // self.batch_size
 
+    @property
+    def needs_workers(self) -> bool:
+        is_held = isinstance(self.dataset.pixels, Tensor) and not self.dataset.needs_converting
+        return not is_held or self.extra is not None or self.resized_crop is not None
+
     @cached_property
     def reader(self) -> BatchReader:
-        is_held = isinstance(self.dataset.pixels, Tensor) and not self.dataset.needs_converting
-        is_quick = is_held and self.extra is None and self.resized_crop is None
-        workers = 0 if is_quick else self.share.workers
+        workers = self.share.workers if self.needs_workers else 0
         source = Source(self.dataset, self.extra, self.resized_crop)
         return BatchReader(source, self.share.device, workers)
 

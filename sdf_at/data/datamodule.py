@@ -31,6 +31,7 @@ from sdf_at.data.resuming import change_notes, resumed_splits
 # What `true` stands for. The first three are torchvision's defaults.
 _CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
 _EXTRA_SHARE = 0.7
+_STANDARD_TESTS = 10_000  # Every set in DOWNLOADS has that many test images.
 
 
 class ImageData(LightningDataModule):
@@ -197,10 +198,14 @@ class ImageData(LightningDataModule):
         train, names = self._sets["train"], self._splits.class_names
         return ExtraImages.read(self.extra, train, names, self._match).seekable()
 
+    @property
+    def _awaits_download(self) -> bool:
+        return self.root is None and self.dataset in DOWNLOADS and not self._placed
+
     def describe(self) -> DataDescription:
         """This never waits for a download, so a standard set's class names come after `setup`."""
         layout = self._layout
-        if self.root is None and self.dataset in DOWNLOADS and not self._placed:
+        if self._awaits_download:
             known = DOWNLOADS[self.dataset]
             kept = known.train_images - held_out(known.train_images, self.validation)
             shape = layout.applied_to(known.shape)
@@ -325,6 +330,23 @@ class ImageData(LightningDataModule):
             self._extra,
             round((self.extra_share or 0) * batch_size),
         )
+
+    def batches_to_time(self) -> TrainingBatches:
+        """Training's batches. Blank images stand in for a set that may have to be downloaded."""
+        if not self._awaits_download:
+            self.setup("fit")
+            return self.train_dataloader()
+        count = min(self.batch_size, DOWNLOADS[self.dataset].train_images)
+        pixels = torch.zeros(count, *self.describe().shape, dtype=torch.uint8)
+        options = self.crop_padding, self.flip, self._epoch_seed, self._crop, self._magnitude
+        blank = ImageSet(pixels, torch.zeros(count), torch.arange(count))
+        return TrainingBatches(blank, count, 1, self._share(), *options)
+
+    def held_out_counts(self) -> tuple[int, int]:
+        """How many validation and test images there are. This never waits for a download."""
+        if self._awaits_download:
+            return held_out(DOWNLOADS[self.dataset].train_images, self.validation), _STANDARD_TESTS
+        return len(self._sets["validation"]), len(self._sets["test"])
 
     def val_dataloader(self) -> EvaluationBatches:
         return EvaluationBatches(self._placed["validation"], self.batch_size, self._share())

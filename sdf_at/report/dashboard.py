@@ -30,6 +30,13 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
             "Fraction capped": ["adversary/share_capped"],
             "Passes an image": ["adversary/forwards", "adversary/backwards"],
         },
+        "Speed": {
+            "Images a second": ["speed/images_per_second"],
+            "Where the time goes": [
+                f"speed/{part}_fraction"
+                for part in ("loading", "adversary", "update", "validation")
+            ],
+        },
         "Geometry": {
             "Gradient norm": ["val/curvature/gradient_norm"],
             "Hessian norm": ["val/curvature/hessian_norm"],

@@ -273,7 +273,10 @@ class AdversarialTraining(LightningModule):
             loss = functional.cross_entropy(logits.float(), labels)
         else:
             with without_test_time_augmentation(self.model):
-                with nullcontext() if self.adversary.fixed_shapes else self._uncompiled():
+                with (
+                    nullcontext() if self.adversary.fixed_shapes else self._uncompiled(),
+                    cast(Any, self.trainer).profiler.profile("adversary"),
+                ):
                     examples = pacing.examples(images, classes, batch_idx)
                 self._log_adversary(examples, classes, batch_idx)
             inputs = self.model, images, examples.images, labels

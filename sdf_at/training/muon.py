@@ -12,13 +12,12 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from sdf_at._core.checks import check_counts, check_sizes
-from sdf_at._core.hardware import native_half_precision
+from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at._core.norms import ratio
 
 # Of s, s³ and s⁵: the quintic that lifts small singular values s towards 1 the fastest.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
 _FILTER_DIMENSIONS = 4
-_MIXED_PRECISIONS = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
 
 class Muon(Optimizer):
@@ -59,7 +58,7 @@ class Muon(Optimizer):
 
     def follow_precision(self, precision: str, device: torch.device) -> None:
         """Orthogonalise in a Trainer's mixed precision, if the device has that natively."""
-        wanted = _MIXED_PRECISIONS.get(precision, torch.float32)
+        wanted = MIXED_PRECISIONS.get(precision, torch.float32)
         self._dtype = wanted if wanted in native_half_precision(device.type) else None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

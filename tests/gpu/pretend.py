@@ -6,6 +6,7 @@ needs a process of its own, in which no backward pass has run.
 """
 
 import functools
+import time
 import warnings
 from dataclasses import dataclass, field
 
@@ -230,6 +231,25 @@ def install(count=2, capability=(8, 0)):
     _Everywhere().__enter__()
 
 
+class _Event:
+    """The pretend GPU is never behind the host."""
+
+    def __init__(self, **options):
+        self.time = None
+
+    def record(self, stream=None):
+        self.time = time.perf_counter()
+
+    def query(self):
+        return True
+
+    def synchronize(self):
+        _sync()
+
+    def elapsed_time(self, end):
+        return 1000 * (end.time - self.time)
+
+
 def _answer_for_the_driver(count, capability):
     def nothing(*args, **kwargs):
         pass
@@ -243,6 +263,7 @@ def _answer_for_the_driver(count, capability):
     # Random numbers come from the CPU's generator.
     vars(torch.cuda).update(
         _lazy_init=nothing,
+        Event=_Event,
         empty_cache=nothing,
         set_rng_state=nothing,
         set_rng_state_all=nothing,

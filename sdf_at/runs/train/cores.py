@@ -26,7 +26,7 @@ class WarnOfTooFewCores(Callback):
             return
         self._has_looked = True
         workers = len(set(multiprocessing.active_children()) - self._others)
-        cores = _cores_a_rank(trainer.num_devices)
+        cores = cores_a_rank(trainer.num_devices)
         if workers > cores:
             cure = f"SLURM for --cpus-per-task={workers}" if "SLURM_JOB_ID" in os.environ else ""
             warnings.warn(
@@ -36,7 +36,7 @@ class WarnOfTooFewCores(Callback):
             )
 
 
-def _cores_a_rank(ranks_a_node: int) -> int:
+def cores_a_rank(ranks_a_node: int) -> int:
     if is_started_by_srun() and (cores := os.environ.get("SLURM_CPUS_PER_TASK")):
         return int(cores)
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

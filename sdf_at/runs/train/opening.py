@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import torch
 from lightning import LightningDataModule, Trainer
 
+from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at._core.threat import threat_models
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.models import Classifier
 from sdf_at.report import describe_class, describe_normalisation, format_duration
 from sdf_at.runs.train.run_folder import Resumed
-from sdf_at.runs.train.time_estimate import Estimate, estimate_time, images_a_batch
+from sdf_at.runs.train.time_estimate import Estimate, estimate_time
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback, MinimumNormCallback
 
@@ -44,9 +45,8 @@ def print_opening(
     if choices:
         _print_row("Chosen", f"from the data: {'; '.join(choices)}. A flag overrides any of them")
     _print_row("Validation", _validation(measurements) if trainer.limit_val_batches else "none")
-    batch_size = images_a_batch(trainer, data)
     try:
-        estimate = estimate_time(trainer, module, described, measurements, batch_size, epochs_done)
+        estimate = estimate_time(trainer, module, data, described, measurements, epochs_done)
     except (RuntimeError, TypeError) as error:  # A model that cannot be copied still trains.
         _print_row("Expected time", f"unknown, as a step could not be timed ({error})")
         return
@@ -89,7 +89,12 @@ def _devices(trainer: Trainer) -> str:
 
 def _precision(trainer: Trainer) -> str:
     name = _PRECISIONS.get(trainer.precision, trainer.precision)
-    return name if name == "float32" else f"{name}; measurements in float32"
+    if name == "float32":
+        return name
+    dtype = MIXED_PRECISIONS.get(trainer.precision)
+    is_native = dtype in native_half_precision(trainer.strategy.root_device.type)
+    slow = "" if is_native else ". This device lacks that precision, so float32 may be faster"
+    return f"{name}; measurements in float32{slow}"
 
 
 def _data(data: LightningDataModule, described: DataDescription) -> str:

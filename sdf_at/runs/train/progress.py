@@ -90,9 +90,11 @@ class PhaseProgressBar(ProgressBar):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._position = trainer.current_epoch + 1
+        mean = trainer.callback_metrics.get("train/loss")  # Every process has a part in it.
         if not self._is_enabled:
             return
-        self._read("loss")
+        if mean is not None:
+            self._figures["loss"] = float(mean)
         if self._bar is None:
             print(f"{self._phase} epoch {self._epoch}: {', '.join(self._fields())}", flush=True)
             self._figures.clear()

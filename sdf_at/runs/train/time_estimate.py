@@ -1,30 +1,24 @@
-"""Roughly how long a run will take: one timed step, scaled by the passes that lie ahead."""
+"""Roughly how long a run will take: the timed parts of a step, scaled by what lies ahead."""
 
-import copy
 import math
-import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from lightning import LightningDataModule, Trainer
-from torch import nn
 
-from sdf_at._core.model_access import logits_of
 from sdf_at.data import DataDescription, ImageData
+from sdf_at.runs.train.cores import cores_a_rank
+from sdf_at.runs.train.rehearsal import Loading, time_loading, time_passes
 from sdf_at.training import AdversarialTraining
-from sdf_at.training.callbacks import MeasuringCallback
+from sdf_at.training.callbacks import AutoAttackCallback, MeasuringCallback
 
-Paces = dict[int, float]  # From a batch's size, to the seconds for one pass of one of its images.
-
-# Forward, input gradient and weight gradient.
-_PASSES_A_STEP = 3
-# A small network needs many images to reach its real speed; a large one has no time for them.
-_BATCH_SIZES = (4, 16, 64, 256)
-_SECONDS_ENOUGH = 0.2
+_PASSES_A_STEP = 3  # Forward, input gradient and weight gradient.
+_SECONDS_OF_LIGHTNING_A_STEP = 0.004
 _USUAL_BATCH_SIZE = 128
+# A suite attacks only the images that survive, and few do after clean training.
+_SUITE_FRACTION_BEFORE = 0.3
 
 
 class Epochs(NamedTuple):
@@ -69,34 +63,64 @@ def images_a_batch(trainer: Trainer, data: LightningDataModule) -> int:
 def estimate_time(
     trainer: Trainer,
     module: AdversarialTraining,
-    data: DataDescription,
+    data: LightningDataModule,
+    described: DataDescription,
     measurements: Sequence[MeasuringCallback],
-    batch_size: int,
     epochs_done: int,
 ) -> Estimate:
-    """`batch_size` is that of one process."""
-    mixed, plain = _time_passes(trainer, module, data, batch_size)
-    at_once = batch_size * trainer.world_size
-    images = _images_an_epoch(trainer, data, at_once)
-    steps = (images or math.inf) / at_once / trainer.accumulate_grad_batches
-    left = epochs_left(trainer, module, epochs_done, steps)
-    once = {
-        one: one.samples * one.passes * _pace_at(plain, min(one.samples, one.batch_size))
-        for one in measurements
-    }
-    columns = 2 if module.adversarial.epochs else 1
-    closing = sum(once.values()) * columns if trainer.limit_test_batches else 0
+    """A user's own DataModule is left out, as reading from it may change what it gives next."""
+    batch_size, processes = images_a_batch(trainer, data), trainer.world_size
+    loading, held_out = Loading(), (0, 0)
+    if isinstance(data, ImageData):
+        loading, held_out = time_loading(trainer, data, batch_size), data.held_out_counts()
+    measuring_size = max((one.batch_size for one in measurements), default=batch_size)
+    paces = time_passes(trainer, module, described.shape, batch_size, measuring_size)
+
+    def measuring(passes: float) -> float:
+        return passes * paces.measuring_pass / processes
+
+    def passes_of(one: MeasuringCallback, images: int) -> float:
+        return min(one.samples, images or one.samples) * one.passes
+
+    validation, test = held_out
+    closing = 0.0
+    if trainer.limit_test_batches:
+        has_before = module.adversarial.epochs > 0
+        closing = measuring(test * (1 + has_before))
+        for one in measurements:
+            is_short = isinstance(one, AutoAttackCallback) and module.clean.epochs
+            before = has_before * (_SUITE_FRACTION_BEFORE if is_short else 1)
+            closing += measuring(passes_of(one, test) * (1 + before))
+    images = _images_an_epoch(trainer, described, batch_size * processes)
     if images is None:
         return Estimate(None, closing)
-    passes = images * _PASSES_A_STEP * left.in_clean_epochs(module, data.classes)
-    training = passes * _pace_at(mixed, batch_size)
+
+    def epoch(pace: float) -> float:
+        own = batch_size * (pace + loading.in_process) + _SECONDS_OF_LIGHTNING_A_STEP
+        own += paces.optimizer / trainer.accumulate_grad_batches
+        return batches * _with_workers(
+            trainer, own, batch_size * loading.in_workers, loading.workers
+        )
+
+    batches = images / batch_size / processes
+    left = epochs_left(trainer, module, epochs_done, batches / trainer.accumulate_grad_batches)
+    attack = module.adversary.expected_passes(described.classes) * paces.attack_pass
+    training = left.clean * epoch(paces.clean_update)
+    training += left.adversarial * epoch(paces.adversarial_update + attack)
     if trainer.limit_val_batches:
-        training += sum(seconds * _times_measured(one, sum(left)) for one, seconds in once.items())
+        training += measuring(validation * (sum(left) // (trainer.check_val_every_n_epoch or 1)))
+        for one in measurements:
+            training += measuring(passes_of(one, validation) * _times_measured(one, sum(left)))
     return Estimate(training, closing)
 
 
-def _pace_at(paces: Paces, batch_size: int) -> float:
-    return paces[max((size for size in paces if size <= batch_size), default=min(paces))]
+def _with_workers(trainer: Trainer, own: float, reading: float, workers: int) -> float:
+    """A step's seconds. Workers read while it runs, as far as there are cores for both."""
+    if not workers:
+        return own
+    cores, on_cpu = cores_a_rank(trainer.num_devices), trainer.strategy.root_device.type == "cpu"
+    busy = min(torch.get_num_threads() if on_cpu else 1, cores)
+    return max(own, reading / workers, (busy * own + reading) / cores)
 
 
 def _images_an_epoch(trainer: Trainer, data: DataDescription, at_once: int) -> float | None:
@@ -110,38 +134,3 @@ def _images_an_epoch(trainer: Trainer, data: DataDescription, at_once: int) -> f
 def _times_measured(measurement: MeasuringCallback, epochs: float) -> float:
     regular = epochs // measurement.every_n_epochs if measurement.every_n_epochs else 0
     return max(regular, measurement.at_end and epochs > 0)
-
-
-def _time_passes(
-    trainer: Trainer, module: AdversarialTraining, data: DataDescription, batch_size: int
-) -> tuple[Paces, Paces]:
-    """With all processes at work: in training's precision, and in float32."""
-    device = trainer.strategy.root_device
-    trainer.accelerator.setup_device(device)
-    model = copy.deepcopy(module.model).to(device)
-    if module.channels_last and len(data.shape) == 3:
-        model.to(memory_format=torch.channels_last)
-
-    def timed(precision: Callable[[], AbstractContextManager[Any]]) -> Paces:
-        paces = {}
-        for size in sorted({max(min(size, batch_size), 2) for size in _BATCH_SIZES}):
-            with precision():
-                seconds = _time_step(model, torch.full((size, *data.shape), 0.5, device=device))
-            paces[size] = seconds / size / _PASSES_A_STEP / trainer.world_size
-            if seconds > _SECONDS_ENOUGH:
-                break
-        return paces
-
-    forked = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(forked, device_type=device.type):
-        plain = timed(nullcontext)
-        is_mixed = trainer.precision != "32-true"
-        return timed(trainer.precision_plugin.forward_context) if is_mixed else plain, plain
-
-
-def _time_step(model: nn.Module, images: torch.Tensor) -> float:
-    for _ in range(2):  # The first call also sets up kernels.
-        start = time.perf_counter()
-        logits_of(model, images).sum().backward()
-        images.sum().item()  # Waits for the device.
-    return time.perf_counter() - start

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -12,6 +11,7 @@ from lightning.pytorch.plugins import LayerSync
 
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
+from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at.runs.gpus import check_gpu, check_gpu_driver
 from sdf_at.runs.train.checkpoints import AtomicCheckpointIO
 from sdf_at.runs.train.cores import WarnOfTooFewCores
@@ -19,6 +19,7 @@ from sdf_at.runs.train.kernels import TuneKernels
 from sdf_at.runs.train.launch import choose_strategy, devices_a_node, fit_to_launcher, runs_on_cpu
 from sdf_at.runs.train.progress import PhaseProgressBar
 from sdf_at.runs.train.stopping import HoldLifeline
+from sdf_at.runs.train.throughput import LogThroughput
 from sdf_at.training import BatchNormSync
 
 
@@ -30,7 +31,8 @@ def build_trainer(
     if options["accelerator"] != "cpu":
         check_gpu_driver()
     chosen, on_cpu = dict(options), runs_on_cpu(options)
-    chosen["callbacks"] = [WarnOfTooFewCores(), *callbacks, *_as_list(options["callbacks"])]
+    first = [WarnOfTooFewCores(), LogThroughput()]
+    chosen["callbacks"] = [*first, *callbacks, *_as_list(options["callbacks"])]
     has_bar = any(isinstance(callback, ProgressBar) for callback in chosen["callbacks"])
     if options["enable_progress_bar"] is not False and not has_bar:
         chosen["callbacks"].append(PhaseProgressBar())
@@ -69,10 +71,6 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _fastest_precision(on_cpu: bool) -> str:
-    """Half precision only where the hardware has instructions for it: emulating it is slower."""
-    if on_cpu:
-        native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()  # noqa: SLF001
-        return "bf16-mixed" if native else "32-true"
-    if not torch.cuda.is_available() or torch.cuda.get_device_capability() < (7, 0):
-        return "32-true"
-    return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
+    names = {dtype: name for name, dtype in MIXED_PRECISIONS.items()}
+    native = native_half_precision("cpu" if on_cpu else "cuda")
+    return names[native[0]] if native else "32-true"

@@ -8,10 +8,13 @@ from types import SimpleNamespace
 import pytest
 
 from sdf_at.cli import main
+from sdf_at.data import ImageData
 from sdf_at.runs.train import time_estimate
+from sdf_at.runs.train.rehearsal import Loading, Paces
 from sdf_at.runs.train.run import Run
 from sdf_at.runs.train.time_estimate import epochs_left
 from tests.helpers import TINY_CONFIG, train
+from tests.runs.train.test_runs import series
 
 
 class Terminal(io.StringIO):
@@ -54,13 +57,16 @@ def test_the_bar_fits_and_shows_phase_robust_accuracy_and_time_left(screen):
 
 def test_the_expected_time_counts_both_phases_validation_and_the_closing(monkeypatch, capsys):
     """At one second for a pass of one image."""
-    monkeypatch.setattr(time_estimate, "_time_step", lambda model, images: 3.0 * len(images))
+    monkeypatch.setattr(time_estimate, "time_passes", lambda *_: Paces(3, 3, 1, 1, optimizer=5))
+    monkeypatch.setattr(time_estimate, "time_loading", lambda *_: Loading(in_process=2))
     monkeypatch.setattr("sdf_at.runs.train.opening.format_duration", "{:.0f}".format)
     monkeypatch.setattr("sdf_at.training.callbacks.MinimumNormCallback.passes", 10)
     monkeypatch.setattr("sdf_at.training.SuperDeepFool.expected_passes", lambda *_: 30)
     monkeypatch.setattr(Run, "execute", lambda *_: None)
     assert main(["train", "--config", TINY_CONFIG]) == 0
-    training, validation, closing = 128 * (2 * 3 + 2 * 33), 4 * 7 * 10, 2 * 7 * 10
+    training = 128 * (2 * (2 + 3) + 2 * (2 + 33)) + 16 * 5
+    tested = ImageData("digits").held_out_counts()[1]
+    validation, closing = 4 * (33 + 7 * 10), 2 * (tested + 7 * 10)
     output = capsys.readouterr().out
     assert f"roughly {training + validation + closing}, with {closing} for the closing" in output
     assert "There is no GPU in use" in output
@@ -85,4 +91,6 @@ def test_an_epoch_s_line_repeats_no_earlier_robust_accuracy(tmp_path, capsys):
     train(tmp_path, "--model.adversarial.epochs=4", "--callbacks.minimum_norm.every_n_epochs=2")
     lines = [line for line in capsys.readouterr().out.splitlines() if " epoch " in line[:20]]
     assert ["robust" in line for line in lines] == [False, True] * 3
-    assert all("loss" in line and "clean" in line for line in lines)
+    assert all("clean" in line for line in lines)
+    means = [f"loss {mean:.3g}," for _, mean in series(tmp_path, "train/loss")]
+    assert all(mean in line for mean, line in zip(means, lines, strict=True))
