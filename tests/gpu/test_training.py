@@ -86,7 +86,7 @@ def machine(request):
 
 @pytest.fixture(scope="module")
 def fast(machine, tmp_path_factory):
-    """With all that adds work to a step. Ten batches, as some figures come every eighth."""
+    """With all that adds work to a step."""
     machine.needs_bf16()
     folder = tmp_path_factory.mktemp("fast")
     extra = tmp_path_factory.mktemp("extra") / "generated.npz"
