@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from sdf_at._core.errors import InputError, OutOfBoundsError
-
-_ROUNDING = 1e-5  # How far outside its bounds undoing a normalisation can leave a pixel.
+from sdf_at._core.domain import PIXELS, Domain
+from sdf_at._core.errors import InputError
 
 
 def check_counts(minimum: int = 1, **counts: int | None) -> None:
@@ -31,10 +30,7 @@ def check_sizes(**sizes: float | None) -> None:
             raise InputError(f"{name} is a finite number, 0 or more, not {size!r}.")
 
 
-def check_images(images: Tensor, bounds: tuple[float, float] = (0.0, 1.0)) -> None:
-    low, high = bounds
-    if not low < high:
-        raise InputError(f"bounds are (lowest, highest), not {bounds}.")
+def check_images(images: Tensor, domain: Domain = PIXELS) -> None:
     if not isinstance(images, Tensor) or images.ndim < 2:
         raise InputError("images is a tensor with a batch dimension first; use image[None].")
     if images.dtype not in (torch.float32, torch.float64):
@@ -42,17 +38,7 @@ def check_images(images: Tensor, bounds: tuple[float, float] = (0.0, 1.0)) -> No
             f"images are float32 or float64, not {images.dtype}. Divide 8-bit pixels by 255; "
             "for half precision, use torch.autocast."
         )
-    if not images.numel():
-        return
-    lowest, highest = images.detach().aminmax()
-    if not (lowest.isfinite() and highest.isfinite()):
-        raise InputError("images hold NaN or infinite values.")
-    hair = _ROUNDING * max([1.0, *(abs(bound) for bound in bounds if math.isfinite(bound))])
-    if lowest < low - hair or highest > high + hair:
-        raise OutOfBoundsError(
-            f"images run from {lowest:.6g} to {highest:.6g}, outside the bounds [{low:g}, "
-            f"{high:g}]. Inputs must lie in the bounds, and the model must normalise them itself."
-        )
+    domain.check(images)
 
 
 def check_classes(name: str, classes: Tensor, images: int, logits: int | None = None) -> None:

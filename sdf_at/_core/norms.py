@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.room import Room
+from sdf_at._core.sparse import are_largest, greedy_shares, soft_threshold
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -35,6 +37,10 @@ def choose_rows(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 where there is none, so that a dead gradient moves nothing."""
     return (numerator / denominator).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _for_each_row(value: Tensor | float, rows: Tensor) -> Tensor:
+    return rows.new_full((len(rows),), value) if isinstance(value, int | float) else value
 
 
 class SearchTuning(NamedTuple):
@@ -63,6 +69,7 @@ class Norm(ABC):
         paper_radii: Those of the paper's tables.
         library_names: What other libraries call it. One that is not listed lacks this norm.
         trains_on_sdf: Whether SDF trains as robust a model in it as an attack at a fixed radius.
+        is_count: Whether a length counts changes, however small they are.
     """
 
     name: ClassVar[NormName]
@@ -71,6 +78,11 @@ class Norm(ABC):
     library_names: ClassVar[Mapping[str, str]] = {}
     tuning: ClassVar[SearchTuning] = SearchTuning()
     trains_on_sdf: ClassVar[bool] = True
+    is_count: ClassVar[bool] = False
+
+    def for_shape(self, shape: Sequence[int]) -> Self:
+        """The norm for rows that are inputs of this shape, flattened. Few norms depend on it."""
+        return self
 
     @abstractmethod
     def length(self, rows: Tensor) -> Tensor: ...
@@ -88,6 +100,23 @@ class Norm(ABC):
         does it give the nearest point."""
         return scale_rows(rows, (radius / self.length(rows)).nan_to_num(1.0).clamp(max=1))
 
+    def project(self, rows: Tensor, radius: Tensor | float, room: Room) -> Tensor:
+        """Bring moves inside both the ball and the room."""
+        return room.clip(self.limit(rows, radius))
+
+    def steepest_move(self, normal: Tensor, size: Tensor | float, room: Room) -> Tensor:
+        """The move of that length that gains most along the normal. Only a sparse norm heeds the
+        room, as its move would otherwise be spent on one value."""
+        return scale_rows(self.steepest(normal), _for_each_row(size, normal))
+
+    def move_to_gain(self, normal: Tensor, gain: Tensor, room: Room) -> Tensor:
+        """The shortest move that gains so much along the normal. The room is heeded likewise."""
+        return self.steepest_move(normal, self.length_to_gain(normal, gain, room), room)
+
+    def length_to_gain(self, normal: Tensor, gain: Tensor, room: Room) -> Tensor:
+        """That move's length, which is negative if the gain is."""
+        return ratio(gain, self.dual_length(normal))
+
     def unit(self, rows: Tensor) -> Tensor:
         """The rows, scaled to length 1."""
         length = self.length(rows)
@@ -97,6 +126,10 @@ class Norm(ABC):
         """Random rows inside the ball."""
         direction = self.unit(like.new_empty(like.shape).normal_())
         return scale_rows(direction, radius * like.new_empty(len(like)).uniform_())
+
+    def sample_inside(self, room: Room, radius: float) -> Tensor:
+        """Random moves inside both the ball and the room."""
+        return room.clip(self.sample(room.point, radius))
 
     def format_length(self, length: float, digits: int = 6) -> str:
         return f"{length:.{digits}g}"
@@ -160,7 +193,176 @@ class LInfinity(Norm):
             )
 
 
-NORMS: dict[NormName, Norm] = {norm.name: norm for norm in (L2(), LInfinity())}
+class SparseNorm(Norm):
+    """A norm whose shortest moves take a few values to their bounds, and leave the rest alone.
+
+    Attributes:
+        turn: Budgeted SDF's first and last step of a value, over that value's range.
+        beta_2: How much of the gradients' mean square it keeps from one step to the next.
+    """
+
+    turn: ClassVar[tuple[float, float]]
+    beta_2: ClassVar[float]
+
+    def dual_length(self, normal: Tensor) -> Tensor:
+        return normal.abs().amax(1)
+
+    def steepest(self, normal: Tensor) -> Tensor:
+        return normal.sign() * are_largest(normal.abs(), normal.new_ones(len(normal)))
+
+    def limit(self, rows: Tensor, radius: Tensor | float) -> Tensor:
+        return self.project(rows, radius, Room(rows.new_zeros(rows.shape), -math.inf, math.inf))
+
+    @abstractmethod
+    def project(
+        self, rows: Tensor, radius: Tensor | float, room: Room, ease: Tensor | float = 1.0
+    ) -> Tensor:
+        """The nearest moves inside both the ball and the room, by Σ difference² / `ease`."""
+
+    def move_to_gain(self, normal: Tensor, gain: Tensor, room: Room) -> Tensor:
+        """A greedy fill, which is exact. If the gain is out of reach, it gains what it can."""
+        normal, gain = scale_rows(normal, gain.sign()), gain.abs()
+        # No value need gain more than the whole, which keeps unbounded ones finite.
+        gains = (normal * room.towards(normal)).nan_to_num(0.0).minimum(gain.unsqueeze(1))
+        return ratio(gains * self._shares(normal, gains, gain), normal)
+
+    def length_to_gain(self, normal: Tensor, gain: Tensor, room: Room) -> Tensor:
+        return gain.sign() * self.length(self.move_to_gain(normal, gain, room))
+
+    @abstractmethod
+    def _shares(self, normal: Tensor, gains: Tensor, total: Tensor) -> Tensor:
+        """The fraction of each value's gain that the shortest move takes."""
+
+    def rounded(self, radius: Tensor, up: Tensor) -> Tensor:
+        """A length that a move can have."""
+        return radius
+
+    def just_below(self, length: Tensor) -> Tensor:
+        """The radius of the largest ball in which a move could beat one of this length."""
+        return length
+
+
+class L1(SparseNorm):
+    name, usual_radius = "l1", 12.0
+    library_names: ClassVar = {"foolbox": "L1", "adv-lib": "l1"}
+    turn, beta_2 = (1.2, 0.05), 0.8
+
+    def length(self, rows: Tensor) -> Tensor:
+        return rows.abs().sum(1)
+
+    def project(
+        self, rows: Tensor, radius: Tensor | float, room: Room, ease: Tensor | float = 1.0
+    ) -> Tensor:
+        most, total = room.towards(rows).abs(), _for_each_row(radius, rows)
+        return rows.sign() * soft_threshold(rows.abs(), most, ease, total)
+
+    def steepest_move(self, normal: Tensor, size: Tensor | float, room: Room) -> Tensor:
+        size = _for_each_row(size, normal)
+        most = room.towards(normal).abs().minimum(size.unsqueeze(1))
+        return normal.sign() * most * greedy_shares(normal.abs(), most, size)
+
+    def _shares(self, normal: Tensor, gains: Tensor, total: Tensor) -> Tensor:
+        return greedy_shares(normal.abs(), gains, total)
+
+    def sample_inside(self, room: Room, radius: float) -> Tensor:
+        direction = room.point.new_empty(room.point.shape).normal_()
+        return self.steepest_move(direction, _up_to(radius, direction), room)
+
+
+class L0(SparseNorm):
+    """Counts the values that change, as AttackBench does: a colour pixel has three."""
+
+    name, usual_radius, is_count = "l0", 12.0, True
+    library_names: ClassVar[Mapping[str, str]] = {"foolbox": "L0", "adv-lib": "l0"}
+    turn, beta_2 = (3.0, 1.0), 0.99
+
+    def length(self, rows: Tensor) -> Tensor:
+        return (self._pooled(rows.abs()) != 0).sum(1).to(rows.dtype)
+
+    def project(
+        self, rows: Tensor, radius: Tensor | float, room: Room, ease: Tensor | float = 1.0
+    ) -> Tensor:
+        clipped = room.clip(rows) * (rows != 0)
+        return self._best(clipped, clipped * (2 * rows - clipped) / ease, radius)
+
+    def steepest_move(self, normal: Tensor, size: Tensor | float, room: Room) -> Tensor:
+        """A fraction of a change is rounded up, so that PGD's short steps still move."""
+        move = _finite(room).towards(normal) * (normal != 0)
+        return self._best(move, move * normal, _for_each_row(size, normal).ceil())
+
+    def _shares(self, normal: Tensor, gains: Tensor, total: Tensor) -> Tensor:
+        pooled = self._pooled(gains)
+        return self._spread(greedy_shares(pooled, pooled, total))
+
+    def rounded(self, radius: Tensor, up: Tensor) -> Tensor:
+        return radius.ceil().where(up, radius.floor()).clamp(min=1)
+
+    def just_below(self, length: Tensor) -> Tensor:
+        return (length - 1).clamp(min=1)
+
+    def sample(self, like: Tensor, radius: float) -> Tensor:
+        return self.sample_inside(Room(like, -math.inf, math.inf), radius)
+
+    def sample_inside(self, room: Room, radius: float) -> Tensor:
+        direction = room.point.new_empty(room.point.shape).normal_()
+        move = _finite(room).towards(direction)
+        return self._best(move, direction.abs() * (move != 0), _up_to(int(radius), move).ceil())
+
+    def _best(self, move: Tensor, scores: Tensor, count: Tensor | float) -> Tensor:
+        return move * self._spread(are_largest(self._pooled(scores), _for_each_row(count, move)))
+
+    def _pooled(self, rows: Tensor) -> Tensor:
+        """A sum for each thing that is counted."""
+        return rows
+
+    def _spread(self, pooled: Tensor) -> Tensor:
+        return pooled
+
+
+class L0Pixels(L0):
+    """Counts the pixels that change, in any of their channels, which are an input's first axis."""
+
+    name, usual_radius = "l0_pixels", 8.0
+    library_names: ClassVar = {}
+
+    def __init__(self, channels: int | None = None) -> None:
+        self._channels = channels
+
+    def for_shape(self, shape: Sequence[int]) -> Self:
+        if len(shape) < 3:
+            raise InputError(
+                f"{self.name} counts the pixels of inputs shaped (channels, height, width), not "
+                f"{tuple(shape)}. Use l0 to count values."
+            )
+        return type(self)(shape[0])
+
+    def _pooled(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(1, (self._known_channels(), -1)).sum(1)
+
+    def _spread(self, pooled: Tensor) -> Tensor:
+        return pooled.repeat(1, self._known_channels())
+
+    def _known_channels(self) -> int:
+        if self._channels is None:
+            raise InputError(
+                f"{self.name} needs the inputs' shape, which is not known here. Use l0."
+            )
+        return self._channels
+
+
+def _up_to(radius: float, rows: Tensor) -> Tensor:
+    return radius * rows.new_empty(len(rows)).uniform_()
+
+
+def _finite(room: Room) -> Room:
+    """Where there is no bound, a value moves by twice the size of its row's largest, or by 1."""
+    largest = room.point.abs().amax(1)
+    return room.within((2 * largest).where(largest > 0, 1.0))
+
+
+NORMS: dict[NormName, Norm] = {
+    norm.name: norm for norm in (L2(), LInfinity(), L1(), L0(), L0Pixels())
+}
 
 
 def norm_named(name: NormName) -> Norm:
@@ -178,15 +380,15 @@ def format_radius(norm: NormName, radius: float) -> str:
     return f"{norm} {NORMS.get(norm, L2()).format_length(radius)}"
 
 
-def project_onto_normal(perturbation: Tensor, normal: Tensor, norm: Norm) -> Tensor:
+def project_onto_normal(perturbation: Tensor, normal: Tensor, norm: Norm, room: Room) -> Tensor:
     """The shortest move that gains as much along the normal as the perturbation does.
 
     That is (r·w / ‖w‖₂²) w in l2, and (r·w / ‖w‖₁) sign(w) in l-infinity.
     """
-    size = ratio(row_dot(perturbation, normal), norm.dual_length(normal))
-    return scale_rows(norm.steepest(normal), size)
+    return norm.move_to_gain(normal, row_dot(perturbation, normal), room)
 
 
 def distance_between(examples: Tensor, images: Tensor, norm: NormName) -> Tensor:
     """The length of each change, for two batches of any one shape."""
-    return NORMS[norm].length((examples - images).reshape(-1, math.prod(images.shape[1:])))
+    shape = images.shape[1:]
+    return NORMS[norm].for_shape(shape).length((examples - images).reshape(-1, math.prod(shape)))

@@ -1,20 +1,20 @@
 """What an attacker may do: a norm, a radius, bounds and a mask."""
 
-import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from sdf_at._core.checks import check_images
+from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS, Norm, NormName, format_radius, norm_named
 
-Bound = float | Tensor
-_PIXELS = (0.0, 1.0)
-_SPELLINGS = {"linfinity": "linf", "l∞": "linf"}
+_SPELLINGS = {"linfinity": "linf", "l∞": "linf", "l0pixels": "l0_pixels"}
+_ROUNDING = 1e-5  # How much too long a sum over many values can make a change, as a fraction.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,36 +26,33 @@ class ThreatModel:
     ('linf 8/255', True)
 
     Args:
-        norm: `"l2"` or `"linf"`.
+        norm: `"l2"`, `"linf"`, `"l1"`, `"l0"` (changed values) or `"l0_pixels"` (changed pixels).
         radius: The longest change, in that norm.
         bounds: The lowest and the highest values: numbers, or tensors shaped like one input.
             None is unbounded.
         mask: True where a value may change, shaped like one input. By default, all may.
+            A shape that broadcasts to one input will do too, for the mask and for the bounds.
     """
 
     norm: NormName
     radius: float
-    bounds: tuple[Bound, Bound] | None = _PIXELS
+    bounds: Bounds = PIXEL_BOUNDS
     mask: Tensor | None = None
+    domain: Domain = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         try:
             object.__setattr__(self, "radius", float(self.radius))
-            low, high = self._limits()
-            widths = high - low
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(
-                "A threat model's radius is a number, and its bounds are None or (lowest, "
-                f"highest), not {self.radius!r} and {self.bounds!r}."
+                f"A threat model's radius is a number, not {self.radius!r}."
             ) from error
-        if not ((widths >= 0).all() and (widths > 0).any()):
-            raise InputError(f"bounds are (lowest, highest), not {self.bounds}.")
-        norm_named(self.norm).check_radius(self.radius, float(widths.max()))
-        if self.mask is not None:
-            object.__setattr__(self, "mask", torch.as_tensor(self.mask).bool())
+        object.__setattr__(self, "domain", Domain(self.bounds, self.mask))
+        object.__setattr__(self, "mask", self.domain.mask)
+        norm_named(self.norm).check_radius(self.radius, self.domain.width)
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, text: str, bounds: Bounds = PIXEL_BOUNDS, mask: Tensor | None = None) -> Self:
         """From `NORM:RADIUS`, as in `linf:8/255`."""
         parts = re.fullmatch(r"\s*([^\s:=]+)\s*[\s:=]\s*(.+)", text)
         try:
@@ -67,7 +64,15 @@ class ThreatModel:
             ) from None
         assert parts is not None
         name = parts[1] if parts[1] in NORMS else re.sub("[-_]", "", parts[1].lower())
-        return cls(_SPELLINGS.get(name, name), radius)
+        return cls(_SPELLINGS.get(name, name), radius, bounds, mask)
+
+    def stored(self) -> str | dict[str, Any]:
+        """For JSON or YAML: the text, and beside it any bounds or mask. `threat_models` reads it.
+
+        >>> ThreatModel("l1", 12).stored(), ThreatModel("l0", 2, (0, None)).stored()
+        ('l1:12', {'threat': 'l0:2', 'bounds': [0.0, None], 'mask': None})
+        """
+        return self.text if self.domain.is_pixels else {"threat": self.text, **self.domain.stored()}
 
     @property
     def geometry(self) -> Norm:
@@ -77,47 +82,54 @@ class ThreatModel:
     def text(self) -> str:
         """The norm and the radius, as `parse` reads them back exactly."""
         short = f"{self.norm}:{self.geometry.format_length(self.radius)}"
-        return short if self.parse(short).radius == self.radius else f"{self.norm}:{self.radius!r}"
+        is_exact = self.parse(short, bounds=None).radius == self.radius
+        return short if is_exact else f"{self.norm}:{self.radius!r}"
 
     def __str__(self) -> str:
         return format_radius(self.norm, self.radius)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ThreatModel) and self._values() == other._values()
+        return isinstance(other, ThreatModel) and self.stored() == other.stored()
 
     def __hash__(self) -> int:
         return hash((self.norm, self.radius))
 
+    def check_inputs(self, inputs: Tensor) -> None:
+        """Refuse inputs that lie outside the bounds, or whose shape does not fit."""
+        check_images(inputs, self.domain)
+        self.geometry.for_shape(inputs.shape[1:])
+
+    def contains(self, examples: Tensor, inputs: Tensor) -> Tensor:
+        """For each example, whether it is inside the mask, the bounds and, but for rounding, the
+        ball."""
+        limits, change = torch.finfo(inputs.dtype), (examples - inputs).abs()
+        certain = (change - limits.eps * examples.abs()).clamp(min=limits.tiny) * (change > 0)
+        length = self.geometry.for_shape(inputs.shape[1:]).length(certain.flatten(1))
+        return self.domain.contains(examples, inputs) & (length <= self.radius * (1 + _ROUNDING))
+
     def project(self, examples: Tensor, inputs: Tensor) -> Tensor:
         """The examples, brought inside the mask, the ball and the bounds."""
-        change = examples - inputs
-        if self.mask is not None:
-            change = change * self.mask.to(change.device)
-        change = self.geometry.limit(change.flatten(1), self.radius).view_as(inputs)
-        return (inputs + change).clamp(*(limit.to(inputs) for limit in self._limits()))
+        room, change = self.domain.room(inputs), (examples - inputs).flatten(1)
+        change = change.nan_to_num(0.0, 0.0, 0.0) * (room.low < room.high)
+        change = self.geometry.for_shape(inputs.shape[1:]).project(change, self.radius, room)
+        return room.after(change).point.where(change != 0, room.point).view(inputs.shape)
 
     def random_perturbation(self, inputs: Tensor) -> Tensor:
-        noise = self.geometry.sample(inputs.flatten(1), self.radius).view_as(inputs)
-        return self.project(inputs + noise, inputs) - inputs
+        norm = self.geometry.for_shape(inputs.shape[1:])
+        noise = norm.sample_inside(self.domain.room(inputs), self.radius)
+        return self.project(inputs + noise.view(inputs.shape), inputs) - inputs
 
     def check_is_on_pixels(self) -> None:
         """For code that would otherwise attack outside this threat model."""
-        if self._values()[2:] != [None, *_PIXELS]:
+        if not self.domain.is_pixels:
             raise InputError(
                 "Training and evaluation take inputs in [0, 1], all of whose values may change. "
                 "Leave out the threat model's bounds and mask."
             )
 
-    def _limits(self) -> tuple[Tensor, Tensor]:
-        low, high = (-math.inf, math.inf) if self.bounds is None else self.bounds
-        return torch.as_tensor(low, dtype=torch.float64), torch.as_tensor(high, dtype=torch.float64)
 
-    def _values(self) -> list[Any]:
-        mask = None if self.mask is None else self.mask.tolist()
-        return [self.norm, self.radius, mask, *(limit.tolist() for limit in self._limits())]
-
-
-Threats = ThreatModel | str | Iterable[ThreatModel | str] | None
+_Threat = ThreatModel | str | Mapping[str, Any]
+Threats = _Threat | Iterable[_Threat] | None
 
 
 def threat_models(given: Threats) -> list[ThreatModel]:
@@ -132,6 +144,9 @@ def threat_models(given: Threats) -> list[ThreatModel]:
         return [given]
     if isinstance(given, str):
         found = [ThreatModel.parse(part) for part in re.split(r",(?=\s*[^\d\s])", given)]
+    elif isinstance(given, Mapping) and {"threat"} <= set(given) <= {"threat", "bounds", "mask"}:
+        bounds, mask = given.get("bounds", PIXEL_BOUNDS), given.get("mask")
+        found = [ThreatModel.parse(str(given["threat"]), bounds, mask)]
     elif isinstance(given, list | tuple):
         found = [threat for one in given for threat in threat_models(one)]
     else:

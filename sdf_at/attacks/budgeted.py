@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import choose_rows
+from sdf_at._core.norms import SparseNorm, choose_rows
 from sdf_at.attacks.steps.boundary import nearest_boundaries
-from sdf_at.attacks.steps.plan import candidate_count, most_restarts, plan_budget
+from sdf_at.attacks.steps.plan import candidate_count, most_restarts, plan_budget, sparse_schedule
 from sdf_at.attacks.steps.problem import Problem, Solution
 from sdf_at.attacks.steps.rough_trajectory import RoughTrajectory
 from sdf_at.attacks.steps.roughness import is_rough
 from sdf_at.attacks.steps.smooth_trajectory import NEWTON_STEPS, SmoothTrajectory
-from sdf_at.attacks.steps.trajectory import Query, SearchState, advance
+from sdf_at.attacks.steps.sparse_trajectory import SparseTrajectory
+from sdf_at.attacks.steps.trajectory import Query, SearchState, Trajectory, advance
 
 # A smooth trajectory has converged if its last quarter changed the distance by less than this.
 _LAST_QUARTER, _MOST_CHANGE_IF_SETTLED = 0.75, 0.02
@@ -60,14 +61,16 @@ class Budgeted:
         plan = plan_budget(self.budget, logits.shape[1], problem.norm.name, problem.targeted, count)
         state = SearchState(problem, logits, self.overshoot)
         forecast = torch.full_like(state.depth, torch.nan)
+        if self.pulls and isinstance(problem.norm, SparseNorm):
+            schedule = sparse_schedule(plan, logits.shape[1], problem.norm.name, problem.targeted)
+            sparse = SparseTrajectory(state, schedule).run(boundaries)
+            return state, _follow(state, sparse, schedule.steps), forecast
         adapts = self.pulls and plan.rough is not None
         smooth = SmoothTrajectory(state, plan.smooth, self.pulls, checks=adapts).run(boundaries)
-        query = advance(smooth, None)
         if plan.rough is None or not adapts:
-            for _ in range(plan.smooth.steps):
-                query = advance(smooth, state.linearise(query))
-            return state, query.perturbation, forecast
+            return state, _follow(state, smooth, plan.smooth.steps), forecast
 
+        query = advance(smooth, None)
         response, nearest = state.linearise(query), boundaries[0]
         margin_left = -problem.margin_against(response.logits, nearest.candidate) / state.depth
         rough_rows = is_rough(problem, nearest.step, response.normal, margin_left, self.budget)
@@ -83,3 +86,10 @@ class Budgeted:
             query = Query.either(rough_rows, advance(rough, response), advance(smooth, response))
             del response
         return state, query.perturbation, forecast
+
+
+def _follow(state: SearchState, trajectory: Trajectory, steps: int) -> Tensor:
+    query = advance(trajectory, None)
+    for _ in range(steps):
+        query = advance(trajectory, state.linearise(query))
+    return query.perturbation

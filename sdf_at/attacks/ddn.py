@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import choose_rows, scale_rows
-from sdf_at.attacks.steps.ascent import ascent, cross_entropy_slope
+from sdf_at.attacks.steps.ascent import cross_entropy_slope, loss_gradient
 from sdf_at.attacks.steps.problem import Problem
 
 
@@ -21,12 +21,16 @@ def ddn_perturbation(problem: Problem, steps: int) -> Tensor:
     radius = problem.origin.new_full((len(best),), scale)
     least = radius * torch.inf
     for step in range(steps):
-        direction, logits = ascent(problem, cross_entropy_slope(problem.classes), perturbation)
+        gradient, logits = loss_gradient(
+            problem, cross_entropy_slope(problem.classes), perturbation
+        )
         crossed, length = problem.margin(logits) > 0, problem.norm.length(perturbation)
         better = crossed & (length < least)
         best, least = choose_rows(better, perturbation, best), length.where(better, least)
         radius = radius * torch.where(crossed, 0.95, 1.05)
         step_size = 0.01 + 0.99 * (1 + math.cos(math.pi * step / steps)) / 2
-        heading = problem.norm.unit(perturbation + scale * step_size * direction)
+        heading = problem.norm.unit(
+            perturbation + scale * step_size * problem.norm.steepest(gradient)
+        )
         perturbation = problem.clip(scale_rows(heading, radius))
     return choose_rows(least.isfinite(), best, perturbation)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from sdf_at._core.checks import check_counts, check_sizes
+from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.norms import NormName
@@ -27,7 +28,8 @@ def superdeepfool(
     projections: int = 1,
     overshoot: float = 0.02,
     rivals: int | None = None,
-    bounds: tuple[float, float] = (0.0, 1.0),
+    bounds: Bounds = PIXEL_BOUNDS,
+    mask: Tensor | None = None,
     cap: float | None = None,
     levels: int | None = None,
     batch_size: int = 128,
@@ -46,7 +48,7 @@ def superdeepfool(
         model: Maps images to logits, (B, K) or, if binary, (B,). It normalises inside itself.
         images: Shape (B, ...), within `bounds`. They are moved to the model's device by the batch.
         labels: Shape (B,). By default, the model's own predictions.
-        norm: `"l2"` or `"linf"`.
+        norm: `"l2"`, `"linf"`, `"l1"`, `"l0"` (changed values) or `"l0_pixels"` (changed pixels).
         targets: Shape (B,). Reach these classes instead of leaving the labels.
         budget: Most gradient steps for each image, in budgeted SDF. None runs the published SDF.
         iterations: Most rounds of the published algorithm.
@@ -55,7 +57,9 @@ def superdeepfool(
         overshoot: How far past the linearised boundary a step aims, as a fraction.
         rivals: How many candidate classes, those with the highest logits, are compared. By default
             10 for the published algorithm, and a number that grows with the budget otherwise.
-        bounds: Lowest and highest value of an input.
+        bounds: The lowest and highest values: numbers, or tensors shaped like one input. None, for
+            both or for either, is no bound.
+        mask: True where a value may change, shaped like one input. By default, all may.
         cap: An image that needs a longer perturbation than this counts as a failure.
         levels: Return examples on a grid of this many values: 256 for 8-bit files.
         batch_size: Most images that go through the model at once.
@@ -68,7 +72,7 @@ def superdeepfool(
             "does both in each step: leave them out, or set budget=None."
         )
     solver = choose_solver(budget, iterations, deepfool_steps, projections, overshoot, rivals)
-    runner = Runner(norm, bounds, cap, levels, batch_size, progress)
+    runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 
 
@@ -83,7 +87,8 @@ def deepfool(
     iterations: int = 50,
     overshoot: float = 0.02,
     rivals: int | None = None,
-    bounds: tuple[float, float] = (0.0, 1.0),
+    bounds: Bounds = PIXEL_BOUNDS,
+    mask: Tensor | None = None,
     cap: float | None = None,
     levels: int | None = None,
     batch_size: int = 128,
@@ -92,7 +97,7 @@ def deepfool(
     """DeepFool, ended by the same line search. The arguments are those of `superdeepfool`."""
     check_counts(iterations=iterations)
     solver = choose_solver(budget, 1, iterations, 0, overshoot, rivals)
-    runner = Runner(norm, bounds, cap, levels, batch_size, progress)
+    runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from sdf_at.attacks.steps.ascent import LossSlope, ascent, cross_entropy_slope, margin_slope
-from sdf_at.attacks.steps.problem import Probe, Problem
+from sdf_at.attacks.steps.ascent import LossSlope, cross_entropy_slope, loss_gradient, margin_slope
+from sdf_at.attacks.steps.problem import Problem
 
 _FALL = 1.5
 
@@ -13,12 +13,11 @@ def pgd_perturbation(
     problem: Problem, slope: LossSlope, start: Tensor, epsilon: float, steps: int, step_size: float
 ) -> Tensor:
     """Projected gradient ascent (Madry et al., 2018): r ← limit(r + α steepest(∇ loss), ε)."""
-    perturbation = problem.clip(start)
+    perturbation, norm, room = problem.clip(start), problem.norm, problem.room
     for _ in range(steps):
-        direction, _ = ascent(problem, slope, perturbation)
-        perturbation = problem.clip(
-            problem.norm.limit(perturbation + step_size * direction, epsilon)
-        )
+        gradient, _ = loss_gradient(problem, slope, perturbation)
+        move = norm.steepest_move(gradient, step_size, room.after(perturbation))
+        perturbation = norm.project(perturbation + move, epsilon, room)
     return perturbation
 
 
@@ -29,16 +28,15 @@ def falling_pgd(
 
     Returns the last points, and which images were misclassified at any point before those.
     """
-    perturbation, (low, high) = problem.clip(start), problem.bounds
+    perturbation, norm, room = problem.clip(start), problem.norm, problem.room
     fooled = torch.zeros_like(problem.classes, dtype=torch.bool)
     for step in range(steps):
-        probe = Probe(problem, perturbation)
-        fooled |= problem.at_goal(probe.logits)
-        gradient, point = probe.gradient(slope(probe.logits.float())), problem.point(perturbation)
+        gradient, logits = loss_gradient(problem, slope, perturbation)
+        fooled |= problem.at_goal(logits)
         # A value on a bound cannot move outwards, so it takes no part of the step's length.
-        gradient.masked_fill_(torch.where(gradient > 0, point >= high, point <= low), 0.0)
-        move = first_step * (1 - step / steps) ** _FALL * problem.norm.steepest(gradient)
-        perturbation = problem.clip(problem.norm.limit(problem.clip(perturbation + move), epsilon))
+        here, size = room.after(perturbation), first_step * (1 - step / steps) ** _FALL
+        move = norm.steepest_move(here.unblocked(gradient), size, here)
+        perturbation = norm.project(room.clip(perturbation + move), epsilon, room)
     return perturbation, fooled
 
 
@@ -53,6 +51,6 @@ def is_fooled_within(
     if rank is not None:
         target = problem.rivals(problem.logits_at(problem.origin), rank + 1)[:, -1]
         slope = margin_slope(problem.classes, target)
-    start = problem.norm.sample(problem.origin, epsilon)
+    start = problem.norm.sample_inside(problem.room, epsilon)
     last, fooled = falling_pgd(problem, slope, start, epsilon, steps, 2 * epsilon)
     return fooled | problem.at_goal(problem.logits_at(problem.point(last)))

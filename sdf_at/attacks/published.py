@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import project_onto_normal
+from sdf_at._core.norms import SparseNorm, project_onto_normal
 from sdf_at.attacks.published_for_training import published_perturbation
 from sdf_at.attacks.steps.boundary import (
     DEEPFOOL_NEWTON_STEPS,
@@ -66,7 +66,9 @@ class Published:
             part, before = problem.subset(rows), perturbation[rows]
             step = nearest_boundaries(part, before, self.rivals, DEEPFOOL_NEWTON_STEPS)[1][0].step
             # Between two classes that overtake a target in turn, a fixed overshoot never crosses.
-            after = before + (1 + self.overshoot * (1 + taken * problem.targeted)) * step
+            # A sparse step is exact, and what it overshot the line search could not take back.
+            times = taken if isinstance(problem.norm, SparseNorm) else 1 + taken * problem.targeted
+            after = before + (1 + self.overshoot * times) * step
             perturbation[rows], margin[rows] = after, part.margin_at(after)
             rows = rows[_unfinished(part, before, after, margin[rows])]
             if not len(rows):
@@ -80,7 +82,9 @@ class Published:
             probe = Probe(problem, perturbation)
             normal = probe.plane(problem.rivals(probe.logits, 1)[:, 0]).normal
             aligned &= normal_holds(problem, perturbation, normal)
-            perturbation = project_onto_normal(problem.clip(perturbation), normal, problem.norm)
+            perturbation = project_onto_normal(
+                problem.clip(perturbation), normal, problem.norm, problem.room
+            )
         return perturbation, aligned
 
 

@@ -67,7 +67,7 @@ class _Search:
             takes_step = goes_on & is_short & (steps[rows] < MOST_DEEPFOOL_STEPS)
             step, normal = self._deepfool_step(probe, rows, here, takes_step)
             # As in `Published`, a projection is added to the point at which its round began.
-            projected = start + project_onto_normal(part.clip(here), normal, problem.norm)
+            projected = start + project_onto_normal(part.clip(here), normal, part.norm, part.room)
             after = choose_rows(takes_step, here + (1 + overshoot) * step, projected)
             before = choose_rows(takes_step, here, start)
             has_moved = (part.point(after) != part.point(before)).any(1)

@@ -1,6 +1,5 @@
 """Run a solver over any number of images, and turn its perturbations into a checked result."""
 
-import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from sdf_at._core.checks import (
     check_sizes,
 )
 from sdf_at._core.contact import clean_pass
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen
 from sdf_at._core.norms import NormName, choose_rows, norm_named
@@ -36,7 +36,7 @@ class Runner:
     """The options that every minimum-norm attack shares."""
 
     norm: NormName
-    bounds: tuple[float, float] = (0.0, 1.0)
+    domain: Domain = PIXELS
     cap: float | None = None
     levels: int | None = None
     batch_size: int = 128
@@ -47,7 +47,7 @@ class Runner:
         check_sizes(cap=self.cap)
         check_counts(batch_size=self.batch_size)
         check_counts(2, levels=self.levels)
-        if self.levels is not None and not math.isfinite(self.bounds[1] - self.bounds[0]):
+        if self.levels is not None and not self.domain.width < torch.inf:
             raise InputError("levels needs finite bounds.")
 
     def run(
@@ -58,7 +58,8 @@ class Runner:
         labels: Tensor | None,
         targets: Tensor | None = None,
     ) -> AttackResult:
-        check_images(images, self.bounds)
+        check_images(images, self.domain)
+        norm = norm_named(self.norm).for_shape(images.shape[1:])
         name, classes = ("labels", labels) if targets is None else ("targets", targets)
         if classes is not None:
             check_classes(name, classes, len(images))
@@ -67,8 +68,9 @@ class Runner:
             result = _failures(images)
             for rows in self._batches(count):
                 # The clone also turns an inference tensor into one that autograd accepts.
-                batch = images[rows].to(device).clone(memory_format=torch.contiguous_format)
-                model, logits, clean_forwards = _classify(model, batch.clamp_(*self.bounds))
+                given = images[rows].to(device).clone(memory_format=torch.contiguous_format)
+                batch = self.domain.clip(given, given)
+                model, logits, clean_forwards = _classify(model, batch)
                 unknown = torch.zeros(len(batch), dtype=torch.long, device=device)
                 problem = Problem.of(
                     model,
@@ -76,7 +78,7 @@ class Runner:
                     unknown,
                     self.norm,
                     targeted=targets is not None,
-                    bounds=self.bounds,
+                    domain=self.domain,
                     saves_memory=True,
                 )
                 problem.passes[0] += clean_forwards
@@ -86,12 +88,12 @@ class Runner:
                     if rows.start == 0:
                         check_classes(name, classes, count, logits.shape[1])
                     problem = replace(problem, classes=classes[rows].to(device).long().clone())
-                (
-                    result.adversarial[rows],
-                    result.success[rows],
-                    result.distance[rows],
-                    result.settled[rows],
-                ) = self._attack(solver, problem, logits)
+                examples, result.success[rows], result.distance[rows], result.settled[rows] = (
+                    self._attack(solver, problem, logits)
+                )
+                # Bringing in a value that rounding had left outside its bounds would count in l0.
+                keeps = (examples == batch) & norm.is_count
+                result.adversarial[rows] = given.where(keeps, examples)
                 result.forwards[rows], result.backwards[rows] = problem.passes
         return result
 

@@ -43,7 +43,7 @@ def test_pixels_outside_the_bounds_are_refused(attack, images, spoil):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"norm": "l1"}, "'l2' or 'linf'"),
+        ({"norm": "l3"}, "'l2' or 'linf'"),
         ({"budget": 0}, "budget"),
         ({"budget": 2.5}, "budget"),
         ({"cap": -1}, "cap"),
@@ -224,7 +224,15 @@ class HostReads(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("norm", "targeted", "budget"),
-    [("l2", False, 3), ("linf", True, 3), ("l2", False, 15), ("l2", True, 10), ("linf", False, 39)],
+    [
+        ("l2", False, 3),
+        ("linf", True, 3),
+        ("l2", False, 15),
+        ("l2", True, 10),
+        ("linf", False, 39),
+        ("l1", False, 3),
+        ("l0_pixels", False, 3),
+    ],
 )
 def test_budgeted_loop_reads_no_value_on_the_host(images, norm, targeted, budget):
     """Meta tensors have no values, so any read would raise."""

@@ -11,6 +11,7 @@ from torch.nn import functional
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.model_access import logits_of
 from sdf_at._core.norms import NORMS, project_onto_normal, row_dot
+from sdf_at._core.room import Room
 from sdf_at.evaluation import full_precision
 from sdf_at.training import CrossEntropy, Mart, Trades
 from tests.gpu.pretend_autocast import TO_FLOAT32, TO_HALF
@@ -59,9 +60,9 @@ def test_logits_keep_the_model_s_precision(cuda):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_geometry_stays_in_float32(cuda, norm):
-    rows, norm = cuda.rows, NORMS[norm]
+    rows, norm = cuda.rows, NORMS[norm].for_shape((1, 1, cuda.rows.shape[1]))
     results = [row_dot(rows, rows), norm.length(rows), norm.dual_length(rows), norm.limit(rows, 1)]
-    results += [norm.steepest(rows), project_onto_normal(rows, rows, norm)]
+    results += [norm.steepest(rows), project_onto_normal(rows, rows, norm, Room(rows, -9, 9))]
     assert {result.dtype for result in results} == {torch.float32}
 
 

@@ -27,6 +27,9 @@ def divergence_slope(clean_logits: Tensor) -> LossSlope:
     return lambda logits: logits.softmax(1) - clean_logits.float().softmax(1)
 
 
-def ascent(problem: Problem, slope: LossSlope, perturbation: Tensor) -> tuple[Tensor, Tensor]:
+def loss_gradient(
+    problem: Problem, slope: LossSlope, perturbation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient, and the logits."""
     probe = Probe(problem, perturbation)
-    return problem.norm.steepest(probe.gradient(slope(probe.logits.float()))), probe.logits
+    return probe.gradient(slope(probe.logits.float())), probe.logits

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import choose_rows, ratio, row_dot, scale_rows
+from sdf_at._core.norms import SparseNorm, choose_rows, ratio, row_dot, scale_rows
 from sdf_at.attacks.steps.problem import Plane, Probe, Problem
 
 MOST_DEEPFOOL_STEPS, DEEPFOOL_NEWTON_STEPS = 50, 5
+# Features with bounds of their own can differ in scale by many powers of ten.
+_NEWTON_STEPS_FOR_ANY_BOUNDS = 12
+_ROUNDINGS = 8
 
 
 def step_to_plane(
@@ -17,18 +20,29 @@ def step_to_plane(
     """The step λd for which normal·clip(start + λd) = height, d being the steepest direction.
 
     The first Newton step on λ is DeepFool's |f| / ‖w‖; the others make up for what the bounds clip.
+    In a sparse norm, the step takes the best values to their bounds, one after another.
     """
+    room = problem.room
+    if isinstance(problem.norm, SparseNorm):
+        here = room.clip(start)
+        gain = height - row_dot(normal, here)
+        # The step is exact, so it crosses a flat boundary once it has outdone the rounding.
+        rounding = torch.finfo(gain.dtype).eps * ((normal * room.point).abs().sum(1) + gain.abs())
+        gain = gain + _ROUNDINGS * rounding
+        return here - start + problem.norm.move_to_gain(normal, gain, room.after(start))
+    newton_steps = newton_steps if problem.has_uniform_bounds else _NEWTON_STEPS_FOR_ANY_BOUNDS
     direction = problem.norm.steepest(normal)
     gains = direction * normal
     full_slope = gains.sum(1)
     point = problem.origin + start
     level = height + row_dot(normal, problem.origin)
-    size = ratio(level - row_dot(normal, point.clamp(*problem.bounds)), full_slope)
+    size = ratio(level - row_dot(normal, room.clamp(point)), full_slope)
     for _ in range(newton_steps - 1):
         moved = torch.addcmul(point, size.unsqueeze(1), direction)
-        clipped = moved.clamp(*problem.bounds)
-        # The floor keeps λ finite where the plane lies outside the bounds.
-        slope = (gains * (moved == clipped)).sum(1).maximum(1e-3 * full_slope)
+        clipped = room.clamp(moved)
+        slope = (gains * (moved == clipped)).sum(1)
+        if problem.has_uniform_bounds:  # This keeps λ small where the plane lies outside them.
+            slope = slope.maximum(1e-3 * full_slope)
         size += ratio(level - row_dot(normal, clipped), slope)
     return scale_rows(direction, size)
 

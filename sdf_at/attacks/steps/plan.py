@@ -75,6 +75,11 @@ def plan_budget(
     return Plan(candidates, _smooth_schedule(budget, steps, candidates), rough)
 
 
+def sparse_schedule(plan: Plan, classes: int, norm: NormName, targeted: bool) -> Schedule:
+    """In a sparse norm, all the steps go to the rough trajectory."""
+    return _rough_schedule(plan.smooth.steps, 1 if targeted else classes - 1, norm)
+
+
 def candidate_count(budget: int, wanted: int | None) -> int:
     """A third of a small budget goes on comparing candidate classes, and a tenth of a large one."""
     of_a_small_budget = min(budget // 3, _MOST_CANDIDATES_ON_A_SMALL_BUDGET)

@@ -6,8 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from sdf_at._core.domain import PIXELS, Bound, Domain
 from sdf_at._core.model_access import Model, input_gradient, logits_of
 from sdf_at._core.norms import NORMS, Norm, NormName
+from sdf_at._core.room import Room
 
 # Logits differ by about 1e-6 of their size from one batch size to another.
 _FLOAT32_SLACK = 3e-5
@@ -40,7 +42,7 @@ class Problem:
     classes: Tensor  # labels to leave, or targets to reach
     targeted: bool
     norm: Norm
-    bounds: tuple[float, float]
+    bounds: tuple[Bound, Bound]  # two numbers, or both (B, D); equal where a mask fixes a value
     passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
     positions: Tensor  # where these rows stand in `passes`
     rows_to_compare: int  # most rows whose candidates are compared at once; at least half
@@ -55,41 +57,51 @@ class Problem:
         norm: NormName,
         *,
         targeted: bool = False,
-        bounds: tuple[float, float] = (0.0, 1.0),
+        domain: Domain = PIXELS,
         saves_memory: bool = False,
     ) -> Self:
         """A graph kept for several gradients takes half as much memory again as a plain pass.
 
         `saves_memory` keeps one for only half of the images at a time.
         """
-        count, device = len(images), images.device
+        count, device, room = len(images), images.device, domain.room(images)
         return cls(
             model=model,
             shape=images.shape[1:],
-            origin=images.detach().flatten(1),
+            origin=room.point,
             classes=classes.long(),
             targeted=targeted,
-            norm=NORMS[norm],
-            bounds=bounds,
+            norm=NORMS[norm].for_shape(images.shape[1:]),
+            bounds=(room.low, room.high),
             passes=torch.zeros(2, count, dtype=torch.long, device=device),
             positions=torch.arange(count, device=device),
             rows_to_compare=(count + 1) // 2 if saves_memory else count,
         )
 
     def subset(self, rows: Tensor | slice) -> Self:
+        low, high = (end[rows] if isinstance(end, Tensor) else end for end in self.bounds)
         return replace(
             self,
+            bounds=(low, high),
             origin=self.origin[rows],
             classes=self.classes[rows],
             positions=self.positions[rows],
         )
 
+    @property
+    def room(self) -> Room:
+        return Room(self.origin, *self.bounds)
+
+    @property
+    def has_uniform_bounds(self) -> bool:
+        return not isinstance(self.bounds[0], Tensor)
+
     def point(self, perturbation: Tensor) -> Tensor:
-        return (self.origin + perturbation).clamp_(*self.bounds)
+        return self.room.after(perturbation).point
 
     def clip(self, perturbation: Tensor) -> Tensor:
         """What is left of a perturbation inside the bounds."""
-        return self.point(perturbation).sub_(self.origin)
+        return self.room.clip(perturbation)
 
     def distance(self, perturbation: Tensor) -> Tensor:
         return self.norm.length(self.clip(perturbation))
@@ -97,7 +109,9 @@ class Problem:
     def contrast(self) -> Tensor:
         """Each image's range of values, as a yardstick for moves. A blank one has the bounds'."""
         contrast = self.origin.amax(1) - self.origin.amin(1)
-        return contrast.where(contrast > 0, self.bounds[1] - self.bounds[0])
+        width = self.bounds[1] - self.bounds[0]
+        widest = width.amax(1) if isinstance(width, Tensor) else width
+        return contrast.where(contrast > 0, widest).nan_to_num(posinf=1.0)
 
     def logits_at(self, point: Tensor) -> Tensor:
         """One forward pass."""
@@ -159,8 +173,10 @@ class Probe:
         return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
 
     def gradient(self, weights: Tensor, *, keep: bool = False) -> Tensor:
-        """One backward pass, of weights·logits."""
+        """One backward pass, of weights·logits. It is 0 at values that cannot move."""
         positions = self._problem.positions
         if self._logits.requires_grad:
             self._problem.passes[1].index_add_(0, positions, torch.ones_like(positions))
-        return input_gradient(self._logits, self._point, weights, keep=keep)
+        gradient = input_gradient(self._logits, self._point, weights, keep=keep)
+        low, high = self._problem.bounds
+        return gradient if self._problem.has_uniform_bounds else gradient * (low < high)

@@ -20,7 +20,7 @@ from sdf_at.attacks.steps.trajectory import Query, Response, SearchState, Trajec
 # All are fractions, so none depends on the scale of pixels or logits. Tuned on training images.
 # A pair holds the value at the start of a trajectory and at its end.
 _TURN = (1.5, 0.1)  # the step along the normal, over the perturbation's length
-_RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
+RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
 _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the classes, over the clean margin
 _BETA_1, _BETA_2 = 0.25, 0.85
 # A step is divided by each pixel's mean square to this power, which falls to 0 on the way. At 0.5
@@ -31,7 +31,7 @@ _LEAST_SQUARE = 1e-9  # over the mean
 # both ways. It fades as that power does.
 _DITHER = 1.5
 # The start is beyond the linearised boundary, but within a fraction of the image's contrast.
-_START_OVER_REACH = 2.0
+START_OVER_REACH = 2.0
 _RESTARTS_END_AT, _FINAL_STEPS_START_AT = 0.85, 0.5
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
@@ -54,16 +54,22 @@ class RoughTrajectory:
         self._steps_taken = 0
 
     def run(self, boundaries: list[Boundary]) -> Trajectory:
-        reach = self._problem.distance(boundaries[0].step)
-        self._start_radius = self._widest_start.minimum(_START_OVER_REACH * reach)
+        self._prepare(boundaries[0])
         if self._schedule.restarts:
             start, progress = (yield from self._best_restart(boundaries)), _FINAL_STEPS_START_AT
-            self._momentum = self._momentum.new_zeros(1, 1)
+            self._forget()
         else:
             start, progress = self._set_out(boundaries[0]), 0.0
         del boundaries  # Each holds a batch of steps.
         end, _, _ = yield from self._descend(start, self._schedule.final_steps, progress, 1.0)
         return end
+
+    def _prepare(self, nearest: Boundary) -> None:
+        reach = self._problem.distance(nearest.step)
+        self._start_radius = self._widest_start.minimum(START_OVER_REACH * reach)
+
+    def _forget(self) -> None:
+        self._momentum = self._momentum.new_zeros(1, 1)
 
     def _best_restart(self, boundaries: list[Boundary]) -> Trajectory:
         """The planes at the image do not show which class is nearest. So each restart is free to
@@ -92,6 +98,7 @@ class RoughTrajectory:
         """
         state, problem = self._state, self._problem
         estimate = torch.full_like(state.depth, torch.inf)
+        candidate = state.problem.classes  # For a budget that leaves no step.
         # A trajectory from the image stays at its starting radius until it has crossed.
         least_radius = self._start_radius * (first == 0)
         for step in range(1, steps + 1):
@@ -109,7 +116,7 @@ class RoughTrajectory:
 
     def _set_out(self, boundary: Boundary) -> Tensor:
         """The first step from the image, which costs no pass: the normal there is known."""
-        self._momentum = self._momentum.new_zeros(1, 1)
+        self._forget()
         step = boundary.step
         normal = scale_rows(step, ratio(self._state.depth, row_dot(step, step)))
         direction = self._direction(torch.zeros_like(step), normal, progress=0.0)
@@ -120,13 +127,13 @@ class RoughTrajectory:
         self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
     ) -> Tensor:
         """Turn the perturbation towards the normal, and cut it to the plane's distance."""
-        norm, rescale = self._problem.norm, cosine_fall(*_RESCALE, progress)
+        norm, rescale = self._problem.norm, cosine_fall(*RESCALE, progress)
         length = norm.length(here)
         turn = cosine_fall(*_TURN, progress) * length.maximum(least_radius)
         turned = here + scale_rows(self._direction(here, normal, progress), turn)
         to_plane = (self._state.beyond(rescale) - margin) / norm.dual_length(normal)
         radius = length + to_plane.nan_to_num(0.0).clamp(-rescale * length, rescale * length)
-        radius = radius.where(self._state.best.distance.isfinite(), (1 + _RESCALE[0]) * length)
+        radius = radius.where(self._state.best.distance.isfinite(), (1 + RESCALE[0]) * length)
         return norm.limit(self._problem.clip(turned), radius.maximum(least_radius))
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
@@ -144,9 +151,7 @@ class RoughTrajectory:
             relative = scale_rows(squares, ratio(torch.ones_like(mean), mean))
             momentum = momentum * relative.add_(_LEAST_SQUARE).pow_(-power)
         # A pixel on a bound cannot move outwards, so it takes no part of the step's length.
-        point, (low, high) = self._problem.origin + here, self._problem.bounds
-        blocked = torch.where(momentum > 0, point >= high, point <= low)
-        return self._problem.norm.steepest(momentum.masked_fill(blocked, 0.0))
+        return self._problem.norm.steepest(self._problem.room.after(here).unblocked(momentum))
 
     def _leap_if_stuck(self, here: Tensor, margin: Tensor) -> Tensor:
         """On a plateau no normal leads to a boundary. So an image that has not crossed nearby
@@ -165,7 +170,7 @@ class RoughTrajectory:
             copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
         is_far = self._state.best.distance >= _FAR_OVER_WIDEST_START * self._widest_start
         stuck = is_far & ~(margin > 0) & (self._start_radius > 0)
-        return choose_rows(stuck, copy - origin, here)
+        return choose_rows(stuck, self._problem.room.clamp(copy) - origin, here)
 
 
 def _noise(like: Tensor, step: int) -> Tensor:

@@ -163,7 +163,7 @@ class Adversary(KnowsGivenArguments, ABC):
         )
 
     def __call__(self, model: nn.Module, images: Tensor, labels: Tensor) -> Examples:
-        counted, norm = CountedModel(model), NORMS[self.norm]
+        counted, norm = CountedModel(model), NORMS[self.norm].for_shape(images.shape[1:])
         with frozen(model), torch.enable_grad():
             perturbation = self.perturb(counted, images, classes_of(labels)).detach().flatten(1)
         perturbation = perturbation * (1 + self.overshoot)

@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_counts
-from sdf_at._core.norms import NormName
+from sdf_at._core.errors import InputError
+from sdf_at._core.norms import NORMS, NormName, SparseNorm
 from sdf_at.attacks import Problem, ddn_perturbation
 from sdf_at.training.adversaries.base import Adversary
 
@@ -20,6 +21,8 @@ class DDN(Adversary):
     def __init__(self, steps: int = 100, cap: float | None = 1.0, norm: NormName = "l2") -> None:
         super().__init__(norm, cap)
         check_counts(steps=steps)
+        if isinstance(NORMS[norm], SparseNorm):
+            raise InputError(f"DDN has no {norm} form. Use SuperDeepFool or PGD.")
         self.steps = steps
 
     @property

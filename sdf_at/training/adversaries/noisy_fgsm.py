@@ -38,6 +38,6 @@ class NoisyFGSM(Adversary):
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         problem, reach = Problem.of(model, images, labels, self.norm), 2 * self.epsilon
-        noise = problem.norm.sample(problem.origin, reach)
+        noise = problem.norm.sample_inside(problem.room, reach)
         slope = cross_entropy_slope(problem.classes)
         return pgd_perturbation(problem, slope, noise, reach + self.epsilon, 1, self.epsilon)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
-from sdf_at._core.norms import NORMS, NormName, ratio, scale_rows
+from sdf_at._core.norms import NORMS, NormName
 from sdf_at.attacks import Probe, Problem
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.pgd import PGD
@@ -55,5 +55,5 @@ class OnePass(Adversary):
         probe = Probe(problem, torch.zeros_like(problem.origin))
         rivals = probe.logits.to(problem.origin).scatter(1, problem.classes[:, None], -torch.inf)
         normal = probe.normal(rivals.softmax(1))
-        distance = ratio(-problem.margin(probe.logits), problem.norm.dual_length(normal))
-        return scale_rows(problem.norm.steepest(normal), (distance + self.push).clamp(min=0))
+        distance = problem.norm.length_to_gain(normal, -problem.margin(probe.logits), problem.room)
+        return problem.norm.steepest_move(normal, (distance + self.push).clamp(min=0), problem.room)

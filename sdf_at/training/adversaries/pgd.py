@@ -57,6 +57,6 @@ class PGD(Adversary):
             start = 1e-3 * torch.randn_like(problem.origin)
         else:
             slope = cross_entropy_slope(problem.classes)
-            start = problem.norm.sample(problem.origin, self.epsilon)
+            start = problem.norm.sample_inside(problem.room, self.epsilon)
         search = problem, slope, start, self.epsilon, self.steps, self.step_size
         return falling_pgd(*search)[0] if self.schedule == "falling" else pgd_perturbation(*search)

@@ -151,7 +151,7 @@ def test_attacks_as_functions():
         ({"model": nn.Linear}, "a module, a function"),
         ({"model": nn.Linear(3, 3)}, "cannot take images"),
         ({"measure": "speed"}, "measure is"),
-        ({"norms": "l1"}, "'l2' or 'linf'"),
+        ({"norms": "l3"}, "'l2' or 'linf'"),
         ({"l2": "large"}, "a radius"),
         ({"attacks": lambda images, labels: images}, r"takes \(images, labels\)"),
         ({"attacks": lambda model, images, labels: None}, "returned NoneType"),

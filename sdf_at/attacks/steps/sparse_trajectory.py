@@ -1,0 +1,84 @@
+"""The rough trajectory's step in l1 and l0.
+
+A sparse perturbation moves a few values a long way, so the gradient at the image says little about
+which to move. The step is Adam's, which remembers where the gradient has been large. It is then
+projected, in Adam's own metric, onto the ball at whose edge the boundary is expected.
+"""
+
+import torch
+from torch import Tensor
+
+from sdf_at._core.norms import SparseNorm, ratio
+from sdf_at.attacks.steps.boundary import Boundary
+from sdf_at.attacks.steps.plan import Schedule
+from sdf_at.attacks.steps.rough_trajectory import RESCALE, START_OVER_REACH, RoughTrajectory
+from sdf_at.attacks.steps.trajectory import SearchState, cosine_fall
+
+# Tuned on training images. A pair holds the values for the first restart, which begins near the
+# image, and for the others, which begin by moving most values and so pass their thresholds.
+_BETA_1 = (0.6, 0.8)
+_PRECONDITIONING_POWER = (0.5, 1.0)
+_DENSE_START = 0.6  # Of the longest change that the bounds allow.
+_DENSE_UNTIL = 0.5  # After this progress, no radius is beyond the best distance so far.
+_LEAST_SPREAD = 1e-4  # Of a value's gradients, over the largest.
+
+
+class SparseTrajectory(RoughTrajectory):
+    def __init__(self, state: SearchState, schedule: Schedule) -> None:
+        super().__init__(state, schedule)
+        assert isinstance(state.problem.norm, SparseNorm)
+        self._norm, self._restarts = state.problem.norm, 0
+        self._momentum_weight = self._squares_weight = 0.0
+
+    def _prepare(self, nearest: Boundary) -> None:
+        problem = self._problem
+        self._room = problem.room.within(2 * problem.contrast().maximum(nearest.step.abs().amax(1)))
+        self._widths = torch.as_tensor(self._room.high - self._room.low)
+        self._widest_start = _DENSE_START * self._norm.length(self._widths)
+        reach = problem.distance(nearest.step)
+        self._start_radius = self._widest_start.minimum(START_OVER_REACH * reach)
+
+    def _set_out(self, boundary: Boundary) -> Tensor:
+        """The step onto the boundary, which on a linear model is already the answer."""
+        self._forget()
+        self._restarts += 1
+        if self._restarts > 1:
+            self._start_radius = self._widest_start
+        return self._problem.clip(boundary.step)
+
+    def _forget(self) -> None:
+        self._momentum_weight = 0.0
+
+    def _step(
+        self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
+    ) -> Tensor:
+        norm, is_dense = self._norm, self._restarts > 1
+        may_be_dense = is_dense and progress < _DENSE_UNTIL
+        radius = self._radius(here, margin, normal, progress).maximum(least_radius)
+        if may_be_dense and not self._momentum_weight:
+            radius = self._start_radius
+        radius = norm.rounded(radius, up=~(margin > 0))
+        if not may_be_dense:
+            radius = radius.minimum(norm.just_below(self._state.best.distance))
+
+        # Each value is measured in its own range, so that features may have any scales.
+        normal = normal * self._widths
+        self._momentum_weight = 1 + _BETA_1[is_dense] * self._momentum_weight
+        self._squares_weight = 1 + norm.beta_2 * self._squares_weight
+        self._momentum = normal.lerp(self._momentum, 1 - 1 / self._momentum_weight)
+        self._squares = normal.square().lerp(self._squares, 1 - 1 / self._squares_weight)
+        spread = self._squares.sqrt()
+        largest = spread.amax(1, keepdim=True)
+        ease = (ratio(spread, largest) + _LEAST_SPREAD) ** -_PRECONDITIONING_POWER[is_dense]
+        most = self._widths if norm.is_count else self._widths.minimum(radius.unsqueeze(1))
+        step = cosine_fall(*norm.turn, progress) * most * ease * ratio(self._momentum, largest)
+        metric = (ease * self._widths * most).clamp(min=torch.finfo(ease.dtype).tiny)
+        return norm.project(here + step, radius, self._room, metric)
+
+    def _radius(self, here: Tensor, margin: Tensor, normal: Tensor, progress: float) -> Tensor:
+        """Where the boundary is expected, by the slope of the values that are in use."""
+        rescale, length = cosine_fall(*RESCALE, progress), self._norm.length(here)
+        slope = (normal * here).abs().sum(1) / length
+        to_plane = ((self._state.beyond(rescale) - margin) / slope).nan_to_num(0.0)
+        radius = length + to_plane.clamp(-rescale * length, rescale * length)
+        return radius.where(self._state.best.distance.isfinite(), (1 + RESCALE[0]) * length)
