@@ -22,16 +22,17 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
-        f"{' or '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; or "
-        "package.module:factory. FILE#KEY picks one of a file's sets of weights",
+        f"{' or '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; hf:NAME, "
+        "or a folder that transformers saved; or package.module:factory. FILE#KEY picks one of a "
+        "file's sets of weights",
     )
     group = parser.add_argument_group("model")
     group.add_argument(
         "--architecture",
         metavar="NAME",
-        help="for a file whose keys do not tell: timm:NAME, torchvision:NAME, robustbench:NAME, "
-        "package.module:factory or one of our classes, with any arguments after commas, as in "
-        "WideResNet,activation=silu",
+        help="for a file whose keys do not tell: timm:NAME, torchvision:NAME, hf:NAME, "
+        "robustbench:NAME, package.module:factory or one of our classes, with any arguments after "
+        "commas, as in WideResNet,activation=silu",
     )
     group.add_argument(
         "--trust_card",

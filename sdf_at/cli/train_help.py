@@ -20,7 +20,7 @@ recipes (paper is the default; start with quickstart):
 
   --data.root DIR       your images; or your own class: --data mine.MyDataModule
   --threat NORM:RADIUS  what to be robust against, as in linf:8/255 or l2:0.5
-  --finetune MODEL      start from a file, timm:NAME or wandb://...
+  --finetune MODEL      start from a file, timm:NAME, hf:NAME or wandb://...
   --resume RUN          continue a run's folder or checkpoint (also --ckpt_path)
   --print_config        show all values; set one as --model.adversarial.epochs 9
   --help TOPIC          explain keys: {topics}"""

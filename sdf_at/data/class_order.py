@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -83,15 +84,20 @@ def are_among(names: list[str], model_names: list[str] | None) -> bool:
 
 
 def _by_name(names: list[str], model_names: list[str]) -> ClassMatch | None:
-    """Exactly, or else whatever the case and the spacing."""
+    """Exactly, or else whatever the case and the spacing. "tench, Tinca tinca" is also "tench"."""
     note = "The data's classes were matched to the model's by name."
     if model_names and model_names[: len(names)] == names:
         return ClassMatch(list(range(len(names))), model_names, note)
     for spelling in (str, _plain):
-        outputs = {spelling(name): index for index, name in reversed(list(enumerate(model_names)))}
+        last_first = list(enumerate(model_names))[::-1]
+        firsts = [(spelling(name.partition(",")[0]), index) for index, name in last_first]
+        counts = Counter(first for first, _ in firsts)
+        outputs = {first: index for first, index in firsts if counts[first] == 1}
+        outputs |= {spelling(name): index for index, name in last_first}
         wanted = [spelling(name) for name in names]
-        if outputs and set(wanted) <= outputs.keys() and len(set(wanted)) == len(names):
-            return ClassMatch([outputs[name] for name in wanted], model_names, note)
+        found = [outputs[name] for name in wanted if name in outputs]
+        if outputs and len(set(found)) == len(names):
+            return ClassMatch(found, model_names, note)
     return None
 
 

@@ -26,6 +26,7 @@ from sdf_at.models.loading.card import (
     describe as describe,
 )
 from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
+from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.normalisations import Normalisation as Normalisation
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
 from sdf_at.models.loading.selection import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
@@ -38,6 +39,7 @@ from sdf_at.models.loading.zoos import Timm, Torchvision
 
 __all__ = [
     "CifarCNN",
+    "HuggingFace",
     "LeNet",
     "MobileNet",
     "PreActResNet18",

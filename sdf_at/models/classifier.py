@@ -77,7 +77,11 @@ def replace_head(network: nn.Module, classes: int) -> None:
     name, head = heads[-1]
     if head.out_features == classes:
         return
-    network.set_submodule(name, nn.Linear(head.in_features, classes, bias=head.bias is not None))
+    # A distilled network, such as DeiT, averages two heads.
+    has_two = "dist" in name and len(heads) > 1 and heads[-2][1].out_features == head.out_features
+    for name, head in heads[-1 - has_two :]:
+        new = nn.Linear(head.in_features, classes, bias=head.bias is not None)
+        network.set_submodule(name, new)
     init_args = vars(network).pop("init_args", {})
     if "classes" in init_args:
         vars(network)["init_args"] = {**init_args, "classes": classes}

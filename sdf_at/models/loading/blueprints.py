@@ -20,6 +20,7 @@ from sdf_at.models.architectures.speed_net import SpeedNet
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet, WideResNet
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.allowance import Allowance
+from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.robustbench import RobustBench
 from sdf_at.models.loading.zoos import Timm, Torchvision, Zoo, pretrained_options
 
@@ -30,7 +31,10 @@ ARCHITECTURES: dict[str, type[nn.Module]] = {
         *(LeNet, SmallCNN, CifarCNN, SpeedNet),
     )
 }
-ZOOS: dict[str, type[Zoo]] = {"timm": Timm, "torchvision": Torchvision, "robustbench": RobustBench}
+ZOOS: dict[str, type[Zoo]] = dict(
+    timm=Timm, torchvision=Torchvision, hf=HuggingFace, robustbench=RobustBench
+)
+ZOO_NAMES = ", ".join(f"{zoo}:NAME" for zoo in ZOOS)
 FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 
 
@@ -122,8 +126,8 @@ def _find_factory(name: str) -> Callable[..., nn.Module]:
         return kind
     if not FACTORY.fullmatch(name):
         raise InputError(
-            f"the architecture {name!r} is not timm:NAME, torchvision:NAME, robustbench:NAME, "
-            f"package.module:factory or one of {', '.join(ARCHITECTURES)}."
+            f"the architecture {name!r} is not {ZOO_NAMES}, package.module:factory or one of "
+            f"{', '.join(ARCHITECTURES)}."
         )
     try:
         factory = pkgutil.resolve_name(name)

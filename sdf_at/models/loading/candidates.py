@@ -10,7 +10,7 @@ from torch import nn
 from sdf_at._core.errors import InputError
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet
 from sdf_at.models.classifier import Classifier
-from sdf_at.models.loading.blueprints import ARCHITECTURES, Blueprint
+from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOO_NAMES, Blueprint
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.card_checks import build_from_card, check_image_size
 from sdf_at.models.loading.checkpoint_contents import is_averaged, precedence
@@ -146,8 +146,8 @@ def _refusal(file: ModelFile, attempts: list[Candidate], *, is_named: bool) -> I
         if is_named:
             return InputError(cause)
     return UnknownArchitectureError(
-        f"{cause} Give --architecture: timm:NAME, torchvision:NAME, robustbench:NAME, "
-        "package.module:factory, or one of our classes, such as MobileNet.",
+        f"{cause} Give --architecture: {ZOO_NAMES}, package.module:factory, or one of our "
+        "classes, such as MobileNet.",
         file.card or Card(),
     )
 
@@ -214,6 +214,7 @@ def _usual_card(network: nn.Module, file: ModelFile) -> Card:
         return replace(network.card, mean=None, std=None)
     if not isinstance(network, Zoo):
         return Card()
-    card = replace(network.usual_card(), exif_rotation=False, **file.settings.preprocessing)
+    card = replace(network.usual_card(), exif_rotation=network.exif_rotation)
+    card = replace(card, **file.settings.preprocessing)
     check_image_size(card)
     return card

@@ -14,13 +14,14 @@ from torch import nn
 from sdf_at._core.errors import InputError
 from sdf_at.models.loading.allowance import Allowance, OverAllowanceError
 from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
-from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.card import Card, is_valid
 from sdf_at.models.loading.class_paths import (
     NeedsTrustError,
     import_class,
     is_from_a_layer_library,
     own_source,
 )
+from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.inference import recognise
 from sdf_at.models.loading.state_dicts import Placement, Weights, place
 from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
@@ -93,6 +94,8 @@ def _fitted(network: nn.Module, weights: Weights) -> Placement:
 def _restricted(blueprint: Blueprint, weights: Weights, is_users: bool) -> Blueprint:
     if issubclass(blueprint.make, Timm):  # type: ignore[arg-type]
         blueprint = _plain_timm(blueprint)
+    if blueprint.make is HuggingFace:
+        _check_describes_itself(blueprint.args)
     if blueprint.is_ours:
         _check_sizes_agree(blueprint, weights)
     else:
@@ -129,6 +132,13 @@ def _plain_timm(blueprint: Blueprint) -> Blueprint:
     if not isinstance(options, Mapping):
         return blueprint
     return blueprint.changed(options={k: v for k, v in options.items() if k != "pretrained"})
+
+
+def _check_describes_itself(args: Mapping[str, Any]) -> None:
+    if not all(isinstance(args.get(name), Mapping) for name in ("config", "processor")):
+        raise NeedsTrustError(f"its card has transformers fetch {reprlib.repr(args.get('name'))}")
+    if is_valid("image_size", side := args["processor"].get("image_size")):
+        check_image_size(Card(image_size=side))
 
 
 def _check_names_no_source(args: Mapping[str, Any], *, by_key: bool) -> None:

@@ -11,10 +11,11 @@ from torch import nn
 from sdf_at._core.bundled import SHIPPED_MODELS, bundled
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
-from sdf_at.models.loading.blueprints import FACTORY, ZOOS, Blueprint
+from sdf_at.models.loading.blueprints import FACTORY, ZOO_NAMES, ZOOS, Blueprint
 from sdf_at.models.loading.candidates import Candidate, find_candidates
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.guesses import OpenedModel
+from sdf_at.models.loading.hugging_face import HuggingFace, saved_model_folder
 from sdf_at.models.loading.normalisations import Normalisation
 from sdf_at.models.loading.state_dicts import Placement, some
 from sdf_at.models.loading.weight_files import read_model_file
@@ -38,11 +39,12 @@ def load_model(
     Args:
         source: A checkpoint, state dict or safetensors file; a run's folder; the shipped
             `speednet-sdf` or `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`;
-            or `package.module:factory`. `FILE#KEY` picks one of a file's sets of weights.
+            `hf:NAME`, or a folder that transformers saved; or `package.module:factory`.
+            `FILE#KEY` picks one of a file's sets of weights.
         architecture: The network for a file's weights, where its keys do not tell: a module, or a
             name, which is sized from the weights. Names are our classes', `timm:NAME`,
-            `torchvision:NAME`, `robustbench:NAME` and `package.module:factory`. Arguments may
-            follow, as in `WideResNet,activation=silu`.
+            `torchvision:NAME`, `hf:NAME`, `robustbench:NAME` and `package.module:factory`.
+            Arguments may follow, as in `WideResNet,activation=silu`.
         mean: Channel means to subtract, in place of any that the source gives.
         std: Channel standard deviations to divide by, likewise.
         model_dir: Where RobustBench keeps its weights.
@@ -66,7 +68,9 @@ def open_model(
     name = os.fspath(source)
     try:
         path, choice = _find_file(name)
-        if path is not None:
+        if path and architecture is None and (folder := saved_model_folder(path)):
+            opened = OpenedModel([_from_name(f"hf:{folder}", Path(model_dir))])
+        elif path is not None:
             opened = OpenedModel(_from_file(path, choice, architecture, trust_card))
         else:
             opened = OpenedModel([_from_name(name, Path(model_dir).expanduser())])
@@ -86,13 +90,14 @@ def _find_file(name: str) -> tuple[Path | None, str]:
     for file, choice in ((name, ""), name.rpartition("#")[::2]):
         path = Path(file).expanduser()
         if file and path.exists():
-            return path / "last.ckpt" if path.is_dir() else path, choice
+            return path, choice
     return (bundled("checkpoints") / f"{name}.safetensors" if name in SHIPPED_MODELS else None), ""
 
 
 def _from_file(
     path: Path, choice: str, architecture: nn.Module | str | Blueprint | None, trusted: bool
 ) -> list[Candidate]:
+    path = path / "last.ckpt" if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"it is a folder with no {path.name}. Name a checkpoint file.")
     file = read_model_file(path)
@@ -109,7 +114,7 @@ def _from_file(
 
 
 def _from_name(name: str, model_dir: Path) -> Candidate:
-    """A zoo's model or a factory's, which leaves nothing to guess."""
+    """A zoo's model or a factory's. Only one that was saved with no processor leaves a guess."""
     zoo, _, zoo_name = name.partition(":")
     if zoo in ZOOS:
         try:
@@ -120,18 +125,22 @@ def _from_name(name: str, model_dir: Path) -> Candidate:
                 f"its weights could not be downloaded ({cause}). Check the network, or give a file "
                 f"of weights with the architecture {name}."
             ) from error
-        model = Classifier(pretrained, replace(pretrained.usual_card(), exif_rotation=False))
+        card = replace(pretrained.usual_card(), exif_rotation=pretrained.exif_rotation)
+        model = Classifier(pretrained, card)
+        model.notes += pretrained.notes
     elif FACTORY.fullmatch(name):
         built = Blueprint.named(name).build()
         model = built if isinstance(built, Classifier) else Classifier(built, Card())
     else:
         raise InputError(
-            f"there is no such file, nor is it {', '.join(SHIPPED_MODELS)}, timm:NAME, "
-            "torchvision:NAME, robustbench:NAME or package.module:factory."
+            f"there is no such file, nor is it {', '.join(SHIPPED_MODELS)}, {ZOO_NAMES} or "
+            "package.module:factory."
         )
     network, card = model.network, model.card
     stated = Normalisation.of(card.mean, card.std)
-    return Candidate("", Blueprint.of(network), network, Placement(), model.notes, card, stated)
+    unshown = ["normalisation"] * (isinstance(network, HuggingFace) and card.mean is None)
+    blueprint = Blueprint.of(network)
+    return Candidate("", blueprint, network, Placement(), model.notes, card, stated, unshown)
 
 
 def _one_line(cause: str) -> str:

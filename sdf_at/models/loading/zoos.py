@@ -20,10 +20,12 @@ _VIT_H_14_SIZE = 518
 
 
 class Zoo(nn.Module):
-    """A library's network, by its name there."""
+    """A library's network, by its name there. `notes` are for whoever loads its weights."""
 
     network: nn.Module
     init_args: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    exif_rotation = False  # Whether the library's own loader turns photos upright.
 
     @property
     def name(self) -> str:

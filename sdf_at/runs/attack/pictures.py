@@ -93,6 +93,8 @@ class PictureAttack:
         if self.target.isdecimal() and int(self.target) < classes:
             return int(self.target)
         names = [self._name(index, classes).casefold() for index in range(classes)]
+        if self.target.casefold() not in names:  # As in "tench, Tinca tinca".
+            names = [name.partition(",")[0] for name in names]
         if self.target.casefold() not in names:
             raise InputError(
                 f"The model has no class {self.target!r}. Give a number from 0 to {classes - 1}, "
