@@ -7,6 +7,7 @@ import shlex
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -89,6 +90,9 @@ class WandbLog(WandbLogger):
             run.finish(exit_code=0 if succeeded else 1)
         except Exception as error:  # As above.
             _warn_unfinished("The end of the run's log", error, sync)
+            if isinstance(error, ConnectionError):  # SLURM's SIGTERM ends W&B's own process too.
+                with suppress(Exception):
+                    wandb.teardown()  # Left to the exit, it would print a traceback.
 
     def _upload(self, model: Path, name: str) -> None:
         artifact = self.experiment.log_artifact(model, name, "model")

@@ -83,7 +83,7 @@ def a_time_limit():
     assert "ExitCode=0:0" in record and "Restarts=1" in record and "Resuming in" in log
     assert [folder.name for folder in Path("checkpoints").iterdir()] == [f"job-{job}"]
     (tracked,) = server.runs.values()
-    assert tracked.exit_codes == [1, 0]
+    assert tracked.exit_codes == [1, 0] and "Traceback" not in log
     finished(unbroken := submit_example(TWO_TASKS))
     assert same_weights(*(weights_of(Path(f"checkpoints/job-{one}")) for one in (job, unbroken)))
 
