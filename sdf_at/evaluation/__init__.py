@@ -5,6 +5,7 @@ from sdf_at.evaluation.baselines import (
     minimum_norm,
     supports as supports,
 )
+from sdf_at.evaluation.by_class import RobustByClass as RobustByClass, class_counts as class_counts
 from sdf_at.evaluation.checklist import (
     check_unchanged as check_unchanged,
     whole_checklist as whole_checklist,

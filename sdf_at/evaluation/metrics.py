@@ -1,11 +1,12 @@
 """One number that a measurement gives, with what it is a number of."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator
+from torch import Tensor
 
 from sdf_at._core.norms import format_radius
 from sdf_at.evaluation.statistics import wilson_interval
@@ -38,6 +39,7 @@ class Metric:
         attack: The attack or suite that it comes from.
         samples: The number of images that it was measured on.
         deviation: The standard deviation over those, where it is a mean.
+        outcomes: For an accuracy, a 1 or a 0 for each image, so that two can be paired.
     """
 
     key: str
@@ -50,6 +52,7 @@ class Metric:
     attack: str | None = None
     samples: int | None = None
     deviation: Number | None = None
+    outcomes: str | None = field(default=None, repr=False)
 
     @classmethod
     def clean_accuracy(cls, value: float, samples: int | None) -> Self:
@@ -66,6 +69,9 @@ class Metric:
     def median_distance(cls, value: float, norm: str, attack: str, samples: int | None) -> Self:
         key, label = f"{norm}/median_distance", f"Median {norm} distance"
         return cls(key, label, value, False, Kind.MEDIAN_DISTANCE, norm, None, attack, samples)
+
+    def with_outcomes(self, correct: Tensor) -> Self:
+        return replace(self, outcomes=as_digits(correct))
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -88,6 +94,10 @@ class Metric:
             "so one of them is wrong. Trust neither: the two may see different images, or the "
             "model's answers may change from call to call."
         ]
+
+
+def as_digits(correct: Tensor) -> str:
+    return "".join(map(str, correct.int().tolist()))
 
 
 def suite_key(suite: str, reduced: bool, norm: str, epsilon: float | None) -> str:

@@ -1,15 +1,16 @@
 """An evaluation's results. results.json holds a `Results`, field for field."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from sdf_at._core.norms import format_radius
+from sdf_at.evaluation.by_class import ClassCount, RobustByClass
 from sdf_at.evaluation.checklist import Check
-from sdf_at.evaluation.metrics import CURVATURE_LABELS, Metric, Number, suite_key
+from sdf_at.evaluation.metrics import CURVATURE_LABELS, Metric, Number, as_digits, suite_key
 from sdf_at.evaluation.statistics import wilson_interval
 
 RESULTS_FORMAT = 1
@@ -38,17 +39,19 @@ class Radius:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A fraction of the images, with its 95% Wilson interval."""
+    """A fraction of the images, with its 95% Wilson interval and a 1 or a 0 for each image."""
 
     accuracy: float
     interval: tuple[float, float]
     correct: int
     samples: int
+    outcomes: str | None = field(default=None, repr=False, kw_only=True)
 
     @classmethod
     def of(cls, correct: Tensor) -> Self:
         count, total = int(correct.sum()), len(correct)
-        return cls(count / total, wilson_interval(count, total), count, total)
+        interval = wilson_interval(count, total)
+        return cls(count / total, interval, count, total, outcomes=as_digits(correct))
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class RobustAccuracy(Accuracy):
     inherited: int = 0
     survivors_attacked: dict[str, int] = field(default_factory=dict)
     status: Status = Status.ESTIMATE
+    by_class: RobustByClass | None = None  # Of the worst case, and only at a threat model.
 
     @property
     def title(self) -> str:
@@ -83,9 +87,10 @@ class RobustAccuracy(Accuracy):
 
     def metric(self) -> Metric:
         key = suite_key(self.suite_name, self.reduced, self.norm, self.epsilon)
-        return Metric.robust_accuracy(
+        metric = Metric.robust_accuracy(
             key, self.accuracy, self.norm, self.epsilon, self.suite, self.samples
         )
+        return replace(metric, outcomes=self.outcomes)
 
 
 @dataclass(frozen=True)
@@ -211,12 +216,14 @@ class Results(Provenance):
     threat_models: list[Radius] = field(default_factory=list)
     other_metrics: list[Metric] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
+    classes: list[ClassCount] = field(default_factory=list)
 
     @property
     def metrics(self) -> list[Metric]:
         """The same record that a run's scores are made of."""
+        clean = Metric.clean_accuracy(self.clean.accuracy, self.clean.samples)
         return [
-            Metric.clean_accuracy(self.clean.accuracy, self.clean.samples),
+            replace(clean, outcomes=self.clean.outcomes),
             *(row.metric() for row in self.robust_accuracy),
             *(row.metric() for row in self.minimum_norm),
             *(spread.metric(name) for name, spread in self.curvature.items()),

@@ -3,7 +3,8 @@
 from sdf_at.report.compared_results import read_compared as read_compared
 from sdf_at.report.comparison import (
     comparison_table as comparison_table,
-    comparison_warnings as comparison_warnings,
+    folder_names as folder_names,
+    grouped as grouped,
 )
 from sdf_at.report.dashboard import (
     STEP as STEP,
@@ -15,6 +16,8 @@ from sdf_at.report.formatting import (
     format_percent as format_percent,
 )
 from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
+from sdf_at.report.paper.cautions import comparison_warnings as comparison_warnings
+from sdf_at.report.paper.section import ResultsSection as ResultsSection
 from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
 from sdf_at.report.recipe import (
     describe_class as describe_class,

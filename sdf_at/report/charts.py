@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 
 Scale = Literal["percent", "linear", "log"]
 
+# Okabe and Ito's, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
 _LEGEND_COLUMNS, _LEGEND_LINE_HEIGHT = 2, 0.06
 _MOST_DOTS = 30
 _STYLE: Any = {
@@ -22,25 +25,35 @@ _STYLE: Any = {
     "legend.frameon": False,
     "font.size": 10,
     "svg.hashsalt": "sdf-at",
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
 }
+_PAPER_STYLE: Any = {"font.size": 8}
+_COLUMN_INCHES = 3.25
 
 
 @dataclass(frozen=True)
 class Chart:
+    """One `for_paper` is as wide as a column, and its `draw` adds the legend."""
+
     title: str
     x_label: str
     y_label: str
     draw: Callable[["Axes"], object]
     note: str = ""
+    for_paper: bool = False
 
     def render(self, file_format: str = "svg") -> bytes:
         """No pyplot, so it needs no screen and leaves no state."""
         import matplotlib
         from matplotlib.figure import Figure
 
-        with matplotlib.rc_context(_STYLE):
-            figure = Figure(figsize=(4.8, 3.2))
-            axes = figure.add_axes((0.16, 0.15, 0.81, 0.81))  # Automatic layout draws thrice.
+        with matplotlib.rc_context(_STYLE | (_PAPER_STYLE if self.for_paper else {})):
+            if self.for_paper:
+                figure = Figure(figsize=(_COLUMN_INCHES, 2.3), layout="constrained")
+                axes = figure.add_subplot()
+            else:
+                figure = Figure(figsize=(4.8, 3.2))
+                axes = figure.add_axes((0.16, 0.15, 0.81, 0.81))  # Automatic layout draws thrice.
             self.draw(axes)
             axes.set(xlabel=self.x_label, ylabel=self.y_label)
             if entries := len(axes.get_legend_handles_labels()[0]):

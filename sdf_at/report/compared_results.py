@@ -3,14 +3,17 @@
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import Metric, Results
-from sdf_at.report.compared import Cell, Compared, row_of
-from sdf_at.report.compared_runs import METRICS, experiment_of, read_config, read_run
-from sdf_at.report.result_files import RESULTS, read_results
+from sdf_at.evaluation import Metric, Radius, Results
+from sdf_at.report.compared import Cell, Compared, attacks_in, row_of
+from sdf_at.report.compared_runs import METRICS, experiment_of, read_config, read_run, settings_of
+from sdf_at.report.migration import with_outcomes
+from sdf_at.report.result_files import RESULTS, SAMPLES, read_results
 from sdf_at.report.scores import SCORES
+from sdf_at.report.status import leading_rows
 
 _NOT_MEASURED = ("model", "model_dir", "root", "seed", "save_examples", "threat")
 
@@ -21,43 +24,67 @@ def read_compared(path: Path) -> Compared:
     is_run = any((folder / name).is_file() for name in (SCORES, METRICS))
     if is_run and not (path / RESULTS).exists():
         return read_run(folder)
-    return _from_evaluation(path, read_results(path))
+    samples = (path if path.is_dir() else path.parent) / SAMPLES
+    return _from_evaluation(path, with_outcomes(read_results(path), samples))
 
 
 def _from_evaluation(path: Path, results: Results) -> Compared:
+    options = {key: value for key, value in results.settings.items() if key not in _NOT_MEASURED}
+    settings = {f"evaluate.{key}": value for key, value in options.items()}
+    data, model = results.data, results.model
+    file, config = _trained_as(results) or (None, {})
+    if file is None:
+        trained_as: object = model.fingerprint or model.sha256
+        settings |= {"evaluate.model": model.name}
+    else:
+        trained_as = [experiment_of(config), file.name]
+        settings = settings_of(config) | {"evaluate.weights": file.name} | settings
+    leading = [Radius(row.norm, row.epsilon) for row in leading_rows(results)]
+    return Compared(
+        path=path,
+        name=model.name,
+        is_run=False,
+        experiment=digest_of([trained_as, model.architecture, model.mean, options]),
+        seed=str((config or results.settings).get("seed")),
+        data=data.source if data.split in ("test", "given") else f"{data.source}, {data.split}",
+        images=data.sha256,
+        cells=_cells(results),
+        warnings=results.warnings,
+        settings=settings,
+        run=file and file.parent,
+        threats=results.threat_models or leading,
+        curves={row.norm: row.curve for row in results.minimum_norm},  # The last is the best.
+    )
+
+
+def _cells(results: Results) -> dict[str, Cell]:
     cells = {"Images": Cell(Metric("samples", "Images", results.clean.samples))}
     cells |= {row_of(metric): Cell(metric) for metric in results.metrics if row_of(metric)}
+    has_failed = any(check.passed is False for check in results.checks)
     for row in results.robust_accuracy:
+        metric, least = row.metric(), row.worst_case
+        is_in_doubt = has_failed and least.correct > 0
+        cells[row_of(metric)] = Cell(metric, is_in_doubt=is_in_doubt)
         same_radius = (
             other.correct
             for other in results.robust_accuracy
             if (other.norm, other.epsilon) == (row.norm, row.epsilon)
         )
-        worst = replace(row.metric(), value=row.worst_case.accuracy, attack="all attacks")
-        cells[row_of(worst)] = Cell(worst, needed=row.worst_case.correct < min(same_radius))
-    fingerprint = results.model.fingerprint or results.model.sha256
-    model, seed = _trained_as(results) or (fingerprint, results.settings.get("seed"))
-    options = {key: value for key, value in results.settings.items() if key not in _NOT_MEASURED}
-    data = results.data
-    return Compared(
-        path=path,
-        name=results.model.name,
-        is_run=False,
-        experiment=digest_of([model, results.model.architecture, results.model.mean, options]),
-        seed=str(seed),
-        data=data.source if data.split in ("test", "given") else f"{data.source}, {data.split}",
-        images=data.sha256,
-        cells=cells,
-        warnings=results.warnings,
-    )
+        worst = replace(metric, value=least.accuracy, attack="all attacks", outcomes=least.outcomes)
+        cells[row_of(worst)] = Cell(
+            worst,
+            needed=least.correct < min(same_radius),
+            attacks=attacks_in(row.norm, results.metrics),
+            is_in_doubt=is_in_doubt,
+        )
+    return cells
 
 
-def _trained_as(results: Results) -> tuple[object, object] | None:
-    """The experiment and seed of the run that made the model, if its folder is still there."""
+def _trained_as(results: Results) -> tuple[Path, dict[str, Any]] | None:
+    """The model's file and the config of the run that made it, if its folder is still there."""
     with suppress(InputError, OSError, ValueError):
         source = Path(results.model.source)
         if source.exists():
             file = source / "last.ckpt" if source.is_dir() else source
-            config = read_config(file.parent)
-            return [experiment_of(config), file.name], config.get("seed")
+            return file, read_config(file.parent)
     return None

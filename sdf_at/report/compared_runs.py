@@ -1,20 +1,22 @@
 """Read a training run's folder for `compare`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import Metric
+from sdf_at.evaluation import Kind, Metric
 from sdf_at.report.compared import Cell, Compared, row_of
 from sdf_at.report.migration import upgraded_metrics
-from sdf_at.report.scores import SCORES, SCORES_FORMAT, read_scores
-from sdf_at.report.training_log import read_metrics
+from sdf_at.report.recipe import validation_radius
+from sdf_at.report.scores import SCORES, SCORES_FORMAT, Scores, read_scores
+from sdf_at.report.training_log import Curve, read_curves, read_metrics
 
 _CONFIG, METRICS = "config.yaml", "metrics.csv"
 # Settings in which the seeds of one experiment may differ.
@@ -23,9 +25,16 @@ _INCIDENTAL = ("seed", "output", "wandb", "workers", "logger", "enable_progress_
 
 def read_run(folder: Path) -> Compared:
     config = read_config(folder)
-    try:
-        metrics, warnings = _closing_metrics(folder, config["callbacks"]["minimum_norm"])
-        cells = {row_of(metric): _cell(metric) for metric in metrics if row_of(metric)}
+    with _naming_changes(folder):
+        scores = read_scores(folder) if (folder / SCORES).is_file() else None
+        metrics, warnings = _closing_metrics(folder, scores, config["callbacks"]["minimum_norm"])
+        final = scores.columns[-1] if scores else None
+        alarms = final.alarms if final else []
+        cells = {row_of(one): _cell(one, bool(alarms)) for one in metrics if row_of(one)}
+        threat, settings = (
+            (scores and scores.threat) or validation_radius(config),
+            settings_of(config),
+        )
         data = config["data"]
         source = str(data.get("class_path") or data.get("root") or data["dataset"])
         limit = config["trainer"].get("limit_test_batches")
@@ -34,13 +43,7 @@ def read_run(folder: Path) -> Compared:
             data.get("image_size"),
             limit and data.get("batch_size"),
         ]
-        fingerprint = read_scores(folder).images if (folder / SCORES).is_file() else ""
-    except InputError:
-        raise
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{folder} is no readable run: its {_CONFIG} or {METRICS} was changed ({error!r})."
-        ) from error
+        fingerprint = scores.images if scores else ""
     return Compared(
         path=folder,
         name=folder.resolve().name,
@@ -50,7 +53,11 @@ def read_run(folder: Path) -> Compared:
         data=source if limit is None else f"{source}, limit_test_batches {limit}",
         images=digest_of([fingerprint or str(Path(source)), limit, chosen_by]),
         cells=cells,
-        warnings=warnings,
+        warnings=warnings + alarms,
+        settings=settings,
+        run=folder,
+        threats=[threat],
+        curves=final.curves if final else {},
         images_by_name=digest_of([str(Path(source)), limit, chosen_by]) if fingerprint else None,
     )
 
@@ -75,7 +82,62 @@ def experiment_of(config: Mapping[str, Any]) -> str:
     )
 
 
-def _closing_metrics(folder: Path, validation: Mapping[str, Any]) -> tuple[list[Metric], list[str]]:
+def settings_of(config: Mapping[str, Any]) -> dict[str, Any]:
+    """By the keys of their flags. A class's arguments follow its own key."""
+    flat = dict(_flattened(config))
+    if flat.get("model.adversarial.epochs") == 0:  # It has an adversary, which it never meets.
+        unused = ("model.adversary", "model.objective")
+        flat = {key: value for key, value in flat.items() if not key.startswith(unused)}
+        flat["model.adversary"] = "No adversary"
+    return flat
+
+
+def _flattened(section: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
+    for key, value in section.items():
+        own = path if key in ("class_path", "init_args") else (*path, str(key))
+        if key == "format" or (key in _INCIDENTAL and len(path) < 2):
+            continue
+        yield from _flattened(value, own) if isinstance(value, dict) else [(".".join(own), value)]
+
+
+class Training(NamedTuple):
+    """`accuracies` are on validation images, by label. `validation` is how they were measured."""
+
+    log: dict[str, Curve]
+    accuracies: dict[str, Curve]
+    images_a_step: int | None
+    validation: object
+
+
+def read_training(folder: Path) -> Training:
+    config = read_config(folder)
+    with _naming_changes(folder):
+        log, radius = read_curves(folder / METRICS), validation_radius(config)
+        keys = {f"Robust, {radius}": f"val/{radius.norm}/robust_accuracy", "Clean": "val/accuracy"}
+        batch, quick = config["data"].get("batch_size"), config["callbacks"]["minimum_norm"]
+        return Training(
+            log,
+            {label: log[key] for label, key in keys.items() if key in log},
+            batch and batch * config["trainer"]["accumulate_grad_batches"],
+            (quick["budget"], quick["samples"], config["data"].get("validation")),
+        )
+
+
+@contextmanager
+def _naming_changes(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{folder} is no readable run: its {_CONFIG} or {METRICS} was changed ({error!r})."
+        ) from error
+
+
+def _closing_metrics(
+    folder: Path, scores: Scores | None, validation: Mapping[str, Any]
+) -> tuple[list[Metric], list[str]]:
     """Those of the final weights, and warnings. A run without a scores.json has its log."""
     logged: dict[str, float] = {}
     trained_since = False
@@ -88,8 +150,7 @@ def _closing_metrics(folder: Path, validation: Mapping[str, Any]) -> tuple[list[
     warnings = []
     if logged and trained_since:
         warnings.append("The run went on training after these figures were measured.")
-    if (folder / SCORES).is_file():
-        scores = read_scores(folder)
+    if scores:
         metrics = scores.columns[-1].figures
         is_typed = scores.format == SCORES_FORMAT
         return metrics if is_typed else upgraded_metrics(
@@ -105,8 +166,9 @@ def _closing_metrics(folder: Path, validation: Mapping[str, Any]) -> tuple[list[
     ), warnings
 
 
-def _cell(metric: Metric) -> Cell:
+def _cell(metric: Metric, has_alarms: bool) -> Cell:
     """An attack's metric says how many images it took. A run's other metrics stand bare."""
     if metric.attack and not math.isnan(metric.value):
-        return Cell(metric, metric.samples)
+        is_in_doubt = has_alarms and metric.kind is Kind.ROBUST_ACCURACY
+        return Cell(metric, metric.samples, is_in_doubt=is_in_doubt)
     return Cell(replace(metric, samples=None, deviation=None))

@@ -17,16 +17,20 @@ Group = list[Compared]
 _DIFFER, _MAY_DIFFER = "The data differ", "The data may differ"
 
 
-def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> Table:
+def grouped(compared: Sequence[Compared], by_experiment: bool) -> list[Group]:
+    compared = _sharing_fingerprints(compared)
+    return _by_experiment(compared) if by_experiment else [[one] for one in compared]
+
+
+def comparison_table(groups: Sequence[Group], names: Sequence[str]) -> Table:
     """A column for each experiment. Metrics of different suites or attacks never share a row.
 
     Whatever limits the comparison is a row too, so that it goes wherever the table is pasted.
     """
-    compared = _sharing_fingerprints(compared)
-    groups = _by_experiment(compared) if group_seeds else [[one] for one in compared]
+    compared = [one for group in groups for one in group]
     has_seeds = any(len(group) > 1 for group in groups)
     rows = [["Data", *(group[0].data for group in groups)]]
-    if doubt := _doubt_about_data(compared):
+    if doubt := _doubt_about_data(groups):
         sets = list(dict.fromkeys(_images_of(group[0]) for group in groups))
         rows.append([doubt, *(f"set {sets.index(_images_of(one[0])) + 1}" for one in groups)])
     if has_seeds:
@@ -36,17 +40,19 @@ def comparison_table(compared: Sequence[Compared], group_seeds: bool = True) -> 
     for label in sorted(dict.fromkeys(needed), key=lambda label: label != "Images"):
         cells = ([one.cells.get(label) for one in group] for group in groups)
         rows.append([label, *(_text(own, has_seeds) for own in cells)])
-    return Table("Accuracies of one seed have their 95% intervals", ["", *_names(groups)], rows)
+    return Table("Accuracies of one seed have their 95% intervals", ["", *names], rows)
 
 
-def comparison_warnings(compared: Sequence[Compared]) -> list[str]:
-    names = _names([[one] for one in compared])
-    pairs = zip(names, compared, strict=True)
-    warnings = [f"{name}: {text}" for name, one in pairs for text in one.warnings]
-    if doubt := _doubt_about_data(_sharing_fingerprints(compared)):
-        were = "were not all" if doubt == _DIFFER else "may not all have been"
-        warnings.insert(0, f"These results {were} measured on the same images.")
-    return warnings
+def data_warnings(groups: Sequence[Group]) -> list[str]:
+    doubt = _doubt_about_data(groups)
+    were = "were not all" if doubt == _DIFFER else "may not all have been"
+    return [f"These results {were} measured on the same images."] if doubt else []
+
+
+def own_warnings(groups: Sequence[Group]) -> list[str]:
+    compared = [one for group in groups for one in group]
+    pairs = zip(folder_names([[one] for one in compared]), compared, strict=True)
+    return [f"{name}: {text}" for name, one in pairs for text in one.warnings]
 
 
 def _sharing_fingerprints(compared: Sequence[Compared]) -> list[Compared]:
@@ -73,8 +79,9 @@ def _images_of(one: Compared) -> tuple[str, frozenset[int | None]]:
     return one.images, frozenset(cell.images for cell in one.cells.values())
 
 
-def _doubt_about_data(compared: Sequence[Compared]) -> str | None:
+def _doubt_about_data(groups: Sequence[Group]) -> str | None:
     """A run hashes its whole test split and an evaluation its samples, so those never match."""
+    compared = [one for group in groups for one in group]
     kinds = [{one.images for one in compared if one.is_run == kind} for kind in (True, False)]
     counts: dict[str, set[int]] = {}
     for one in compared:
@@ -111,7 +118,7 @@ def _alone(metric: Metric, beside_seeds: bool) -> str:
     return f"{text} ({format_interval(metric.interval)})" if metric.interval else text
 
 
-def _names(groups: Sequence[Group]) -> list[str]:
+def folder_names(groups: Sequence[Group]) -> list[str]:
     """The models' names, or the paths where those would not tell the columns apart."""
     names = [_shared_name([one.name for one in group]) for group in groups]
     if len(set(names)) == len(names):

@@ -17,6 +17,7 @@ from sdf_at.evaluation import (
     Results,
     RobustAccuracy,
 )
+from sdf_at.report.by_class import ByClass
 from sdf_at.report.charts import Chart
 from sdf_at.report.formatting import format_number
 from sdf_at.report.html import data_url, write_page
@@ -59,6 +60,7 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
         curves=curves,
         accuracy=accuracy_table(results),
         checklist=checklist_table(results),
+        by_class=ByClass(results),
         distances=distance_table(results),
         geometry=_geometry(results),
         curvature=curvature_table(results),

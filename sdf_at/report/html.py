@@ -10,6 +10,10 @@ from sdf_at._core.files import write_text
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:
+    write_text(path, render_page(template, **values))
+
+
+def render_page(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sdf_at.report"),
         autoescape=True,
@@ -17,7 +21,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
         trim_blocks=True,
     )
     environment.filters["data_url"] = data_url
-    write_text(path, environment.get_template(template).render(**values))
+    return environment.get_template(template).render(**values)
 
 
 def data_url(content: bytes, kind: str) -> str:

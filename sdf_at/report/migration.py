@@ -3,17 +3,22 @@
 Nothing else reads a fact out of a key or a label.
 """
 
+import csv
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from sdf_at._core.norms import NORMS
-from sdf_at.evaluation import CURVATURE_LABELS, Kind, Metric, Results
+from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Kind, Metric, Results
 
 _SUITE_KEY = re.compile(r"(?P<suite>.+)/(?P<norm>[^_/]+)_(?P<radius>\d.*)")  # apgd/linf_8_255
 _REDUCED = " (reduced)"
+
+Row = TypeVar("Row", bound=Accuracy)
 
 
 def upgraded_results(results: Results) -> Results:
@@ -24,6 +29,27 @@ def upgraded_results(results: Results) -> Results:
         for row in results.robust_accuracy
     ]
     return replace(results, robust_accuracy=rows)
+
+
+def with_outcomes(results: Results, samples: Path) -> Results:
+    """Results that hold no outcomes of single images get them from their samples.csv."""
+
+    def filled(accuracy: Row, digits: str) -> Row:
+        fits = (digits.count("1"), len(digits)) == (accuracy.correct, accuracy.samples)
+        return replace(accuracy, outcomes=digits) if fits else accuracy
+
+    if results.clean.outcomes is None:
+        with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
+            with samples.open(encoding="utf-8-sig", newline="") as file:
+                images = list(csv.DictReader(file))
+            clean = "".join(str(int(one["label"] == one["predicted"])) for one in images)
+            rows = []
+            for row in results.robust_accuracy:
+                key = f"{row.norm}/{row.suite}/{row.epsilon:.6g}/robust"
+                robust = "".join(one[key] for one in images)
+                rows.append(replace(filled(row, robust), worst_case=filled(row.worst_case, robust)))
+            return replace(results, clean=filled(results.clean, clean), robust_accuracy=rows)
+    return results
 
 
 def upgraded_metrics(metrics: Sequence[Metric], validation: Mapping[str, Any]) -> list[Metric]:

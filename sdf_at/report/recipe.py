@@ -1,7 +1,11 @@
 """A run's settings, in words."""
 
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
+
+from sdf_at._core.norms import NORMS
+from sdf_at.evaluation import Radius
 
 # The data sets these, and is described beside the network.
 _UNSHOWN_ARGUMENTS = ("classes", "channels", "image_size")
@@ -17,7 +21,7 @@ def describe_class(setting: Mapping[str, Any] | str) -> str:
         return setting
     name = setting["class_path"].rpartition(".")[2]
     arguments = [
-        f"{key}={_plain(value)}"
+        f"{key}={plain(value)}"
         for key, value in (setting.get("init_args") or {}).items()
         if value is not None and key not in _UNSHOWN_ARGUMENTS
     ]
@@ -27,7 +31,7 @@ def describe_class(setting: Mapping[str, Any] | str) -> str:
 def describe_normalisation(mean: Sequence[float] | None, std: Sequence[float] | None) -> str:
     if mean is None:
         return "none: the network gets pixels in [0, 1]"
-    return f"mean {_plain(mean)} and std {_plain(std)}, inside the model"
+    return f"mean {plain(mean)} and std {plain(std)}, inside the model"
 
 
 def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
@@ -49,11 +53,16 @@ def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
         "Objective": is_attacked and describe_class(model.get("objective") or ""),
         "Optimiser": describe_class(model.get("optimizer") or ""),
         "Scheduler": describe_class(model.get("scheduler") or ""),
-        "Weight perturbation": model.get("awp") and f"AWP, with γ = {_plain(model['awp'])}",
+        "Weight perturbation": model.get("awp") and f"AWP, with γ = {plain(model['awp'])}",
         "Weight average": config["ema"] and f"EMA, with decay {config['ema']}",
         "Seed": str(config["seed"]),
     }
     return {label: text for label, text in rows.items() if text}
+
+
+def validation_radius(config: Mapping[str, Any]) -> Radius:
+    norm, epsilon = (config["callbacks"]["minimum_norm"][key] for key in ("norm", "epsilon"))
+    return Radius(norm, NORMS[norm].usual_radius if epsilon is None else float(Fraction(epsilon)))
 
 
 def _data(data: Mapping[str, Any]) -> str:
@@ -64,17 +73,18 @@ def _phase(phase: Mapping[str, Any] | None) -> str | None:
     if not phase or not phase["epochs"]:
         return None
     text = f"{phase['epochs']} epoch{'s' * (phase['epochs'] > 1)}"
-    text += f" at a learning rate of {_plain(phase['learning_rate'])}"
+    text += f" at a learning rate of {plain(phase['learning_rate'])}"
     if phase["schedule"] != "steps":
         return f"{text}, on a {phase['schedule']} schedule"
     if phase["milestones"]:
-        return f"{text}, times {phase['decay']} at epochs {_plain(phase['milestones'])}"
+        return f"{text}, times {phase['decay']} at epochs {plain(phase['milestones'])}"
     return text
 
 
-def _plain(value: Any) -> str:
+def plain(value: Any) -> str:
+    """A setting's value, in few characters."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_plain, value))}]"
+        return f"[{', '.join(map(plain, value))}]"
     if isinstance(value, Mapping) and "class_path" in value:
         return describe_class(value)
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -11,19 +11,23 @@ from safetensors.torch import save
 
 from sdf_at._core.files import replacing, write_text
 from sdf_at.evaluation import RESULTS_FORMAT, Evaluation, Results
+from sdf_at.report.by_class import ByClass
 from sdf_at.report.evaluation_page import write_evaluation_page
 from sdf_at.report.migration import upgraded_results
 from sdf_at.report.record_files import read_record, write_record
 
-RESULTS = "results.json"
+RESULTS, SAMPLES = "results.json", "samples.csv"
 
 
 def write_evaluation(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
     """Returns the files by what they are."""
     results = evaluation.results
-    files = {"Page": folder / "report.html", "Images": folder / "samples.csv"}
+    files = {"Page": folder / "report.html", "Images": folder / SAMPLES}
     write_evaluation_page(files["Page"], results, evaluation.gallery)
-    write_text(files["Images"], _as_csv(evaluation.samples))
+    write_text(files["Images"], as_csv(evaluation.samples))
+    if by_class := ByClass(results):
+        files["Classes"] = folder / "classes.csv"
+        write_text(files["Classes"], as_csv(by_class.columns()))
     if evaluation.examples:
         files["Examples"] = folder / "adversarial.safetensors"
         with replacing(files["Examples"]) as file:
@@ -39,7 +43,7 @@ def read_results(path: Path) -> Results:
     return upgraded_results(read_record(file, Results, RESULTS_FORMAT, "result of sdf-at evaluate"))
 
 
-def _as_csv(columns: Mapping[str, Sequence[Any]]) -> str:
+def as_csv(columns: Mapping[str, Sequence[Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)

@@ -11,10 +11,15 @@ SCORES, SCORES_FORMAT = "scores.json", 2
 
 @dataclass(frozen=True)
 class Column:
-    """One set of weights on the test images: "Before", "After" or "Trained"."""
+    """One set of weights on the test images: "Before", "After" or "Trained".
+
+    `curves` give accuracy against the radius, by norm. `alarms` are those of failed checks.
+    """
 
     name: str
     figures: list[Metric]
+    curves: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
+    alarms: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Scores:
     split: str = "test"  # "validation" for data that has no test images.
     threat: Radius | None = None
     failures: list[str] = field(default_factory=list)  # Those of the notes that come before all.
-    images: str = ""  # The test split's fingerprint, where the data has one.
+    images: str = ""  # The test split's fingerprint.
 
     def rows(self) -> list[list[Metric | None]]:
         """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""

@@ -52,7 +52,7 @@ def headlines(results: Results) -> list[Headline]:
 
     clean = results.clean
     found = [Headline("Clean accuracy", format_percent(clean.accuracy), interval(clean))]
-    for row in _leading_rows(results):
+    for row in leading_rows(results):
         label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
         others = " and the other attacks here" if worst.correct < row.correct else ""
         note = f"Suite {row.suite}{others}, {interval(worst)}"
@@ -65,7 +65,7 @@ def headlines(results: Results) -> list[Headline]:
     return found
 
 
-def _leading_rows(results: Results) -> list[RobustAccuracy]:
+def leading_rows(results: Results) -> list[RobustAccuracy]:
     """The strongest at each threat model. Results that name none have each norm's usual radius."""
 
     def preference(threat: Radius, row: RobustAccuracy) -> tuple[float, ...]:
@@ -81,7 +81,7 @@ def _leading_rows(results: Results) -> list[RobustAccuracy]:
 
 def advice(results: Results) -> str:
     """What is still missing for a figure to publish, if anything."""
-    rows = [r for r in _leading_rows(results) if worst_case_status(r, results) != Status.PUBLISH]
+    rows = [r for r in leading_rows(results) if worst_case_status(r, results) != Status.PUBLISH]
     if not rows:
         return ""
     if any(check.passed is False for check in results.checks):

@@ -1,6 +1,7 @@
 """A table of text, and its forms for the terminal, Markdown and LaTeX."""
 
 import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from rich import box
@@ -13,16 +14,22 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: f"\\{character}" for character in "&%$#_{}"} | {"±": r"$\pm$"}
 _LATEX |= {"*": "{*}", "`": r"\textasciigrave{}"}  # One would join the line break before it.
+_LATEX |= {"−": "$-$", "†": r"$^\dagger$"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are plain text in every form. The first `labels` columns are set to the left."""
+    """Cells are plain text in every form. The first `labels` columns are set to the left.
+
+    `bold` holds the row and column of cells. `notes` follow the title in a caption.
+    """
 
     title: str
     header: list[str]
     rows: list[list[str]]
     labels: int = 1
+    bold: frozenset[tuple[int, int]] = frozenset()
+    notes: Sequence[str] = ()
 
     def rich(self) -> RichTable:
         columns = (
@@ -33,30 +40,54 @@ class Table:
         table = RichTable(
             *columns, title=title, title_justify="left", box=box.SIMPLE_HEAD, collapse_padding=True
         )
-        for row in self.rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
+        for row, cells in enumerate(self.rows):
+            styles = ("bold" * ((row, at) in self.bold) for at in range(len(cells)))
+            table.add_row(*map(Text, map(printable, cells), styles))
         return table
 
     def markdown(self) -> str:
-        def line(cells: list[str]) -> str:
-            escaped = (re.sub(r"([\\`*_|<>\[\]&$~])", r"\\\1", _one_line(c)) for c in cells)
-            return f"| {' | '.join(escaped)} |\n"
-
+        header, *rows = (
+            f"| {' | '.join(cells)} |\n" for cells in self._cells(_markdown_text, "**{}**")
+        )
         rule = "|" + ":---|" * self.labels + "---:|" * (len(self.header) - self.labels) + "\n"
-        return line(self.header) + rule + "".join(map(line, self.rows))
+        return header + rule + "".join(rows)
+
+    def captioned_markdown(self) -> str:
+        title, *notes = (f"{_markdown_text(text)}\n" for text in [self.title, *self.notes])
+        return "\n".join([title, self.markdown(), *notes])
 
     def latex(self) -> str:
         """Needs the booktabs package."""
-
-        def line(cells: list[str]) -> str:
-            escaped = (_one_line(cell).translate(str.maketrans(_LATEX)) for cell in cells)
-            return re.sub("-(?=-)", "-{}", " & ".join(escaped)) + " \\\\\n"
-
+        header, *rows = (
+            " & ".join(cells) + " \\\\\n" for cells in self._cells(latex_text, r"\textbf{{{}}}")
+        )
         alignment = "l" * self.labels + "r" * (len(self.header) - self.labels)
         return (
-            f"\\begin{{tabular}}{{{alignment}}}\n\\toprule\n{line(self.header)}\\midrule\n"
-            f"{''.join(map(line, self.rows))}\\bottomrule\n\\end{{tabular}}\n"
+            f"\\begin{{tabular}}{{{alignment}}}\n\\toprule\n{header}\\midrule\n"
+            f"{''.join(rows)}\\bottomrule\n\\end{{tabular}}\n"
         )
+
+    def captioned_latex(self, label: str) -> str:
+        """A float that shrinks if the page is too narrow for it. Needs graphicx as well."""
+        caption = latex_text(" ".join([self.title, *self.notes]))
+        return (
+            f"\\begin{{table*}}\n\\centering\n\\caption{{{caption}}}\n\\label{{{label}}}\n"
+            "\\medskip\n\\resizebox{\\ifdim\\width>\\linewidth\\linewidth\\else\\width\\fi}{!}{%\n"
+            f"{self.latex().rstrip()}}}\n\\end{{table*}}\n"
+        )
+
+    def _cells(self, escape: Callable[[str], str], bold: str) -> Iterator[list[str]]:
+        for row, cells in enumerate([self.header, *self.rows], -1):
+            texts = enumerate(map(escape, cells))
+            yield [bold.format(text) if (row, at) in self.bold else text for at, text in texts]
+
+
+def latex_text(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", _one_line(text).translate(str.maketrans(_LATEX)))
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_|<>\[\]&$~])", r"\\\1", _one_line(text))
 
 
 def _one_line(cell: str) -> str:

@@ -8,6 +8,7 @@ from rich.text import Text
 
 from sdf_at._core.text import printable
 from sdf_at.evaluation import Results
+from sdf_at.report.by_class import ByClass
 from sdf_at.report.scores import Scores
 from sdf_at.report.status import advice, glossary, headlines
 from sdf_at.report.table import Table
@@ -41,6 +42,8 @@ def print_results(results: Results, files: Mapping[str, Path]) -> None:
         parts += [*efforts, f"{EFFORT_NOTE}\n"]
     parts += [checklist_table(results), accuracy_table(results)]
     parts += [f"{word}: {meaning}" for word, meaning in glossary(results).items()]
+    if by_class := ByClass(results):
+        parts += ["", *by_class.sentences()]
     parts.append(f"\nThe verdict on {results.model.name}")
     for label, figure, note, status in headlines(results):
         parts.append(f"  {label}: {figure}{f', {status}' if status else ''} ({note})")

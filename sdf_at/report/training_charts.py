@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Mapping
 
 from sdf_at.evaluation import CURVATURE_LABELS, Radius, wilson_interval
-from sdf_at.report.charts import Chart, Epochs, Line, OverEpochs, Scale
+from sdf_at.report.charts import COLOURS, Chart, Epochs, Line, OverEpochs, Scale
 from sdf_at.report.training_log import PHASE, Curve
 
-# Okabe and Ito's, which colour-blind readers can tell apart.
-_BLUE, _RED, _GREEN, _PINK, _ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
+_BLUE, _RED, _GREEN, _PINK, _ORANGE = COLOURS[:5]
 _MOST_STEPPED_RATES = 8
 
 

@@ -10,7 +10,7 @@ from sdf_at._core.norms import NORMS
 from sdf_at.evaluation import Kind, Metric, Radius
 from sdf_at.report.formatting import format_interval, format_percent, format_value
 from sdf_at.report.html import write_page
-from sdf_at.report.recipe import describe_recipe
+from sdf_at.report.recipe import describe_recipe, validation_radius
 from sdf_at.report.scores import Scores
 from sdf_at.report.training_charts import TrainingCharts
 from sdf_at.report.training_log import read_curves
@@ -33,8 +33,7 @@ def write_training_page(
 ) -> None:
     """The recipe is read from the config.yaml beside the log. `suites` labels further curves."""
     config = yaml.safe_load(log.with_name("config.yaml").read_text(encoding="utf-8"))
-    norm, epsilon = (config["callbacks"]["minimum_norm"][key] for key in ("norm", "epsilon"))
-    validated_at = Radius(norm, NORMS[norm].usual_radius if epsilon is None else epsilon)
+    validated_at = validation_radius(config)
     curves = TrainingCharts(read_curves(log), validated_at, suites)
     rows = [Row(r[-1], list(map(_cell, r))) for r in (scores.rows() if scores else ()) if r[-1]]
     robust = curves.robust_accuracy.get(curves.epochs.best or 0)

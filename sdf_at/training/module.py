@@ -311,9 +311,10 @@ class AdversarialTraining(LightningModule):
         with self._uncompiled():
             self._scores.log_batch(self, "val", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        """Returns which of the images are classified correctly."""
         with self._uncompiled():
-            self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
+            return self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})

@@ -48,8 +48,8 @@ class CleanScores(nn.ModuleDict):
 
     def log_batch(
         self, module: LightningModule, stage: str, batch: Sequence[Tensor], index: int, loader: int
-    ) -> None:
-        """The first loader's keys have no suffix, however many loaders there are."""
+    ) -> Tensor:
+        """Returns which images are right. The first loader's keys never have a suffix."""
         trainer = module.trainer
         loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         real = count_before_padding(loaders, loader, index)
@@ -68,6 +68,7 @@ class CleanScores(nn.ModuleDict):
                 f"{stage}/{name}", mean, batch_size=len(classes), add_dataloader_idx=False,
                 metric_attribute=f"{self._attribute}.{name}",
             )  # fmt: skip
+        return scores["accuracy"].bool()
 
 
 def _scores_of(model: nn.Module, images: Tensor, classes: Tensor) -> dict[str, Tensor]:

@@ -40,6 +40,7 @@ class Summary:
         columns: One value for each image, for samples.csv.
         examples: For adversarial.safetensors.
         distance_bounds: By norm, the distance within which each image is proved to be fooled.
+        answers: By radius, the class that the model gives to each image's example.
         attacked: A minimum-norm attack's outcome, for the best of several and for pictures.
         robust_accuracy, minimum_norm, curvature, checks: Rows for those sections of results.json.
     """
@@ -49,6 +50,7 @@ class Summary:
     columns: dict[str, list[Any]] = field(default_factory=dict)
     examples: dict[str, Tensor] = field(default_factory=dict)
     distance_bounds: dict[str, Tensor] = field(default_factory=dict)
+    answers: dict[float, Tensor] = field(default_factory=dict)
     attacked: Attacked | None = None
     robust_accuracy: list[RobustAccuracy] = field(default_factory=list)
     minimum_norm: list[Distances] = field(default_factory=list)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sdf_at._core.norms import NormName, format_radius
 from sdf_at._core.records import joined
@@ -16,7 +16,7 @@ from sdf_at.evaluation.checklist import (
     check_monotone,
     check_verdicts_repeat,
 )
-from sdf_at.evaluation.conditions import measuring
+from sdf_at.evaluation.conditions import measuring, predict
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.metrics import Metric, suite_key
 from sdf_at.evaluation.records import Accuracy, RobustAccuracy
@@ -25,9 +25,17 @@ from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import Verdict
 
 
+@dataclass(frozen=True)
+class Judged:
+    """A verdict for each radius, and the model's answers to the examples at those in `afresh`."""
+
+    verdicts: list[Verdict]
+    answers: list[Tensor]
+
+
 @dataclass
-class SuiteAccuracy(Measurement[list[Verdict]]):
-    """An outcome holds a verdict for each radius. At those in `afresh`, none is inherited."""
+class SuiteAccuracy(Measurement[Judged]):
+    """At the radii in `afresh`, which are the threat models', no verdict is inherited."""
 
     suite: Suite
     norm: NormName
@@ -59,22 +67,27 @@ class SuiteAccuracy(Measurement[list[Verdict]]):
             for reduced in (False, True)
         }
 
-    def measure(self, model: nn.Module, batch: Batch) -> list[Verdict]:
+    def measure(self, model: nn.Module, batch: Batch) -> Judged:
         images, labels = batch.images, batch.labels
         with measuring(model, self.seed):
             target = AttackTarget(model, images, labels, self.norm, self.seed, len(images))
             verdicts = sweep(target, self.suite, self.epsilons, self.afresh)
+            examples = (one.adversarial for one in verdicts if one.epsilon in self.afresh)
+            answers = [predict(model, one, len(images)) for one in examples]
         kept = slice(None if self.keeps_examples else 0)
-        return [replace(verdict, adversarial=verdict.adversarial[kept]) for verdict in verdicts]
+        return Judged([replace(v, adversarial=v.adversarial[kept]) for v in verdicts], answers)
 
-    def summarize(self, outcomes: Sequence[list[Verdict]]) -> Summary:
-        count = sum(verdicts[0].samples for verdicts in outcomes)
-        key = suite_key(self.suite, outcomes[0][0].reduced, self.norm, None)
+    def summarize(self, outcomes: Sequence[Judged]) -> Summary:
+        verdicts = [outcome.verdicts for outcome in outcomes]
+        count = sum(batch[0].samples for batch in verdicts)
+        key = suite_key(self.suite, verdicts[0][0].reduced, self.norm, None)
         summary = Summary([Metric(key, "", count)])
         summary.distance_bounds[self.norm] = torch.full((count,), torch.inf)
-        by_radius = dict(zip(self.epsilons, zip(*outcomes, strict=True), strict=True))
+        by_radius = dict(zip(self.epsilons, zip(*verdicts, strict=True), strict=True))
         for batches in by_radius.values():
             self._add_radius(summary, batches)
+        for place, epsilon in enumerate(one for one in self.epsilons if one in self.afresh):
+            summary.answers[epsilon] = torch.cat([outcome.answers[place] for outcome in outcomes])
         summary.checks = self._checks(by_radius, count)
         summary.warnings += alarms(summary.checks)
         return summary

@@ -148,9 +148,9 @@ class QuickRobustness(Measurement[Validated]):
             detail("attack_gap", by_sdf - robust),
             Metric.robust_accuracy(
                 f"{norm}/robust_accuracy", robust, norm, radius, f"{attack}+pgd", row.samples
-            ),
+            ).with_outcomes(whole.robust),
             Metric.robust_accuracy(
                 f"{norm}/sdf_accuracy", by_sdf, norm, radius, attack, row.samples
-            ),
+            ).with_outcomes(found.distance > radius),
         ]
         return summary

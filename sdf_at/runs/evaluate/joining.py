@@ -18,8 +18,10 @@ from sdf_at.evaluation import (
     Radius,
     Results,
     RobustAccuracy,
+    RobustByClass,
     Summary,
     check_unchanged,
+    class_counts,
     status_of,
     whole_checklist,
 )
@@ -35,13 +37,17 @@ def join_summaries(
     """The first summary is that of the clean images."""
     rows, names = subject.images.rows, subject.class_names
     labels, gallery = subject.images.labels[rows], list[GalleryItem]()
+    predicted = torch.tensor(summaries[0].columns["predicted"])
     for norm in settings.radii:
         own = [one for one in summaries if norm in one.distance_bounds]
         attacks = [one for one in own if one.attacked]
         gallery = gallery or _gallery(names, norm, attacks)
         for one in own:
             least = torch.stack([other.distance_bounds[norm] for other in own]).amin(0)
-            one.robust_accuracy = [_worst_case(row, least, one) for row in one.robust_accuracy]
+            worst = (_worst_case(row, least, one) for row in one.robust_accuracy)
+            one.robust_accuracy = [
+                _by_class(row, one, labels, predicted, len(names)) for row in worst
+            ]
         if len(attacks) > 1:
             last = next(place for place, one in enumerate(summaries) if one is attacks[-1])
             summaries.insert(last + 1, _best_of(norm, attacks))
@@ -57,13 +63,14 @@ def join_summaries(
     results = Results(
         **vars(provenance),
         warnings=list(dict.fromkeys(filter(None, [*warnings, unchanged.alarm]))),
-        clean=Accuracy.of(torch.tensor(samples["predicted"]) == labels),
+        clean=Accuracy.of(predicted == labels),
         robust_accuracy=[row for one in summaries for row in one.robust_accuracy],
         minimum_norm=[row for one in summaries for row in one.minimum_norm],
         curvature={name: row for one in summaries for name, row in one.curvature.items()},
         threat_models=[Radius(one.norm, one.radius) for one in threat_models(settings.threat)],
         other_metrics=[metric for one in others for metric in one.metrics],
         checks=whole_checklist([*(check for one in summaries for check in one.checks), unchanged]),
+        classes=class_counts(names, labels, predicted),
     )
     judged = [replace(row, status=status_of(row, results)) for row in results.robust_accuracy]
     return Evaluation(replace(results, robust_accuracy=judged), samples, examples, gallery)
@@ -80,6 +87,16 @@ def _worst_case(row: RobustAccuracy, least: Tensor, summary: Summary) -> RobustA
         f"survived, so accuracy is at most {worst.accuracy:.1%}."
     )
     return replace(row, worst_case=worst)
+
+
+def _by_class(
+    row: RobustAccuracy, summary: Summary, labels: Tensor, predicted: Tensor, classes: int
+) -> RobustAccuracy:
+    if (answers := summary.answers.get(row.epsilon)) is None:
+        return row
+    robust = torch.tensor([digit == "1" for digit in row.worst_case.outcomes or ""])
+    answers = answers.where(predicted == labels, -1)  # An image that is wrong needs no example.
+    return replace(row, by_class=RobustByClass.of(labels, robust, answers, classes))
 
 
 def _best_of(norm: str, summaries: Sequence[Summary]) -> Summary:

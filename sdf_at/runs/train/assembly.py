@@ -20,7 +20,7 @@ from sdf_at.models import Classifier
 from sdf_at.runs.threads import choose_threads, using_threads
 from sdf_at.runs.train.checkpoints import KeepCheckpoints
 from sdf_at.runs.train.choices import Choices
-from sdf_at.runs.train.closing import CountTestImages
+from sdf_at.runs.train.clean_outcomes import CleanOutcomes
 from sdf_at.runs.train.data_record import fingerprint_data, history_notes, trained_on
 from sdf_at.runs.train.data_traits import radius_warnings
 from sdf_at.runs.train.examples import held_out_examples, training_examples
@@ -248,7 +248,7 @@ def _trainer(
         SeedEachEpoch(parts.seed),
         StopOnDivergence(),
         *watchers,
-        CountTestImages(),
+        CleanOutcomes(),
     ]
     if parts.ema:
         callbacks.append(AverageWeights(parts.ema))

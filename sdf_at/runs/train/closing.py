@@ -5,10 +5,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
 
-from lightning import Callback, LightningDataModule, LightningModule, Trainer
-from torch import Tensor, distributed, tensor
+from lightning import LightningDataModule, Trainer
+from torch import Tensor, distributed
 
 from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.errors import InputError
@@ -21,6 +20,7 @@ from sdf_at.runs.job.pool import in_this_process
 from sdf_at.runs.job.ranks import follow, lead
 from sdf_at.runs.job.running import run_job
 from sdf_at.runs.train.checkpoints import CLEAN
+from sdf_at.runs.train.clean_outcomes import CleanOutcomes
 from sdf_at.training import AdversarialTraining, callbacks_of
 from sdf_at.training.callbacks import MeasuringCallback, Samples
 
@@ -56,12 +56,12 @@ class ClosingEvaluation:
         if scores := share(self._stored_scores(job) if trainer.is_global_zero else None):
             return scores
         summaries = share(self._measure(files))
-        columns = [Column(name, self._test(name, summaries[name])) for name in self._weights]
+        columns = [self._test(name, summaries[name]) for name in self._weights]
         clean, *others = columns[-1].figures
         alarms = [text for metric in others for text in metric.alarms_against(clean)]
         failures = [*self.failures, *alarms[:1]]
         notes = [*failures, *self.notes]
-        images = data.digests.get("test", "") if data else ""
+        images = (data and data.digests.get("test")) or self._clean.fingerprint
         scores = Scores(
             SCORES_FORMAT, job, columns, notes, self._split, self.threat, failures, images
         )
@@ -142,7 +142,7 @@ class ClosingEvaluation:
             self.module.load_state_dict(self._weights[column])
             self._loaded = column
 
-    def _test(self, column: str, summaries: list[Summary]) -> list[Metric]:
+    def _test(self, column: str, summaries: list[Summary]) -> Column:
         """Lightning's own test loop gives the clean accuracy, and logs the others beside it."""
         self._load(column)
         self.module.test_stage = stage = _STAGES[column]
@@ -150,29 +150,16 @@ class ClosingEvaluation:
             for callback, summary in zip(self.measurements, summaries, strict=True):
                 stack.enter_context(callback.reporting(summary))
             logged = self.trainer.test(self.module, datamodule=self.data, verbose=False)
-        (counter,) = callbacks_of(self.trainer, CountTestImages)
         accuracy = logged[0][f"{stage}/accuracy"] if logged else float("nan")
-        clean = [
-            Metric.clean_accuracy(accuracy, counter.images),
-            Metric("samples", "", counter.images),
-        ]
-        return clean + [metric for summary in summaries for metric in summary.metrics]
+        clean = [self._clean.metric(accuracy), Metric("samples", "", self._clean.images)]
+        checks = (check for summary in summaries for check in summary.checks)
+        return Column(
+            column,
+            clean + [metric for summary in summaries for metric in summary.metrics],
+            {row.norm: row.curve for summary in summaries for row in summary.minimum_norm},
+            [check.alarm for check in checks if check.passed is False],
+        )
 
-
-class CountTestImages(Callback):
-    """For the accuracy's interval, so a sampler's few repeats do not matter."""
-
-    images = 0
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.images = 0
-
-    def on_test_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any,
-        batch_idx: int, dataloader_idx: int = 0,
-    ) -> None:  # fmt: skip
-        self.images += 0 if dataloader_idx else len(batch[0])
-
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        own = tensor(self.images, device=pl_module.device)
-        self.images = int(trainer.strategy.reduce(own, reduce_op="sum"))
+    @property
+    def _clean(self) -> CleanOutcomes:
+        return callbacks_of(self.trainer, CleanOutcomes)[0]

@@ -57,6 +57,7 @@ def test_results_agree_with_rows_and_examples(tiny_run, report):
     assert {path.name for path in report.iterdir()} == {
         "results.json",
         "samples.csv",
+        "classes.csv",
         "report.html",
         "adversarial.safetensors",
     }
@@ -67,7 +68,8 @@ def test_page_is_self_contained_and_in_order(report):
         (report / "report.html").read_text(),
         json.loads((report / "results.json").read_text()),
     )
-    titles = ["Robust accuracy against ε", "Attacks", "Geometry", "Curvature", "Gallery", "Record"]
+    titles = ["Robust accuracy against ε", "By class", "Attacks", "Geometry", "Curvature"]
+    titles += ["Gallery", "Record"]
     assert re.findall("<h2>(.*)</h2>", page) == titles and results["model"]["sha256"] in page
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
 

@@ -1,0 +1,236 @@
+import csv
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import yaml
+
+from sdf_at.cli import main
+from sdf_at.report import ResultsSection, grouped, read_compared, read_metrics, read_scores
+from sdf_at.report.charts import Chart
+from tests.helpers import ROOT
+
+ROBUST, IMAGES = "Robust, l2 0.5 (sdf-3+pgd)", 400
+PGD = {"class_path": "sdf_at.training.PGD", "init_args": {"steps": 3}}
+HOSTILE = r"_a$b & 5% <i>\x|=1"
+
+
+def rows_of(file):
+    with file.open(encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+@pytest.fixture
+def run(tiny_run, tmp_path):
+    """The tiny run with other settings, in which the first `robust` of 400 images are robust."""
+
+    def make(name, seed, robust, scores=None, column=None, **model):
+        (folder := tmp_path / name).mkdir()
+        shutil.copy(tiny_run / "metrics.csv", folder)
+        config = yaml.safe_load((tiny_run / "config.yaml").read_text())
+        config |= {"seed": seed, "output": name, "model": config["model"] | model}
+        (folder / "config.yaml").write_text(yaml.safe_dump(config))
+        stored = json.loads((tiny_run / "scores.json").read_text()) | (scores or {})
+        stored["columns"][-1] |= column or {}
+        for metric in stored["columns"][-1]["figures"]:
+            if "outcomes" in metric:
+                count = robust if metric["kind"] == "robust_accuracy" else 352 + 4 * seed
+                count += 5 * (metric.get("attack") == "sdf-3")
+                outcomes = ("1" * count).ljust(IMAGES, "0")
+                metric |= {"value": count / IMAGES, "samples": IMAGES, "outcomes": outcomes}
+        (folder / "scores.json").write_text(json.dumps(stored))
+        return folder
+
+    return make
+
+
+@pytest.fixture
+def seeds(run):
+    def make(name, counts, **options):
+        return [run(f"{name}{seed}", seed, count, **options) for seed, count in enumerate(counts)]
+
+    return make
+
+
+@pytest.fixture
+def paper(tmp_path, monkeypatch):
+    """The folder that `compare` wrote. Drawing is slow, so only one test does it."""
+    monkeypatch.setattr(Chart, "render", lambda *_: b"")
+
+    def write(*arguments):
+        assert main(["compare", *map(str, arguments), "--output", str(tmp_path / "paper")]) == 0
+        return tmp_path / "paper"
+
+    return write
+
+
+def verdicts(folder, metric=ROBUST):
+    rows = rows_of(folder / "differences.csv")
+    return [row["verdict"] for row in rows if row["metric"] == metric]
+
+
+def winners(folder):
+    rows = rows_of(folder / "results.csv")
+    return [(row["experiment"], row["metric"]) for row in rows if row["winner"] == "1"]
+
+
+def test_a_run_keeps_each_image_s_outcome(tiny_run):
+    final = read_scores(tiny_run).columns[-1]
+    kept = [metric for metric in final.figures if metric.outcomes]
+    assert [metric.attack for metric in kept] == [None, "sdf-3+pgd", "sdf-3"]
+    for metric in kept:
+        assert len(metric.outcomes) == metric.samples
+        assert metric.outcomes.count("1") / metric.samples == pytest.approx(metric.value)
+
+
+def test_two_recipes_become_a_results_section(seeds, tmp_path, capsys):
+    runs = seeds("a", [200, 204, 208]) + seeds("b", [100, 104, 108], adversary=PGD, awp=0.1)
+    folder = tmp_path / "paper"
+    names = ["--names", "Ours", HOSTILE]
+    assert main(["compare", *map(str, runs), "--output", str(folder), *names]) == 0
+    assert "Warning" not in capsys.readouterr().err
+    latex, page = ((folder / name).read_text() for name in ("results.tex", "comparison.html"))
+    assert r"Ours & 3 & 89.0 $\pm$ 1.0 & \textbf{51.0 $\pm$ 1.0}" in latex
+    assert latex.count("textbf") == 1 and "also differ in model.awp" in latex
+    assert "**51.0 ± 1.0**" in (folder / "results.md").read_text() and "<b>51.0 ± 1.0</b>" in page
+    assert "&lt;i&gt;" in page and "<i>" not in page
+    assert all((folder / link).is_file() for link in re.findall('href="(.*?)"', page))
+    _, robust = rows_of(folder / "differences.csv")
+    half = 2.776445 * 0.01 * (2 / 3) ** 0.5
+    assert [float(robust[key]) for key in ("low", "high")] == pytest.approx(
+        [0.25 - half, 0.25 + half]
+    )
+    charts = list(folder.glob("*.pdf"))
+    assert {pdf.name.partition("-")[0] for pdf in charts} == {"radius", "clean", "passes", "time"}
+    for pdf in charts:
+        content = pdf.read_bytes()
+        assert b"/FontFile2" in content and b"/Type3" not in content
+        assert re.search(rb"/MediaBox \[ 0 0 234 ", content)  # 3.25 inches.
+        assert pdf.with_suffix(".svg").read_text().count("&lt;i&gt;") == 1  # In its legend.
+        assert {row["experiment"] for row in rows_of(pdf.with_suffix(".csv"))} == {"Ours", HOSTILE}
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_the_tables_compile(seeds, paper):
+    runs = seeds("a", [200, 204], column={"alarms": ["Masked."]}) + seeds("b", [90, 300], awp=0.1)
+    folder = paper(*runs, "--names", "[1] *é--^~{", HOSTILE)
+    preview = (folder / "preview.tex").read_text()
+    (folder / "tables.tex").write_text(re.sub(r"\\includegraphics.*", "", preview))
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, check=False)
+    assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout
+
+
+def test_experiments_are_named_by_what_differs(run):
+    longer = {"class_path": "sdf_at.training.PGD", "init_args": {"steps": 7}}
+    runs = [run("a", 0, 9), run("b", 0, 9, adversary=PGD), run("c", 0, 9, adversary=longer)]
+    runs += [run("d", 0, 9, adversarial={"epochs": 0}), run("e", 1, 9, adversary=PGD)]
+
+    def names(paths, by_experiment=True):
+        section = ResultsSection(grouped(list(map(read_compared, paths)), by_experiment))
+        return [row[0] for row in section.leading_tables()[0].rows[:-1]]
+
+    assert names(runs) == [
+        "SuperDeepFool", "PGD, adversary steps 3", "PGD, adversary steps 7", "No adversary"
+    ]  # fmt: skip
+    assert names([runs[1], runs[4]], False) == ["seed 0", "seed 1"]
+    assert names([runs[0], run("again", 0, 9)]) == ["a", "again"]
+
+
+def test_seeds_that_overlap_have_no_winner(seeds, paper):
+    folder = paper(*seeds("a", [100, 200, 300]), *seeds("b", [90, 150, 210], adversary=PGD))
+    assert float(rows_of(folder / "differences.csv")[1]["p_over_images"]) < 1e-6
+    assert verdicts(folder) == ["may be chance"] and not winners(folder)
+
+
+def test_one_seed_cannot_win(run, paper):
+    folder = paper(run("a", 0, 300), run("b", 0, 100, adversary=PGD))
+    assert verdicts(folder) == ["needs more seeds"] and not winners(folder)
+
+
+def test_a_winner_is_above_all_the_others(seeds, paper):
+    top, low = seeds("a", [300, 302, 304]), seeds("b", [100, 102, 104], adversary=PGD)
+    assert winners(paper(*low, *top)) == [("SuperDeepFool", ROBUST)]
+    assert not winners(paper(*low, *top, *seeds("c", [299, 302, 303], awp=0.1)))
+
+
+def test_a_figure_whose_check_failed_cannot_win(seeds, paper):
+    masked = seeds("a", [300, 302, 304], column={"alarms": ["Square broke many."]})
+    folder = paper(*masked, *seeds("b", [100, 102, 104], adversary=PGD))
+    assert verdicts(folder) == ["figure in doubt"] and not winners(folder)
+    assert "75.5 ± 0.5†" in (folder / "results.md").read_text()
+
+
+def test_other_images_are_not_tested_and_every_file_says_so(seeds, paper, capsys):
+    other = seeds("b", [100, 102, 104], scores={"images": "0f"}, adversary=PGD)
+    folder = paper(*seeds("a", [300, 302, 304]), *other)
+    assert verdicts(folder) == ["other images"] and not winners(folder)
+    assert "Warning: The images differ" in capsys.readouterr().err
+    texts = [f for f in folder.iterdir() if f.suffix in (".tex", ".md", ".csv", ".html")]
+    assert [f.name for f in texts if "The images differ" not in f.read_text()] == ["preview.tex"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [('"epsilon": 0.5', '"epsilon": 0.25', "threat models"), ('"sdf-3', '"apgd', "suites")],
+)
+def test_other_threat_models_or_suites_share_no_column(run, paper, capsys, old, new, said):
+    first, second = run("a", 0, 300), run("b", 0, 100, adversary=PGD)
+    (second / "scores.json").write_text((second / "scores.json").read_text().replace(old, new))
+    folder = paper(first, second)
+    assert [row["metric"] for row in rows_of(folder / "differences.csv")] == ["Clean"]
+    assert f"Warning: The {said} differ" in (folder / "results.tex").read_text()
+    capsys.readouterr()
+    assert main(["compare", str(first), str(second)]) == 0
+    assert f"The {said} differ" in capsys.readouterr().err
+
+
+def test_curves_hold_the_run_s_own_numbers(tiny_run, paper):
+    folder, log = paper(tiny_run), read_metrics(tiny_run / "metrics.csv")
+
+    def logged(key):
+        return np.array([float(row[key]) for row in log if row[key]])
+
+    def drawn(name, key):
+        return np.array([float(row[key]) for row in rows_of(folder / f"{name}.csv")])
+
+    attack = logged("adversary/forwards") + logged("adversary/backwards")
+    assert drawn("passes-clean", "passes") == pytest.approx(128 * np.cumsum([2, 2, *2 + attack]))
+    seconds = np.cumsum(128 / logged("speed/images_per_second"))
+    assert drawn("time-robust-l2-0_5", "seconds") == pytest.approx(seconds)
+    assert drawn("time-robust-l2-0_5", "mean") == pytest.approx(logged("val/l2/robust_accuracy"))
+
+
+def test_a_curve_is_never_above_the_table(run, paper):
+    folder = run("a", 0, 100)
+    stored = json.loads((folder / "scores.json").read_text())
+    stored["columns"][-1]["curves"]["l2"] = [[0, 0.9], [0.3, 0.8], [2, 0.1]]
+    (folder / "scores.json").write_text(json.dumps(stored))
+    rows = rows_of(paper(folder) / "radius-l2.csv")
+    curve = {float(row["radius"]): float(row["mean"]) for row in rows}
+    assert (curve[0], curve[0.5], curve[2]) == (0.9, 0.25, 0.1)
+    assert list(curve.values()) == sorted(curve.values(), reverse=True)
+
+
+def test_released_results_are_paired_through_their_samples(paper):
+    releases = ROOT / "tests" / "releases"
+    folder = paper(releases / "03b34e4" / "results", releases / "fd3364a" / "results")
+    assert {row["verdict"] for row in rows_of(folder / "differences.csv")} == {"may be chance"}
+    folder = paper(releases / "fd3364a" / "run-finished", releases / "fd3364a" / "results")
+    assert "The images" in (folder / "results.md").read_text()
+
+
+def test_only_an_earlier_comparison_is_replaced(run, paper, fails, tmp_path):
+    first = run("a", 0, 9)
+    folder = paper(first, run("b", 0, 9, adversary=PGD))
+    (folder / "thesis.tex").write_text("mine")
+    paper(first)
+    assert not (folder / "differences.tex").exists() and (folder / "thesis.tex").exists()
+    (folder / "differences.tex").write_text("mine")
+    before = (folder / "results.tex").read_text()
+    assert "differences.tex" in fails("compare", first, tmp_path / "b", "--output", folder)
+    assert (folder / "results.tex").read_text() == before
+    assert "needs 2 different" in fails("compare", first, tmp_path / "b", "--names", "x", "x")
