@@ -66,3 +66,27 @@ def minimum_norm_attacks(steps: int, dataset: str, norm: str) -> dict[str, Attac
     else:
         own = {"pdpgd": pdpgd(steps, dataset)}
     return {**own, "fmn": fmn(steps, norm), "apgd": apgd(steps, dataset, norm)}
+
+
+def sparse_attacks(steps: int, dataset: str, norm: str) -> dict[str, Attack]:
+    """The peers in l1 or l0, with the step sizes that did best on training images.
+
+    adv-lib's defaults leave PDPGD up to twenty times too far out on MNIST. In l0 it was at least
+    three times too far at every setting, and is left out.
+    """
+    is_mnist = dataset == "mnist"
+    if norm == "l0":
+        rates = {"α_init": 3.0, "γ_init": 0.3} if is_mnist else {"α_init": 10.0}
+        return {
+            "sigma-zero": partial(attacks.sigma_zero, num_steps=steps),
+            "fmn": partial(attacks.fmn, norm=0, steps=steps, **rates),
+        }
+    primal_dual = partial(attacks.pdpgd, norm=1, num_steps=steps)
+    other_rates = {"primal_lr": 2.0, "dual_lr": 0.3} if is_mnist else {}
+    lagrangian = {"init_lr_distance": 5.0 if is_mnist else 0.5, "α": 0.5 if steps <= 100 else 0.9}
+    return {
+        "pdpgd": partial(primal_dual, **other_rates),
+        "pdpgd-1": partial(primal_dual, primal_lr=1.0, dual_ratio_init=0.1),
+        "alma": partial(attacks.alma, distance="l1", num_steps=steps, **lagrangian),
+        "fmn": partial(attacks.fmn, norm=1, steps=steps),
+    }

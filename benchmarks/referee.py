@@ -67,7 +67,7 @@ def judge(
         predicted = Counted(model)(examples).argmax(1)
     fooled = (predicted == classes) == targeted
     inside = ((examples >= 0) & (examples <= 1)).flatten(1).all(1)
-    distances = (examples - images).flatten(1).norm(2 if norm == "l2" else torch.inf, dim=1)
+    distances = (examples - images).flatten(1).norm(float(norm.removeprefix("l")), dim=1)
     return Score(
         distances.where(fooled & inside, torch.inf).tolist(),
         counted.forwards / len(images),

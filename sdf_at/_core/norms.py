@@ -52,6 +52,8 @@ class SearchTuning(NamedTuple):
         start_move: The most that a restart on a rough network moves each value, likewise.
         steps_per_restart: The least steps after which such a restart can be judged.
         dithers: Whether weak gradients are explored by added noise, or else by amplifying them.
+        restarts_by_class: How many restarts seek a new class, before one that stays inside the
+            best distance so far.
     """
 
     long_move: float = 0.35
@@ -59,6 +61,7 @@ class SearchTuning(NamedTuple):
     start_move: float = 0.1
     steps_per_restart: int = 24
     dithers: bool = False
+    restarts_by_class: int = 3
 
 
 class Norm(ABC):
@@ -158,7 +161,9 @@ class LInfinity(Norm):
     name, usual_radius, paper_radii = "linf", 8 / 255, (6 / 255, 8 / 255, 10 / 255)
     library_names: ClassVar = {"autoattack": "Linf", "foolbox": "LInf"}
     # A step moves every value alike, so it is long sooner, and amplifying would change nothing.
-    tuning = SearchTuning(0.12, 0.12, start_move=0.2, steps_per_restart=20, dithers=True)
+    tuning = SearchTuning(
+        0.12, 0.12, start_move=0.2, steps_per_restart=20, dithers=True, restarts_by_class=2
+    )
     trains_on_sdf = False
 
     def length(self, rows: Tensor) -> Tensor:
@@ -203,6 +208,7 @@ class SparseNorm(Norm):
 
     turn: ClassVar[tuple[float, float]]
     beta_2: ClassVar[float]
+    tuning = SearchTuning(restarts_by_class=2)
 
     def dual_length(self, normal: Tensor) -> Tensor:
         return normal.abs().amax(1)
@@ -274,7 +280,7 @@ class L0(SparseNorm):
 
     name, usual_radius, is_count = "l0", 12.0, True
     library_names: ClassVar[Mapping[str, str]] = {"foolbox": "L0", "adv-lib": "l0"}
-    turn, beta_2 = (3.0, 1.0), 0.99
+    turn, beta_2 = (2.0, 0.8), 0.99
 
     def length(self, rows: Tensor) -> Tensor:
         return (self._pooled(rows.abs()) != 0).sum(1).to(rows.dtype)

@@ -1,4 +1,4 @@
-"""Budgeted SDF: one forward and one backward pass a step, fixed shapes, and no host sync.
+"""Budgeted SDF: one forward and one backward pass a step, and, in training, no host sync.
 
 Every image compares its candidate classes' linearised boundaries and steps onto the nearest. What
 it finds there shows whether the network is smooth or rough, and so which trajectory it follows.
@@ -10,14 +10,20 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import SparseNorm, choose_rows
-from sdf_at.attacks.steps.boundary import nearest_boundaries
-from sdf_at.attacks.steps.plan import candidate_count, most_restarts, plan_budget, sparse_schedule
+from sdf_at.attacks.steps.boundary import Boundary, nearest_boundaries
+from sdf_at.attacks.steps.plan import (
+    Schedule,
+    candidate_count,
+    most_restarts,
+    plan_budget,
+    sparse_schedule,
+)
 from sdf_at.attacks.steps.problem import Problem, Solution
 from sdf_at.attacks.steps.rough_trajectory import RoughTrajectory
 from sdf_at.attacks.steps.roughness import is_rough
 from sdf_at.attacks.steps.smooth_trajectory import NEWTON_STEPS, SmoothTrajectory
 from sdf_at.attacks.steps.sparse_trajectory import SparseTrajectory
-from sdf_at.attacks.steps.trajectory import Query, SearchState, Trajectory, advance
+from sdf_at.attacks.steps.trajectory import Query, Response, SearchState, Trajectory, advance
 
 # A smooth trajectory has converged if its last quarter changed the distance by less than this.
 _LAST_QUARTER, _MOST_CHANGE_IF_SETTLED = 0.75, 0.02
@@ -34,7 +40,7 @@ class Budgeted:
 
     def solve(self, problem: Problem, clean_margin: Tensor) -> Solution:
         """The perturbations after the line search."""
-        state, last, forecast = self._search(problem)
+        state, last, forecast = self._search(problem, may_sync=True)
         best, margin = state.best, problem.margin_at(last)
         # Search the ray on which the secant from the image crosses first.
         crossing = problem.distance(last) * clean_margin / (clean_margin - margin)
@@ -45,11 +51,11 @@ class Budgeted:
 
     def estimate(self, problem: Problem) -> Tensor:
         """For training: the last point, or a nearer adversarial one. There is no line search."""
-        state, last, _ = self._search(problem)
+        state, last, _ = self._search(problem, may_sync=False)
         best = state.best
         return choose_rows(best.distance <= problem.distance(last), best.perturbation, last)
 
-    def _search(self, problem: Problem) -> tuple[SearchState, Tensor, Tensor]:
+    def _search(self, problem: Problem, may_sync: bool) -> tuple[SearchState, Tensor, Tensor]:
         """Returns the search's state, the last points, and a forecast of each distance.
 
         The forecast is made before a smooth trajectory's last quarter, and is NaN for any other.
@@ -74,18 +80,56 @@ class Budgeted:
         response, nearest = state.linearise(query), boundaries[0]
         margin_left = -problem.margin_against(response.logits, nearest.candidate) / state.depth
         rough_rows = is_rough(problem, nearest.step, response.normal, margin_left, self.budget)
-        rough = RoughTrajectory(state, plan.rough).run(boundaries)
-        query = Query.either(rough_rows, advance(rough, None), advance(smooth, response))
+        rough = _RoughRows(rough_rows, may_sync)
+        query = rough.start(state, plan.rough, boundaries, advance(smooth, response))
         del boundaries, nearest, response  # Their batches of images would add to a pass's memory.
         for step in range(plan.rough.steps):
             response = state.linearise(query)
             if step == int(_LAST_QUARTER * plan.rough.steps):
                 crossing = state.crossing(query.perturbation, problem.margin(response.logits))
                 forecast = forecast.where(rough_rows, crossing)
-            # Both trajectories go on for all images, so that shapes are fixed. Each follows one.
-            query = Query.either(rough_rows, advance(rough, response), advance(smooth, response))
+            query = rough.advance(response, advance(smooth, response))
             del response
         return state, query.perturbation, forecast
+
+
+class _RoughRows:
+    """Puts the rough trajectory's queries in place of the smooth one's, in the rough rows.
+
+    If the host may not learn which those are, that trajectory is worked out for all rows.
+    """
+
+    def __init__(self, is_rough: Tensor, may_sync: bool) -> None:
+        self._is_rough = is_rough
+        self._rows = is_rough.nonzero().squeeze(1) if may_sync else slice(None)
+        self._trajectory: Trajectory | None = None
+
+    def start(
+        self, state: SearchState, schedule: Schedule, boundaries: list[Boundary], smooth: Query
+    ) -> Query:
+        if isinstance(self._rows, Tensor) and not len(self._rows):
+            return smooth
+        own = [Boundary(*(part[self._rows] for part in boundary)) for boundary in boundaries]
+        self._trajectory = RoughTrajectory(state.subset(self._rows), schedule).run(own)
+        return self._in_place_of(smooth, advance(self._trajectory, None))
+
+    def advance(self, response: Response, smooth: Query) -> Query:
+        if self._trajectory is None:
+            return smooth
+        own = Response(*(part[self._rows] for part in response))
+        return self._in_place_of(smooth, advance(self._trajectory, own))
+
+    def _in_place_of(self, smooth: Query, rough: Query) -> Query:
+        weigh, weigh_rough = smooth.class_weights, rough.class_weights
+        return Query(
+            self._merged(smooth.perturbation, rough.perturbation),
+            lambda logits: self._merged(weigh(logits), weigh_rough(logits[self._rows])),
+        )
+
+    def _merged(self, smooth: Tensor, rough: Tensor) -> Tensor:
+        if isinstance(self._rows, Tensor):
+            return smooth.index_put((self._rows,), rough)
+        return choose_rows(self._is_rough, rough, smooth)
 
 
 def _follow(state: SearchState, trajectory: Trajectory, steps: int) -> Tensor:

@@ -107,3 +107,18 @@ def test_optimality_is_the_fraction_of_the_area_that_could_be_won():
     assert optimality(best, best) == 1
     assert optimality(torch.full((4,), torch.inf), best) == 0
     assert optimality(torch.tensor([2.0, 2, 9, torch.inf]), best) == pytest.approx(2 / 3)
+
+
+def test_a_cliff_does_not_hide_a_nearer_boundary(shared):
+    """This network is fooled by almost any change of 0.41. APGD breaks these images within 0.3."""
+    model = subjects.load_layers(shared / "models" / "mnist-five-steps.safetensors")
+    hidden = torch.tensor([29, 53, 60, 146, 154, 178])
+    images, labels = subjects.images_at("mnist", shared / "data" / "mnist", hidden, "train")
+    assert (superdeepfool(model, images, labels, norm="linf", budget=100).distance < 0.3).all()
+
+
+@pytest.mark.parametrize(("norm", "most"), [("l1", 2.4), ("l0", 2)])
+def test_sparse_norms_find_the_pixels_behind_a_threshold(norm, most):
+    """The four pixels at 0.6 close the margin, and so do two at 0.9. The decoys take over 20."""
+    distance = superdeepfool(Function(thresholds), DARK, norm=norm, budget=100).distance
+    assert distance.item() <= most * 1.02

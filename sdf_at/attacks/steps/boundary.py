@@ -36,14 +36,14 @@ def step_to_plane(
     full_slope = gains.sum(1)
     point = problem.origin + start
     level = height + row_dot(normal, problem.origin)
-    size = ratio(level - row_dot(normal, room.clamp(point)), full_slope)
+    size = ratio(level - room.clamp(point).mul_(normal).sum(1), full_slope)
     for _ in range(newton_steps - 1):
         moved = torch.addcmul(point, size.unsqueeze(1), direction)
         clipped = room.clamp(moved)
-        slope = (gains * (moved == clipped)).sum(1)
+        slope = moved.eq_(clipped).mul_(gains).sum(1)
         if problem.has_uniform_bounds:  # This keeps λ small where the plane lies outside them.
             slope = slope.maximum(1e-3 * full_slope)
-        size += ratio(level - row_dot(normal, clipped), slope)
+        size += ratio(level - clipped.mul_(normal).sum(1), slope)
     return scale_rows(direction, size)
 
 

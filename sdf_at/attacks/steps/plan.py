@@ -71,13 +71,13 @@ def plan_budget(
     candidates = 1 if targeted else min(candidate_count(budget, candidates), classes - 1)
     steps = budget - candidates
     adapts = budget >= _LEAST_BUDGET_TO_ADAPT and steps > 1
-    rough = _rough_schedule(steps - 1, 1 if targeted else classes - 1, norm) if adapts else None
+    rough = _rough_schedule(steps - 1, 1 if targeted else classes, norm) if adapts else None
     return Plan(candidates, _smooth_schedule(budget, steps, candidates), rough)
 
 
 def sparse_schedule(plan: Plan, classes: int, norm: NormName, targeted: bool) -> Schedule:
     """In a sparse norm, all the steps go to the rough trajectory."""
-    return _rough_schedule(plan.smooth.steps, 1 if targeted else classes - 1, norm)
+    return _rough_schedule(plan.smooth.steps, 1 if targeted else classes, norm)
 
 
 def candidate_count(budget: int, wanted: int | None) -> int:
@@ -101,8 +101,9 @@ def _smooth_schedule(budget: int, steps: int, candidates: int) -> Schedule:
     return Schedule.of(steps, restarts, steps_per_restart)
 
 
-def _rough_schedule(steps: int, other_classes: int, norm: NormName) -> Schedule:
+def _rough_schedule(steps: int, most: int, norm: NormName) -> Schedule:
+    """There is a use for one restart a class, and one more that stays inside the best distance."""
     spent = int(_FRACTION_OF_ROUGH_STEPS_IN_RESTARTS * steps)
     affordable = spent // NORMS[norm].tuning.steps_per_restart
-    restarts = min(affordable, _MOST_ROUGH_RESTARTS, other_classes)
+    restarts = min(affordable, _MOST_ROUGH_RESTARTS, most)
     return Schedule.of(steps, restarts, spent // max(restarts, 1))

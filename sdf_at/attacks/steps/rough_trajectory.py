@@ -33,6 +33,7 @@ _DITHER = 1.5
 # The start is beyond the linearised boundary, but within a fraction of the image's contrast.
 START_OVER_REACH = 2.0
 _RESTARTS_END_AT, _FINAL_STEPS_START_AT = 0.85, 0.5
+_INSIDE = 0.8  # The radius of the restart that stays inside the best distance, over that distance.
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
 _GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
@@ -73,26 +74,45 @@ class RoughTrajectory:
 
     def _best_restart(self, boundaries: list[Boundary]) -> Trajectory:
         """The planes at the image do not show which class is nearest. So each restart is free to
-        choose, among the classes that no earlier one has ended at."""
+        choose, among the classes that no earlier one has ended at.
+
+        But those may all end at a cliff, beyond which any change fools the network, and which
+        hides a nearer boundary. So one restart stays well inside the best distance, for any class.
+        """
         excluded = torch.zeros_like(self._state.clean_logits, dtype=torch.bool)
         best, least = boundaries[0].step, torch.full_like(self._start_radius, torch.inf)
+        inside = min(self._problem.norm.tuning.restarts_by_class, excluded.shape[1] - 1)
+        usual_radius = self._start_radius
         for restart in range(self._schedule.restarts):
+            distance = self._state.least_distance
+            held = distance.isfinite() & (restart == inside)
+            self._start_radius = (_INSIDE * distance).where(held, usual_radius)
             end, estimate, candidate = yield from self._descend(
                 self._set_out(boundaries[restart % len(boundaries)]),
                 self._schedule.steps_per_restart,
                 0.0,
                 _RESTARTS_END_AT,
-                excluded,
+                None if restart == inside else excluded,
+                held if restart == inside else None,
             )
-            excluded = excluded.scatter(1, candidate.unsqueeze(1), True)
+            if restart != inside:
+                excluded = excluded.scatter(1, candidate.unsqueeze(1), True)
             better = (estimate < least) | least.isinf()
             best, least = choose_rows(better, end, best), estimate.fmin(least)
+        self._start_radius = usual_radius
         return best
 
     def _descend(
-        self, here: Tensor, steps: int, first: float, last: float, excluded: Tensor | None = None
+        self,
+        here: Tensor,
+        steps: int,
+        first: float,
+        last: float,
+        excluded: Tensor | None = None,
+        held: Tensor | None = None,
     ) -> Generator[Query, Response, tuple[Tensor, Tensor, Tensor]]:
-        """Step while the progress runs from `first` to `last`.
+        """Step while the progress runs from `first` to `last`. Rows that are `held` go no
+        further out than they began, until they cross.
 
         Returns the last point, an estimate of the distance to its boundary, and the class beyond.
         """
@@ -110,7 +130,10 @@ class RoughTrajectory:
                 estimate = estimate.fmin(state.crossing(here, margin))
             least_radius = least_radius * ~(margin > 0)
             here = self._step(here, margin, normal, progress, least_radius)
-            here = self._leap_if_stuck(here, margin)
+            if held is not None:
+                limited = problem.norm.limit(here, least_radius)
+                here = choose_rows(held & (least_radius > 0), limited, here)
+            here = self._leap_if_stuck(here, margin, normal)
             del normal
         return here, estimate, candidate
 
@@ -133,7 +156,7 @@ class RoughTrajectory:
         turned = here + scale_rows(self._direction(here, normal, progress), turn)
         to_plane = (self._state.beyond(rescale) - margin) / norm.dual_length(normal)
         radius = length + to_plane.nan_to_num(0.0).clamp(-rescale * length, rescale * length)
-        radius = radius.where(self._state.best.distance.isfinite(), (1 + RESCALE[0]) * length)
+        radius = radius.where(self._state.least_distance.isfinite(), (1 + RESCALE[0]) * length)
         return norm.limit(self._problem.clip(turned), radius.maximum(least_radius))
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
@@ -153,7 +176,7 @@ class RoughTrajectory:
         # A pixel on a bound cannot move outwards, so it takes no part of the step's length.
         return self._problem.norm.steepest(self._problem.room.after(here).unblocked(momentum))
 
-    def _leap_if_stuck(self, here: Tensor, margin: Tensor) -> Tensor:
+    def _leap_if_stuck(self, here: Tensor, margin: Tensor, normal: Tensor) -> Tensor:
         """On a plateau no normal leads to a boundary. So an image that has not crossed nearby
         leaps, every other step, to a blank or shifted copy of itself, to work back from there.
 
@@ -163,14 +186,19 @@ class RoughTrajectory:
         leap, rests = divmod(self._steps_taken - _STEPS_BEFORE_LEAPING, 2)
         if leap < 0 or rests:
             return here
-        origin = self._problem.origin
+        problem, origin = self._problem, self._problem.origin
         if leap == 0:
             copy = origin.amin(1, keepdim=True)
         else:  # Multiples of the golden section spread evenly, and never repeat.
             copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
-        is_far = self._state.best.distance >= _FAR_OVER_WIDEST_START * self._widest_start
+        is_far = self._state.least_distance >= _FAR_OVER_WIDEST_START * self._widest_start
         stuck = is_far & ~(margin > 0) & (self._start_radius > 0)
-        return choose_rows(stuck, self._problem.room.clamp(copy) - origin, here)
+        if not problem.has_uniform_bounds:
+            # Through a mask, a copy is seldom adversarial. So an image goes on climbing
+            # while its linearised boundary lies inside the bounds.
+            most_gain = (normal * problem.room.after(here).towards(normal)).nansum(1)
+            stuck &= ~(most_gain > -margin)
+        return choose_rows(stuck, problem.room.clamp(copy) - origin, here)
 
 
 def _noise(like: Tensor, step: int) -> Tensor:

@@ -18,6 +18,9 @@ from sdf_at.attacks.steps.trajectory import Descent, Response, SearchState, Traj
 _FIRST_PULL, _FIRST_TARGETED_PULL, _LAST_PULL = 0.8, 0.55, 0.04
 # A targeted step mixes the classes that nearly lead, or it would zigzag between them.
 _TARGETED_SOFTNESS = 0.2
+# Other classes can keep overtaking a target. An image that has not reached it by this progress aims
+# ever further beyond the boundary, up to so many times the overshoot.
+_LATE, _MOST_OVERSHOOTS = 0.7, 50
 NEWTON_STEPS = 3
 _Classes = list[Tensor | None]
 
@@ -64,21 +67,30 @@ class SmoothTrajectory:
         state, estimate = self.state, self.state.best.distance
         for step, candidate in enumerate(classes, 1):
             pull = cosine_fall(first, last, step / len(classes))
+            lateness = 0.0
             if state.problem.targeted and candidate is None:
+                lateness = max(step / len(classes) - _LATE, 0) / (1 - _LATE) * self.checks
                 query = state.blended(_TARGETED_SOFTNESS * pull, here)
             else:
                 query = state.against(candidate, here)
-            here, estimate = self._step(here, (yield query), candidate, pull)
+            here, estimate = self._step(here, (yield query), candidate, pull, lateness)
         return here, estimate
 
     def _step(
-        self, here: Tensor, response: Response, candidate: Tensor | None, pull: float
+        self,
+        here: Tensor,
+        response: Response,
+        candidate: Tensor | None,
+        pull: float,
+        lateness: float,
     ) -> tuple[Tensor, Tensor]:
         problem, norm, (logits, normal) = self.state.problem, self.state.problem.norm, response
         margin = problem.margin_against(logits, candidate)
         length = norm.length(here)
         pulled = norm.limit(here, (1 - pull) * length) if self.pulls else here
-        height = row_dot(normal, here) - margin + self.state.beyond(pull)
+        height = (
+            row_dot(normal, here) - margin + self.state.beyond(pull, _MOST_OVERSHOOTS**lateness)
+        )
         after = problem.clip(pulled + step_to_plane(problem, pulled, normal, height, NEWTON_STEPS))
         # A dead gradient puts the boundary infinitely far away.
         return after, length - margin / norm.dual_length(normal)

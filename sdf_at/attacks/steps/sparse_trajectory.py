@@ -8,18 +8,18 @@ projected, in Adam's own metric, onto the ball at whose edge the boundary is exp
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import SparseNorm, ratio
+from sdf_at._core.norms import SparseNorm, choose_rows, ratio
 from sdf_at.attacks.steps.boundary import Boundary
 from sdf_at.attacks.steps.plan import Schedule
 from sdf_at.attacks.steps.rough_trajectory import RESCALE, START_OVER_REACH, RoughTrajectory
-from sdf_at.attacks.steps.trajectory import SearchState, cosine_fall
+from sdf_at.attacks.steps.trajectory import SearchState, Trajectory, cosine_fall
 
 # Tuned on training images. A pair holds the values for the first restart, which begins near the
 # image, and for the others, which begin by moving most values and so pass their thresholds.
 _BETA_1 = (0.6, 0.8)
 _PRECONDITIONING_POWER = (0.5, 1.0)
 _DENSE_START = 0.6  # Of the longest change that the bounds allow.
-_DENSE_UNTIL = 0.5  # After this progress, no radius is beyond the best distance so far.
+_DENSE_UNTIL = 0.3  # The progress by which its radius has fallen to the best distance so far.
 _LEAST_SPREAD = 1e-4  # Of a value's gradients, over the largest.
 
 
@@ -38,6 +38,11 @@ class SparseTrajectory(RoughTrajectory):
         reach = problem.distance(nearest.step)
         self._start_radius = self._widest_start.minimum(START_OVER_REACH * reach)
 
+    def _best_restart(self, boundaries: list[Boundary]) -> Trajectory:
+        """A restart's last point is often on its way between two choices of values."""
+        end, best = (yield from super()._best_restart(boundaries)), self._state.best
+        return choose_rows(best.distance.isfinite(), best.perturbation, end)
+
     def _set_out(self, boundary: Boundary) -> Tensor:
         """The step onto the boundary, which on a linear model is already the answer."""
         self._forget()
@@ -53,13 +58,13 @@ class SparseTrajectory(RoughTrajectory):
         self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
     ) -> Tensor:
         norm, is_dense = self._norm, self._restarts > 1
-        may_be_dense = is_dense and progress < _DENSE_UNTIL
         radius = self._radius(here, margin, normal, progress).maximum(least_radius)
-        if may_be_dense and not self._momentum_weight:
-            radius = self._start_radius
-        radius = norm.rounded(radius, up=~(margin > 0))
-        if not may_be_dense:
-            radius = radius.minimum(norm.just_below(self._state.best.distance))
+        widest = self._state.least_distance
+        if is_dense and progress < _DENSE_UNTIL:
+            radius = radius if self._momentum_weight else self._start_radius
+            fall = progress / _DENSE_UNTIL
+            widest = self._start_radius ** (1 - fall) * widest.minimum(self._start_radius) ** fall
+        radius = norm.rounded(radius.minimum(norm.just_below(widest)), up=~(margin > 0))
 
         # Each value is measured in its own range, so that features may have any scales.
         normal = normal * self._widths
@@ -81,4 +86,4 @@ class SparseTrajectory(RoughTrajectory):
         slope = (normal * here).abs().sum(1) / length
         to_plane = ((self._state.beyond(rescale) - margin) / slope).nan_to_num(0.0)
         radius = length + to_plane.clamp(-rescale * length, rescale * length)
-        return radius.where(self._state.best.distance.isfinite(), (1 + RESCALE[0]) * length)
+        return radius.where(self._state.least_distance.isfinite(), (1 + RESCALE[0]) * length)

@@ -4,15 +4,15 @@ A trajectory is a generator: it yields a query point, and is sent the logits and
 never calls the model, so one pass can serve images that are on different trajectories.
 """
 
+import copy
 import math
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import choose_rows
 from sdf_at.attacks.steps.line_search import BestExamples
 from sdf_at.attacks.steps.problem import Probe, Problem
 
@@ -22,15 +22,6 @@ class Query(NamedTuple):
 
     perturbation: Tensor
     class_weights: Callable[[Tensor], Tensor]
-
-    @classmethod
-    def either(cls, rows: Tensor, chosen: "Query", other: "Query") -> "Query":
-        """`chosen` in the given rows, and `other` in the rest."""
-        weigh, weigh_other = chosen.class_weights, other.class_weights
-        return cls(
-            choose_rows(rows, chosen.perturbation, other.perturbation),
-            lambda logits: choose_rows(rows, weigh(logits), weigh_other(logits)),
-        )
 
 
 class Response(NamedTuple):
@@ -66,6 +57,18 @@ class SearchState:
         self.problem, self.clean_logits, self._overshoot = problem, clean_logits, overshoot
         self.depth, self.best = clean_margin.abs(), BestExamples(problem, clean_margin)
         self.best.distance.masked_fill_(problem.at_goal(clean_logits), 0)
+        self._rows: Tensor | slice = slice(None)
+
+    def subset(self, rows: Tensor | slice) -> Self:
+        """For a trajectory that only some rows follow. It goes on seeing their best distances."""
+        part = copy.copy(self)
+        vars(part).update(problem=self.problem.subset(rows), _rows=rows)
+        part.depth, part.clean_logits = self.depth[rows], self.clean_logits[rows]
+        return part
+
+    @property
+    def least_distance(self) -> Tensor:
+        return self.best.distance[self._rows]
 
     def linearise(self, query: Query) -> Response:
         """One forward and one backward pass."""
@@ -75,9 +78,10 @@ class SearchState:
         self.best.offer(query.perturbation, length, problem.margin(probe.logits))
         return Response(probe.logits, normal)
 
-    def beyond(self, fraction: float) -> Tensor:
-        """The margin to aim for. Once an image has been across, it keeps a fraction of it."""
-        return self._overshoot * self.depth * torch.where(self.best.distance.isinf(), 1, fraction)
+    def beyond(self, once_across: float, until_then: float = 1.0) -> Tensor:
+        """The margin to aim for, given as multiples of the overshoot."""
+        multiple = torch.where(self.least_distance.isinf(), until_then, once_across)
+        return self._overshoot * self.depth * multiple
 
     def crossing(self, perturbation: Tensor, margin: Tensor) -> Tensor:
         """How far out the secant from the image to a point crosses; infinite if it never does."""
