@@ -115,6 +115,6 @@ class Behaviour:
         if self.no_gradient:
             notes.append(
                 f"{self.no_gradient} Until then gradient attacks fail, which is no sign of "
-                "robustness."
+                "robustness, unless --surrogate gives them another model's gradients."
             )
         return notes

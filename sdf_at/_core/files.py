@@ -85,6 +85,15 @@ def make_output_folder(folder: Path) -> None:
         ) from error
 
 
+def file_name(model: str) -> str:
+    """A model's name, as a part of a path.
+
+    >>> file_name("hf:microsoft/resnet-50")
+    'hf-microsoft-resnet-50'
+    """
+    return "".join(c if c.isalnum() or c in "-_." else "-" for c in model).strip(".") or "model"
+
+
 def numbered(folder: Path) -> Iterator[Path]:
     """The folder, then `folder-2`, `folder-3` and so on."""
     yield folder

@@ -31,7 +31,7 @@ class Wrapper(nn.Module):
 
 
 @contextmanager
-def frozen(model: Model) -> Iterator[None]:
+def frozen(model: Model | None) -> Iterator[None]:
     """Put a model in eval mode with fixed weights, outside any `inference_mode`.
 
     Eval mode keeps SyncBatchNorm from starting collectives. Fixed weights keep autocast from

@@ -14,18 +14,30 @@ def run(arguments: list[str]) -> None:
     options = vars(_parser().parse_args(arguments))
 
     from sdf_at.report import print_results, write_evaluation
-    from sdf_at.runs.evaluate import Evaluator, Settings, choose_devices
+    from sdf_at.runs.evaluate import Evaluator, Settings, choose_devices, protocol_settings
 
     output = options.pop("output")
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
-    evaluator = Evaluator(Settings(**options), devices)
+    if options["protocol"]:
+        evaluator = Evaluator(protocol_settings(options, _typed(arguments, options)), devices)
+    else:
+        evaluator = Evaluator(Settings(**options), devices)
     with evaluator.owning_folder(output) as folder:
         for warning in evaluator.early_warnings():
             print(f"Warning: {warning}", file=sys.stderr)
+        if options["protocol"]:
+            print(evaluator.duration(), file=sys.stderr)
         evaluation = evaluator.run(folder)
         files = write_evaluation(folder, evaluation)
         evaluator.clean_up(folder)
     print_results(evaluation.results, files)
+
+
+def _typed(arguments: list[str], options: dict[str, Any]) -> set[str]:
+    """argparse gives no default to a name that its namespace has already."""
+    blank = argparse.Namespace(**dict.fromkeys(options) | {"radii": {}})
+    found = vars(_parser().parse_args(arguments, blank))
+    return {name for name, value in found.items() if value is not None}
 
 
 class _OrImportable(tuple[str, ...]):
@@ -60,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         return add
 
     add = adder("data")
-    datasets = ["cifar10", "cifar100", "mnist", "fashion-mnist", "digits"]
+    datasets = ["cifar10", "cifar100", "mnist", "fashion-mnist", "digits", "imagenet"]
     add("--data.root", "parquet or npz files, or folders of images by class", metavar="DIR")
     add("--data.dataset", "with no root; by default the model's own, or cifar10", choices=datasets)
     add("--data.split", "which images", choices=["test", "validation"], default="test")
@@ -80,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
         "--measure",
         "what to measure; also package.module:Class",
         nargs="+",
-        choices=_OrImportable(DEFAULTS.measure),
+        choices=_OrImportable((*DEFAULTS.measure, "corruptions")),
         default=list(DEFAULTS.measure),
     )
     add("--norms", "in which norms (default: as --threat says)", nargs="+", choices=NORMS)
@@ -95,7 +107,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--suite",
         "for robust accuracy: sdf, auto, apgd, autoattack, autoattack++, sdf+autoattack, or "
-        "AutoAttack's versions rand and plus",
+        "AutoAttack's versions rand and plus. Your own attack is package.module:function, alone or "
+        "as in auto+mine:attack",
         nargs="+",
         default=list(DEFAULTS.suites),
         dest="suites",
@@ -105,6 +118,13 @@ def _parser() -> argparse.ArgumentParser:
     for norm in NORMS:
         options = {"type": number, "nargs": "+", "metavar": "EPSILON", "dest": "radii"}
         add(f"--{norm}", "radii in that norm", action=_RadiiByNorm, const=norm, **options)
+    add("--surrogate", "attack with this model's gradients as well", metavar="MODEL")
+    add("--corruptions", "also measure on CIFAR-10-C's or CIFAR-100-C's files", metavar="DIR")
+    add(
+        "--protocol",
+        "run that benchmark's protocol and write its entry; with --samples, as a trial",
+        choices=["robustbench"],
+    )
     add("--seed", "for the attacks' random starts", type=int, default=0, metavar="N")
 
     add = adder("running")

@@ -28,7 +28,11 @@ from sdf_at.data.layout import (
     fit_batch as fit_batch,
     input_channels as input_channels,
 )
+from sdf_at.data.readers.corruptions import read_corruptions as read_corruptions
 from sdf_at.data.readers.recognition import read_splits as read_splits
+from sdf_at.data.readers.robustbench_imagenet import (
+    read_robustbench_imagenet as read_robustbench_imagenet,
+)
 from sdf_at.data.resuming import change_notes as change_notes
 from sdf_at.data.sampling import (
     fixed_shuffle as fixed_shuffle,

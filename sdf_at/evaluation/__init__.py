@@ -26,6 +26,10 @@ from sdf_at.evaluation.measurements.base import (
     measurement_named as measurement_named,
 )
 from sdf_at.evaluation.measurements.clean_accuracy import CleanAccuracy as CleanAccuracy
+from sdf_at.evaluation.measurements.corruptions import (
+    CORRUPTION_ACCURACY as CORRUPTION_ACCURACY,
+    CorruptionAccuracy as CorruptionAccuracy,
+)
 from sdf_at.evaluation.measurements.curvature import LossCurvature as LossCurvature
 from sdf_at.evaluation.measurements.minimum_norm import MinimumNorm as MinimumNorm
 from sdf_at.evaluation.measurements.suite_accuracy import SuiteAccuracy as SuiteAccuracy
@@ -43,6 +47,7 @@ from sdf_at.evaluation.records import (
     Attacked as Attacked,
     DataRecord as DataRecord,
     Distances as Distances,
+    Entry as Entry,
     Environment as Environment,
     Evaluation as Evaluation,
     GalleryItem as GalleryItem,
@@ -62,12 +67,14 @@ from sdf_at.evaluation.status import (
     status_of as status_of,
     worst_case_status as worst_case_status,
 )
+from sdf_at.evaluation.suite_plans import GivenSuite as GivenSuite, SuitePlan as SuitePlan
 from sdf_at.evaluation.suites import (
     Suite as Suite,
     check_suite as check_suite,
     robust_accuracy,
     robust_accuracy_sweep,
 )
+from sdf_at.evaluation.surrogates import SURROGATE_NOTE as SURROGATE_NOTE, guided as guided
 from sdf_at.evaluation.verdict import Verdict
 
 __all__ = [

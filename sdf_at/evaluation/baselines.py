@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -17,11 +17,12 @@ from sdf_at._core.adapted import Averaged
 from sdf_at._core.checks import check_counts
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model
+from sdf_at._core.model_access import Model, frozen
 from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
 from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
 from sdf_at.evaluation.conditions import averaged, count_classes, measuring
 from sdf_at.evaluation.own_attacks import as_foreign
+from sdf_at.evaluation.surrogates import nearer_of, views_of
 
 # (model, images, labels, norm) -> examples, which need not be adversarial
 Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
@@ -41,6 +42,7 @@ def minimum_norm(
     norm: NormName = "l2",
     seed: int = 0,
     batch_size: int = 128,
+    surrogate: Model | None = None,
 ) -> AttackResult:
     """Run a minimum-norm attack in full precision. All end with the same line search.
 
@@ -55,12 +57,16 @@ def minimum_norm(
         norm: `"l2"` or `"linf"`.
         seed: For attacks that draw random numbers.
         batch_size: Most images that go through the model at once.
+        surrogate: The attack runs again with this model's gradients, and the nearer example wins.
     """
     run = find_attack(attack, norm)
     check_counts(batch_size=batch_size)
-    with measuring(model, seed):
-        attacked, batch_size = averaged(model, batch_size)
-        result = run(attacked, images, labels, batch_size=batch_size)
+    with measuring(model, seed), frozen(surrogate):
+        results = []
+        for view in views_of(model, surrogate, images):
+            attacked, at_once = averaged(view, batch_size)
+            results.append(run(attacked, images, labels, batch_size=at_once))
+    result = reduce(nearer_of, results)
     draws = attacked.draws if isinstance(attacked, Averaged) else 1
     return replace(result, forwards=draws * result.forwards, backwards=draws * result.backwards)
 

@@ -17,7 +17,7 @@ from sdf_at._core.norms import NormName, format_radius
 _NEGLIGIBLE = 0.002  # The fraction of images that AutoAttack lets Square break without a warning.
 _BY_ROUNDING = 0.02  # So many examples may lie close enough to the boundary to change sides.
 _STANDARD_ERRORS = 3
-_ADAPT = "attack a copy of the model in which the step that hides them is smooth"
+_ADAPT = "give --surrogate a copy of the model without the step that hides them"
 
 # A failure of these says that attacks may have missed examples, so it cannot touch a figure of 0%.
 _OF_ATTACKS = {

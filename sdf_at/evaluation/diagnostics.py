@@ -16,7 +16,8 @@ from sdf_at._core.probing import differ
 from sdf_at._core.random_state import RandomState
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation.baselines import minimum_norm
-from sdf_at.evaluation.checklist import Evidence, Tally
+from sdf_at.evaluation.checklist import Evidence, Tally, check_model
+from sdf_at.evaluation.surrogates import guided
 
 _SAMPLED_FRACTION, _LEAST_SAMPLED = 0.08, 4
 _ROUNDING = 5e-3  # Another batch changes logits by less than this fraction of their size.
@@ -88,6 +89,21 @@ def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel)
         stateful=Tally(int(is_stateful or _differ(first, with_the_same_draws(few))), 1),
         changed=Tally(int(weights_fingerprint(network) != weights), 1),
     )
+
+
+def examine_either(
+    network: Model, surrogate: Model | None, images: Tensor, labels: Tensor, threat: ThreatModel
+) -> Evidence:
+    """The surrogate's gradients stand in where the model's fail a check and they pass every one."""
+
+    def misleads(found: Evidence) -> bool:
+        return any(check.is_of_attacks and check.alarm for check in check_model(found))
+
+    own = examine(network, images, labels, threat)
+    if surrogate is None or not misleads(own):
+        return own
+    other = examine(guided(network, surrogate, images), images, labels, threat)
+    return own if misleads(other) else other
 
 
 def _answers(logits: Tensor) -> Tensor:

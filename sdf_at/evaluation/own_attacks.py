@@ -12,7 +12,9 @@ from sdf_at._core.errors import InputError
 _CONTRACT = "An attack is a function of (model, images, labels, norm) that returns examples."
 
 
-def as_foreign(function: Any, by_name: bool = False) -> Callable[..., Tensor]:
+def as_foreign(
+    function: Any, by_name: bool = False, contract: str = _CONTRACT
+) -> Callable[..., Tensor]:
     """A function of (model, images, labels, norm), whose result is checked.
 
     A fourth argument with a default and another name, such as adv-lib's `targeted`, is left alone.
@@ -20,7 +22,7 @@ def as_foreign(function: Any, by_name: bool = False) -> Callable[..., Tensor]:
     """
     name = attack_name(function)
     if not callable(function):
-        raise InputError(f"{name} is not an attack. {_CONTRACT}")
+        raise InputError(f"{name} is not an attack. {contract}")
     signature = inspect.signature(function)
     three, four = (_takes(signature, count) for count in (3, 4))
     is_bound = isinstance(function, partial) and "norm" in function.keywords
@@ -28,7 +30,7 @@ def as_foreign(function: Any, by_name: bool = False) -> Callable[..., Tensor]:
     takes_any = any(one.kind is one.VAR_POSITIONAL for one in signature.parameters.values())
     by_position = four and (by_name or takes_any or not (three or by_keyword))
     if not (three or by_keyword or by_position):
-        raise InputError(f"The attack {name} takes {signature}. {_CONTRACT}")
+        raise InputError(f"The attack {name} takes {signature}. {contract}")
 
     def attack(model: nn.Module, images: Tensor, labels: Tensor, norm: str) -> Tensor:
         if by_position:
@@ -40,7 +42,7 @@ def as_foreign(function: Any, by_name: bool = False) -> Callable[..., Tensor]:
             found = tuple(examples.shape) if isinstance(examples, Tensor) else type(result).__name__
             raise InputError(
                 f"The attack {name} returned {found} for images of shape {tuple(images.shape)}. "
-                f"{_CONTRACT}"
+                f"{contract}"
             )
         return examples.to(images)
 

@@ -58,7 +58,8 @@ class Accuracy:
 class RobustAccuracy(Accuracy):
     """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke.
 
-    `suite` is a label, made of `suite_name` and `reduced`. The other fields are as in `Verdict`.
+    `suite` is a label, made of `suite_name` and `reduced`. Where it has the user's own attacks,
+    `built_in` names our part of it, which may be "". The other fields are as in `Verdict`.
     """
 
     suite: str
@@ -79,6 +80,7 @@ class RobustAccuracy(Accuracy):
     inherited: int = 0
     survivors_attacked: dict[str, int] = field(default_factory=dict)
     status: Status = Status.ESTIMATE
+    built_in: str | None = None
     by_class: RobustByClass | None = None  # Of the worst case, and only at a threat model.
 
     @property
@@ -202,6 +204,17 @@ class Provenance:
     data: DataRecord
     settings: dict[str, Any]
     environment: Environment
+    surrogate: ModelRecord | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """For one of RobustBench's leaderboards. The footnote says why it is none, if so."""
+
+    dataset: str
+    leaderboard: str
+    is_entry: bool
+    model_info: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -216,6 +229,7 @@ class Results(Provenance):
     threat_models: list[Radius] = field(default_factory=list)
     other_metrics: list[Metric] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
+    robustbench: list[Entry] = field(default_factory=list)
     classes: list[ClassCount] = field(default_factory=list)
 
     @property

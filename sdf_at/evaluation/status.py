@@ -20,7 +20,7 @@ def worst_case_status(row: RobustAccuracy, results: Results) -> Status:
         return Status.ESTIMATE
     if is_fully_attacked(row):
         return Status.PUBLISH if has_enough_images(results) else Status.CHECKED
-    suite = SUITES.get(row.suite_name)
+    suite = SUITES.get(row.built_in or row.suite_name)
     is_thorough = suite is not None and suite.is_thorough and APGD_CE.label not in row.skipped
     return Status.CHECKED if is_thorough else Status.ESTIMATE
 

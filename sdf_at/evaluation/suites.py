@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, device_of
+from sdf_at._core.model_access import Model, device_of, frozen
 from sdf_at._core.norms import L2, NORMS, NormName, norm_named, ratio, scale_rows
 from sdf_at._core.threat import ThreatModel, one_threat_model
 from sdf_at.evaluation.auto import Auto
@@ -27,8 +27,10 @@ from sdf_at.evaluation.autoattack import (
 )
 from sdf_at.evaluation.checklist import alarms, check_black_box, check_model
 from sdf_at.evaluation.conditions import PRECISION, measuring
-from sdf_at.evaluation.diagnostics import examine
+from sdf_at.evaluation.diagnostics import examine_either
 from sdf_at.evaluation.nearest import NearestExamples
+from sdf_at.evaluation.suite_plans import GivenSuite, OwnAttack, SuitePlan
+from sdf_at.evaluation.surrogates import SURROGATE_NOTE
 from sdf_at.evaluation.survivors import Survivors
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import Verdict
@@ -72,10 +74,11 @@ def robust_accuracy(
     *,
     norm: NormName = "l2",
     epsilon: float = 0.5,
-    suite: Suite = "autoattack",
+    suite: GivenSuite = "autoattack",
     seed: int = 0,
     batch_size: int = 250,
     threat: ThreatModel | str | None = None,
+    surrogate: Model | None = None,
 ) -> Verdict:
     """The fraction of images that stay correctly classified under attacks within ε.
 
@@ -86,10 +89,13 @@ def robust_accuracy(
         norm: `"l2"` or `"linf"`.
         epsilon: The radius.
         suite: Which attacks to run. `"autoattack"` is the field's standard, `"auto"` spends
-            passes only where a verdict is in doubt, and `"sdf"` is a quick estimate.
+            passes only where a verdict is in doubt, and `"sdf"` is a quick estimate. Your own
+            is a function of (model, images, labels, threat), alone or in a list with one of ours.
         seed: For the attacks' random starts. The global random state is left as it was.
         batch_size: Most images that go through the model at once.
         threat: A `ThreatModel`, or text such as `"linf:8/255"`, in place of `norm` and `epsilon`.
+        surrogate: A model whose gradients the attacks follow as well, such as this one without a
+            defence that hides its own.
     """
     if (given := one_threat_model(threat, "robust_accuracy")) is not None:
         if norm not in (_USUAL.name, given.norm) or epsilon not in (
@@ -100,7 +106,7 @@ def robust_accuracy(
         norm, epsilon = given.norm, given.radius
     return robust_accuracy_sweep(
         model, images, labels, norm=norm, epsilons=[epsilon], suite=suite, seed=seed,
-        batch_size=batch_size,
+        batch_size=batch_size, surrogate=surrogate,
     )[0]  # fmt: skip
 
 
@@ -111,9 +117,10 @@ def robust_accuracy_sweep(
     *,
     norm: NormName = "l2",
     epsilons: Sequence[float],
-    suite: Suite = "autoattack",
+    suite: GivenSuite = "autoattack",
     seed: int = 0,
     batch_size: int = 250,
+    surrogate: Model | None = None,
 ) -> list[Verdict]:
     """`robust_accuracy` at several ε, returned in their order.
 
@@ -121,34 +128,38 @@ def robust_accuracy_sweep(
     that also fits a smaller ball is kept, so accuracy never rises with ε.
     """
     check_suite(norm, epsilons, suite)
-    with measuring(model, seed):
-        target = AttackTarget(model, images, labels, norm, seed, batch_size)
+    with measuring(model, seed), frozen(surrogate):
+        target = AttackTarget(model, images, labels, norm, seed, batch_size, surrogate)
         verdicts = sweep(target, suite, epsilons)
         device = device_of(model, images.device)
         few, classes = (one[:batch_size].to(device) for one in (target.images, target.labels))
         threat = ThreatModel(norm, max(epsilons, default=0))
-        checks = check_model(examine(target.model, few, classes, threat))
+        checks = check_model(examine_either(target.model, surrogate, few, classes, threat))
+    notes = [] if surrogate is None else [SURROGATE_NOTE.format(name="the surrogate")]
 
     def with_alarms(one: Verdict) -> Verdict:
         square = check_black_box(norm, {one.epsilon: one.black_box_wins}, one.samples)
-        return replace(one, warnings=one.warnings + alarms([*checks, square]))
+        return replace(one, warnings=one.warnings + notes + alarms([*checks, square]))
 
     return list(map(with_alarms, verdicts))
 
 
 def sweep(
-    target: AttackTarget, suite: str, epsilons: Sequence[float], afresh: Collection[float] = ()
+    target: AttackTarget,
+    suite: GivenSuite,
+    epsilons: Sequence[float],
+    afresh: Collection[float] = (),
 ) -> list[Verdict]:
     """At the radii in `afresh`, the survivors of a larger one are attacked again."""
-    work, largest_first = _Sweep(target, suite), sorted({*epsilons}, reverse=True)
+    work, largest_first = _Sweep(target, SuitePlan.of(suite)), sorted({*epsilons}, reverse=True)
     verdicts = {epsilon: work.verdict(epsilon, epsilon in afresh) for epsilon in largest_first}
     return [verdicts[epsilon] for epsilon in epsilons]
 
 
-def check_suite(norm: str, epsilons: Sequence[float], suite: str) -> None:
+def check_suite(norm: str, epsilons: Sequence[float], suite: GivenSuite) -> None:
     norm_named(norm)
-    if suite not in SUITES:
-        raise InputError(f"suite is one of {', '.join(SUITES)}, not {suite!r}.")
+    if (name := SuitePlan.of(suite).built_in) and name not in SUITES:
+        raise InputError(f"suite is one of {', '.join(SUITES)}, not {name!r}.")
     for epsilon in epsilons:
         NORMS[norm].check_radius(epsilon)
 
@@ -156,27 +167,32 @@ def check_suite(norm: str, epsilons: Sequence[float], suite: str) -> None:
 class _Sweep:
     """Gives one verdict after another. Ask for the largest ε first."""
 
-    def __init__(self, target: AttackTarget, suite: str) -> None:
+    def __init__(self, target: AttackTarget, plan: SuitePlan) -> None:
+        self._steps, suite = plan.steps, plan.built_in
         self._target, self._nearest = target, NearestExamples(target)
-        self._runs_sdf, wanted, _ = SUITES[suite]
+        self._runs_sdf, wanted, _ = SUITES.get(suite, SuiteAttacks(False, ()))
         self._notes = (*target.behaviour.notes, *_notes_on_randomness(target, suite))
         random = target.behaviour.random
         if random and wanted and suite != "rand":
             # The library passes over an image that one draw gets wrong, and SDF does not.
             self._runs_sdf, wanted = True, RAND
         self._members = target.applicable(wanted)
-        self._suite = suite
+        self._suite = plan.name
         self._skipped = tuple(one.label for one in wanted if one not in self._members)
         self._auto = Auto(target, self._nearest) if suite == "auto" and not random else None
         self._larger: Survivors | None = None
 
     def verdict(self, epsilon: float, afresh: bool) -> Verdict:
         target, start = self._target, time.perf_counter()
-        target.counted.forwards = target.counted.backwards = 0
+        for view in target.views:
+            view.forwards = view.backwards = 0
         self._larger = survivors = Survivors(target, epsilon, self._larger, afresh)
         with library_warnings() as warnings:
-            if epsilon:
-                self._attack(survivors)
+            for step in self._steps if epsilon else ():
+                if isinstance(step, OwnAttack):
+                    warnings += survivors.run_own(step)
+                else:
+                    self._attack(survivors)
         robust, broken_by = survivors.conclude()
         remarks = (*warnings, *target.warnings, *self._nearest.warnings())
         remarks += tuple(self._auto.warnings if self._auto else ())
@@ -188,8 +204,8 @@ class _Sweep:
             adversarial=survivors.examples,
             broken_by=broken_by,
             reused=survivors.reused,
-            forwards=target.counted.forwards / len(robust),
-            backwards=target.counted.backwards / len(robust),
+            forwards=sum(view.forwards for view in target.views) / len(robust),
+            backwards=sum(view.backwards for view in target.views) / len(robust),
             seconds=time.perf_counter() - start,
             precision=f"{str(target.images.dtype).removeprefix('torch.')}, {PRECISION}",
             warnings=[*remarks, *self._notes],

@@ -1,18 +1,21 @@
 """Which images survive at one ε, as attack follows attack."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from sdf_at._core.counting import CountedModel
 from sdf_at._core.norms import NORMS, distance_between
 from sdf_at.evaluation.autoattack import Member
 from sdf_at.evaluation.checklist import Tally
+from sdf_at.evaluation.suite_plans import OwnAttack
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import ALREADY_WRONG
 
-_ROUNDING = 1e-6
+_ROUNDING, _STRAY = 1e-6, 1e-5
 
 
 class Survivors:
@@ -65,14 +68,31 @@ class Survivors:
             self.broken_by[row] = name
 
     def run(self, member: Member, among: Tensor | None = None, name: str | None = None) -> None:
-        def find(rows: Tensor) -> Tensor:
-            return self._target.member(member, rows, self.epsilon)
-
         before, name = self.pending.clone(), name or member.label
-        self.attack(name, find, among)
+        for view in self._target.views[: 1 if member.is_black_box else None]:
+            find = partial(self._target.member, member, view, epsilon=self.epsilon)
+            self.attack(name, find, among)
         if member.is_black_box:
             self._met_black_box |= before & self.had(name)
             self._fell_to_black_box |= before & ~self.pending
+
+    def run_own(self, attack: OwnAttack) -> list[str]:
+        """Returns a warning if the attack does not keep to the threat model."""
+        strayed = torch.zeros_like(self.pending)
+
+        def find(view: CountedModel, rows: Tensor) -> Tensor:
+            given = self._target.own(attack, view, rows, self.epsilon)
+            moved = (self._inside(given, self._target.images[rows]) - given).abs()
+            strayed[rows] |= ~(moved <= _STRAY).flatten(1).all(1)
+            return given
+
+        for view in self._target.views:
+            self.attack(attack.name, partial(find, view))
+        warning = (
+            f"{attack.name} returned examples outside the threat model, or values that are not "
+            "finite. They were brought inside it before they were judged."
+        )
+        return [warning] if strayed.any() else []
 
     def black_box_wins(self) -> Tally:
         return Tally.of(self._fell_to_black_box[self._met_black_box])

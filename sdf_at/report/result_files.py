@@ -9,7 +9,7 @@ from typing import Any
 
 from safetensors.torch import save
 
-from sdf_at._core.files import replacing, write_text
+from sdf_at._core.files import file_name, replacing, write_text
 from sdf_at.evaluation import RESULTS_FORMAT, Evaluation, Results
 from sdf_at.report.by_class import ByClass
 from sdf_at.report.evaluation_page import write_evaluation_page
@@ -32,6 +32,12 @@ def write_evaluation(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
         files["Examples"] = folder / "adversarial.safetensors"
         with replacing(files["Examples"]) as file:
             file.write(save(evaluation.examples, {"format": str(RESULTS_FORMAT)}))
+    for entry in results.robustbench:
+        kind, name = "model_info" if entry.is_entry else "no_entry", file_name(results.model.name)
+        path = folder / kind / entry.dataset / entry.leaderboard / f"{name}.json"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_record(path, entry.model_info)
+        files[f"{'Entry' if entry.is_entry else 'No entry'}, {entry.leaderboard}"] = path
     files["Results"] = folder / RESULTS  # Written last, it marks the folder as complete.
     write_record(files["Results"], results)
     return files

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sdf_at._core.norms import NORMS, format_radius
 from sdf_at.evaluation import (
+    CORRUPTION_ACCURACY,
     IMAGES_TO_PUBLISH,
     Accuracy,
     Radius,
@@ -55,9 +56,13 @@ def headlines(results: Results) -> list[Headline]:
     for row in leading_rows(results):
         label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
         others = " and the other attacks here" if worst.correct < row.correct else ""
-        note = f"Suite {row.suite}{others}, {interval(worst)}"
+        guide = f", with the surrogate {results.surrogate.name}" if results.surrogate else ""
+        note = f"Suite {row.suite}{others}{guide}, {interval(worst)}"
         status = worst_case_status(row, results)
         found.append(Headline(label, format_percent(worst.accuracy), note, status))
+    for metric in (one for one in results.other_metrics if one.key == CORRUPTION_ACCURACY):
+        note = f"Mean over 15 kinds and 5 severities, {clean.samples} images each"
+        found.append(Headline(metric.label, format_percent(metric.value), note))
     if attacks := results.minimum_norm:
         best = [row for row in attacks if row.norm == attacks[0].norm][-1]
         note = f"Attack {best.attack}, {clean.correct} correct images"
@@ -97,10 +102,17 @@ def advice(results: Results) -> str:
     return f"For a figure to publish, run again with {' '.join(flags)}."
 
 
+def _meaning_of_suite(row: RobustAccuracy) -> str:
+    if row.built_in is None:
+        return f"{_SUITES.get(row.suite_name, 'a suite')}."
+    ours = f", with {_SUITES[row.built_in]}" if row.built_in in _SUITES else ""
+    return f"your own attacks, whose examples are held to the threat model{ours}."
+
+
 def glossary(results: Results) -> dict[str, str]:
     """The words in the table of accuracies, each with its meaning."""
     rows = results.robust_accuracy
-    suites = {row.suite_name: f"{_SUITES.get(row.suite_name, 'a suite')}." for row in rows}
+    suites = {row.suite_name: _meaning_of_suite(row) for row in rows}
     words = {f"Suite {name}": meaning for name, meaning in suites.items()}
     if any(row.reduced for row in rows):
         words["(reduced)"] = "part of the suite cannot run on this model's classes or inputs."

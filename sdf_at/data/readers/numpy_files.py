@@ -24,7 +24,7 @@ _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _MAX_HEADER_BYTES = 2**14
 _MAX_BYTES_TO_VERIFY = 2**26
 _ZIP_ENTRY = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow it.
-_SEVERITIES = 5
+SEVERITIES = 5
 
 
 def find_npz(root: Path) -> list[Shard]:
@@ -96,12 +96,12 @@ def _npz_content(path: Path, images: str, labels: str | None) -> Content:
 
 
 def _npy_content(images: Path, labels: Path | None) -> Content:
-    content = Content.of_arrays(_npy_file(images), _npy_file(labels) if labels else None)
+    content = Content.of_arrays(npy_file(images), npy_file(labels) if labels else None)
     if content.labels is None or labels is None or labels.stem.lower() != "labels":
         return content
-    if len(content.pixels) % _SEVERITIES:
+    if len(content.pixels) % SEVERITIES:
         return content
-    blocks = content.labels().codes.reshape(_SEVERITIES, -1)
+    blocks = content.labels().codes.reshape(SEVERITIES, -1)
     if (blocks != blocks[0]).any():
         return content
     note = (
@@ -111,7 +111,7 @@ def _npy_content(images: Path, labels: Path | None) -> Content:
     return replace(content, shuffled=True, notes=[*content.notes, note])
 
 
-def _npy_file(path: Path) -> Array:
+def npy_file(path: Path) -> Array:
     with reading(path, "npy file"), path.open("rb") as file:
         return _array(path, None, file, path.stat().st_size, partial(PlainArray, path, None))
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from sdf_at._core.code_fingerprint import code_fingerprint, package_fingerprint
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import device_of
+from sdf_at._core.model_access import device_of, frozen
 from sdf_at._core.records import on_cpu
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation.checklist import Check
@@ -23,11 +23,16 @@ Outcome = TypeVar("Outcome")
 
 
 class Batch(NamedTuple):
-    """Only the first batch's outcome should keep pictures to show."""
+    """Only the first batch's outcome should keep pictures to show.
+
+    In an evaluation, `start` is the first image's place, and attacks also use the `surrogate`.
+    """
 
     images: Tensor
     labels: Tensor
     is_first: bool = False
+    start: int = 0
+    surrogate: nn.Module | None = None
 
 
 @dataclass
@@ -97,8 +102,8 @@ class Measurement(ABC, Generic[Outcome]):
 
     def run_on(self, model: nn.Module, batch: Batch) -> Outcome:
         device = device_of(model, batch.images.device)
-        with measuring(model):
-            moved = Batch(batch.images.to(device), batch.labels.to(device), batch.is_first)
+        with measuring(model), frozen(batch.surrogate):
+            moved = batch._replace(images=batch.images.to(device), labels=batch.labels.to(device))
             return on_cpu(self.measure(model, moved))
 
 

@@ -15,7 +15,7 @@ from sdf_at.evaluation.checklist import (
     check_classes_covered,
     check_model,
 )
-from sdf_at.evaluation.diagnostics import examine
+from sdf_at.evaluation.diagnostics import examine_either
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.metrics import Metric
 from sdf_at.evaluation.sanity import chance_warnings
@@ -30,7 +30,7 @@ class CleanAccuracy(Measurement[Evidence]):
     passes = 8
 
     def measure(self, model: nn.Module, batch: Batch) -> Evidence:
-        return examine(model, batch.images, batch.labels, self.threat)
+        return examine_either(model, batch.surrogate, batch.images, batch.labels, self.threat)
 
     def summarize(self, outcomes: Sequence[Evidence]) -> Summary:
         found = joined(outcomes)

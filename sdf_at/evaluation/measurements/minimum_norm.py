@@ -53,7 +53,7 @@ class MinimumNorm(Measurement[Attacked]):
         images, labels, start = batch.images, batch.labels, time.perf_counter()
         result = minimum_norm(
             model, images, labels, attack=self.function or self.attack, norm=self.norm,
-            seed=self.seed, batch_size=len(images),
+            seed=self.seed, batch_size=len(images), surrogate=batch.surrogate,
         )  # fmt: skip
         seconds, examples = time.perf_counter() - start, result.adversarial
         found = Attacked(

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,9 +21,12 @@ from sdf_at.evaluation.conditions import measuring, predict
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.metrics import Metric, suite_key
 from sdf_at.evaluation.records import Accuracy, RobustAccuracy
-from sdf_at.evaluation.suites import SUITES, Suite, sweep
+from sdf_at.evaluation.suite_plans import GivenSuite, SuitePlan
+from sdf_at.evaluation.suites import SUITES, sweep
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import Verdict
+
+_OWN_PASSES = 100
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,16 @@ class Judged:
 class SuiteAccuracy(Measurement[Judged]):
     """At the radii in `afresh`, which are the threat models', no verdict is inherited."""
 
-    suite: Suite
+    given: InitVar[GivenSuite]
     norm: NormName
     epsilons: list[float]
     keeps_examples: bool = False
     seed: int = 0
     afresh: list[float] = field(default_factory=list)
+
+    def __post_init__(self, given: GivenSuite) -> None:
+        self.plan = SuitePlan.of(given)
+        self.suite: Any = self.plan.name  # A `Suite`, unless it has attacks of the user's own.
 
     @property
     def title(self) -> str:
@@ -55,7 +63,7 @@ class SuiteAccuracy(Measurement[Judged]):
 
     @property
     def passes(self) -> float:
-        return SUITES[self.suite].passes
+        return sum(SUITES[s].passes if isinstance(s, str) else _OWN_PASSES for s in self.plan.steps)
 
     @property
     def curves(self) -> Mapping[str, str]:
@@ -70,8 +78,10 @@ class SuiteAccuracy(Measurement[Judged]):
     def measure(self, model: nn.Module, batch: Batch) -> Judged:
         images, labels = batch.images, batch.labels
         with measuring(model, self.seed):
-            target = AttackTarget(model, images, labels, self.norm, self.seed, len(images))
-            verdicts = sweep(target, self.suite, self.epsilons, self.afresh)
+            target = AttackTarget(
+                model, images, labels, self.norm, self.seed, len(images), batch.surrogate
+            )
+            verdicts = sweep(target, self.plan, self.epsilons, self.afresh)
             examples = (one.adversarial for one in verdicts if one.epsilon in self.afresh)
             answers = [predict(model, one, len(images)) for one in examples]
         kept = slice(None if self.keeps_examples else 0)
@@ -124,6 +134,7 @@ class SuiteAccuracy(Measurement[Judged]):
             draws=max(batch.draws for batch in batches),
             has_gradient=first.has_gradient,
             suite_name=self.suite,
+            built_in=None if self.plan.built_in == self.suite else self.plan.built_in,
             reduced=first.reduced,
             skipped=first.skipped,
             inherited=sum(batch.inherited for batch in batches),

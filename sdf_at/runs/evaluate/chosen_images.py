@@ -1,7 +1,14 @@
 """The images that the command scores, and what the user should know about them."""
 
 from sdf_at._core.errors import InputError
-from sdf_at.data import ImageSet, Splits, leak_notes, split_to_evaluate
+from sdf_at.data import (
+    ImageSet,
+    Splits,
+    in_model_order,
+    leak_notes,
+    read_corruptions,
+    split_to_evaluate,
+)
 from sdf_at.models import Card
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.seen_images import seen_images_notes
@@ -20,3 +27,25 @@ def choose_images(splits: Splits, settings: Settings, card: Card, notes: list[st
     if split == "validation":
         notes += seen_images_notes(settings.model, card, splits.class_names, {split: images})
     return images
+
+
+def corrupted_images(
+    splits: Splits, clean: ImageSet, settings: Settings, card: Card, classes: int
+) -> dict[str, list[ImageSet]]:
+    """The first of each kind and severity, as many as the clean ones and in the same form."""
+    if (root := settings.corruptions) is None:
+        return {}
+    if settings.split != "test" or not splits.is_labelled:
+        raise InputError("--corruptions holds test images, so it needs the data's test split.")
+
+    def fitted(images: ImageSet) -> ImageSet:
+        if len(images) < len(clean) or images.shape != clean.shape:
+            raise InputError(
+                f"--corruptions {root} has {len(images):,} images of shape {images.shape} for each "
+                f"severity, but there are {len(clean):,} clean ones of shape {clean.shape}."
+            )
+        part = images.part(0, len(clean))
+        return in_model_order(part, splits.class_names, card.class_names, classes, [])[0]
+
+    sets = read_corruptions(root, len(splits.class_names), clean.layout)
+    return {kind: list(map(fitted, severities)) for kind, severities in sets.items()}

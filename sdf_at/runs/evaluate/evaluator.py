@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ import torch
 
 from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import Evaluation, chance_warnings, measuring, predict
+from sdf_at.runs.evaluate.duration import announce_duration
 from sdf_at.runs.evaluate.folders import owning_results_folder, parts_folder
 from sdf_at.runs.evaluate.joining import join_summaries
+from sdf_at.runs.evaluate.protocol import for_benchmark, with_entries
 from sdf_at.runs.evaluate.provenance import describe_job
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
@@ -33,11 +36,13 @@ class Evaluator:
         self, settings: Settings, devices: list[torch.device], subject: Subject | None = None
     ) -> None:
         self._subject = subject or load_for_parent(settings, devices)
+        if self._subject.benchmark:
+            settings = for_benchmark(settings, self._subject, self._subject.benchmark)
         self._settings = settings = settings.for_model(
             threat_models(self._subject.model.card.threat)
         )
         self._devices, self._provenance = devices, describe_job(settings, self._subject, devices)
-        self._measurements = settings.measurements(len(self._subject.class_names))
+        self._measurements = self._subject.measurements(settings)
         self._parts = [
             part
             for index, one in enumerate(self._measurements)
@@ -52,6 +57,9 @@ class Evaluator:
             predicted = predict(subject.model, images, self._settings.batch_size)
         near_chance = chance_warnings(predicted.cpu(), labels.cpu(), len(subject.class_names))
         return subject.notes + [f"The first {len(labels)} images: {text}" for text in near_chance]
+
+    def duration(self) -> str:
+        return announce_duration(self._subject, self._settings, self._devices)
 
     def owning_folder(self, output: Path | None) -> AbstractContextManager[Path]:
         return owning_results_folder(output, self._provenance)
@@ -82,7 +90,10 @@ class Evaluator:
 
     def _join(self, outcomes: Mapping[Part, Any]) -> Evaluation:
         summaries = summarize_parts(self._measurements, outcomes)
-        return join_summaries(self._provenance, self._settings, self._subject, summaries)
+        found = join_summaries(self._provenance, self._settings, self._subject, summaries)
+        if benchmark := self._subject.benchmark:
+            return replace(found, results=with_entries(found.results, self._subject, benchmark))
+        return found
 
     def clean_up(self, folder: Path) -> None:
         shutil.rmtree(parts_folder(folder, self._provenance.job))

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.files import numbered
+from sdf_at._core.files import file_name, numbered
 from sdf_at._core.locks import owning, owning_first
 from sdf_at.evaluation import Provenance
 
@@ -16,8 +16,7 @@ from sdf_at.evaluation import Provenance
 def owning_results_folder(output: Path | None, provenance: Provenance) -> Iterator[Path]:
     """The given folder, or by default results/MODEL or the first of its successors that is free."""
     if output is None:
-        name = "".join(c if c.isalnum() or c in "-_." else "-" for c in provenance.model.name)
-        folders = numbered(Path("results", name.strip(".") or "model"))
+        folders = numbered(Path("results", file_name(provenance.model.name)))
         with owning_first(folders, partial(_may_use, job=provenance.job)) as folder:
             yield folder
         return

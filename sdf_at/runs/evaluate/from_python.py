@@ -13,7 +13,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
 from sdf_at._core.threat import Threats, threat_models
-from sdf_at.evaluation import Evaluation, attack_name
+from sdf_at.evaluation import Evaluation, GivenSuite, attack_name
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS as DEFAULTS
@@ -22,7 +22,8 @@ from sdf_at.runs.evaluate.folders import owning_results_folder
 from sdf_at.runs.evaluate.given_data import gather
 from sdf_at.runs.evaluate.given_subject import as_classifier, given_subject
 from sdf_at.runs.evaluate.settings import Settings
-from sdf_at.runs.evaluate.subject import layout_for
+from sdf_at.runs.evaluate.subject import FIRST_IMAGES, layout_for
+from sdf_at.runs.evaluate.surrogate import Surrogate
 
 Attack = str | Callable[..., Any]
 
@@ -59,7 +60,7 @@ def evaluate(
     measure: str | Sequence[str] = DEFAULTS.measure,
     norms: str | Sequence[str] = DEFAULTS.norms,
     attacks: Attack | Sequence[Attack] = DEFAULTS.attacks,
-    suite: str | Sequence[str] = DEFAULTS.suites,
+    suite: Attack | Sequence[GivenSuite] = DEFAULTS.suites,
     l2: float | Sequence[float] | None = None,
     linf: float | Sequence[float] | None = None,
     mean: Sequence[float] | None = None,
@@ -71,6 +72,7 @@ def evaluate(
     name: str | None = None,
     progress: bool = True,
     threat: Threats = None,
+    surrogate: Model | str | os.PathLike[str] | None = None,
 ) -> Report:
     """Measure a model's robustness as `sdf-at evaluate` does. It writes no file until `save`.
 
@@ -84,7 +86,8 @@ def evaluate(
         measure: Any of `minimum_norm`, `robust_accuracy`, `geometry` and `curvature`.
         norms: `l2`, `linf` or both. By default, those of the threat models, or else both.
         attacks: Minimum-norm attacks, as names or as functions; see `minimum_norm`.
-        suite: The suites for robust accuracy; see `robust_accuracy`.
+        suite: The suites for robust accuracy; see `robust_accuracy`. A list inside the list is
+            one suite, as in `["sdf", ["auto", my_attack]]`.
         l2: The radii in l2. By default, those of the threat models, or else the paper's.
         linf: Likewise in l-infinity.
         mean: Channel means to subtract, for a model that does not normalise by itself.
@@ -97,6 +100,7 @@ def evaluate(
         progress: Show the progress and the time left.
         threat: One `ThreatModel` or several, also as text such as `"linf:8/255"`. By default,
             the one that the model was trained for.
+        surrogate: A second model, given like the first, whose gradients the attacks follow as well.
     """
     check_counts(samples=samples)
     named, threats = _named(_listed(attacks)), threat_models(threat)
@@ -122,6 +126,7 @@ def evaluate(
         batch_size=batch_size,
         seed=seed,
         save_examples=save_examples,
+        surrogate=None if surrogate is None else _name_of(surrogate),
         functions={key: attack for key, attack in named.items() if not isinstance(attack, str)},
     )
     beside_images = images.device if isinstance(images, torch.Tensor) else torch.device("cpu")
@@ -131,6 +136,11 @@ def evaluate(
         data = gather(images, labels, samples, layout)
         notes = list(classifier.notes)
         subject = given_subject(classifier, data, layout, batch_size, notes)
+        if surrogate is not None:
+            other = as_classifier(surrogate, None, None, subject.device)
+            first = subject.batch(0, FIRST_IMAGES)[0]
+            guide = Surrogate.beside(classifier, other, _name_of(surrogate), first, notes)
+            subject = replace(subject, surrogate=guide)
         if samples is not None and len(data.rows) < samples:
             notes.append(f"The data has only {len(data.rows)} images.")
         card = classifier.card

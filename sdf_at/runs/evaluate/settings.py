@@ -10,17 +10,20 @@ from sdf_at._core.norms import L2, NORMS, NormName
 from sdf_at._core.threat import ThreatModel, threat_models
 from sdf_at.evaluation import (
     CleanAccuracy,
+    GivenSuite,
     LossCurvature,
     Measurement,
     MinimumNorm,
-    Suite,
     SuiteAccuracy,
+    SuitePlan,
     check_suite,
     find_attack,
     measurement_named,
     supports,
 )
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS
+
+_MEASUREMENTS = (*EVALUATION_DEFAULTS.measure, "corruptions")
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Settings:
     measure: list[str]
     norms: list[NormName] | None
     attacks: list[str]
-    suites: list[Suite]
+    suites: list[GivenSuite]
     radii: dict[NormName, list[float]]
     batch_size: int
     seed: int
@@ -52,12 +55,15 @@ class Settings:
     threat: list[str] | None = None
     trust_card: bool = False
     label_column: str | None = None
+    surrogate: str | None = None
+    protocol: str | None = None
+    corruptions: str | None = None
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
         check_seed(self.seed)
-        norms, known = self.norms or list(NORMS), EVALUATION_DEFAULTS.measure
+        norms, known = self.norms or list(NORMS), _MEASUREMENTS
         unknown = [name for name in self.measure if name not in known and ":" not in name]
         if self.norms == [] or not self.measure or unknown:
             raise InputError(
@@ -76,6 +82,19 @@ class Settings:
             find_attack(self.functions.get(attack, attack), (supported or norms)[0])
         if "geometry" in self.measure and "minimum_norm" not in self.measure:
             raise InputError("geometry is measured on minimum_norm's examples: --measure both.")
+        if "corruptions" in self.measure and self.corruptions is None:
+            raise InputError("To measure corruptions, give sdf-at evaluate --corruptions DIR.")
+        if self.surrogate and not {"minimum_norm", "robust_accuracy"} & {*self.measure}:
+            raise InputError("--surrogate is for attacks, and --measure names none.")
+
+    @property
+    def suite_plans(self) -> dict[str, SuitePlan]:
+        """Each once, by name. Other functions of the same name are numbered."""
+        plans: dict[str, SuitePlan] = {}
+        for plan in dict.fromkeys(map(SuitePlan.of, self.suites)):
+            named = replace(plan, number=len(plans) + 1) if plan.name in plans else plan
+            plans[named.name] = named
+        return plans
 
     def for_model(self, own: Sequence[ThreatModel]) -> Self:
         """What was typed leads, and then the model's `own` threat models.
@@ -111,15 +130,16 @@ class Settings:
                     function = self.functions.get(attack)
                     found.append(MinimumNorm(attack, norm, geometry, *shared, function))
             headlines = [threat.radius for threat in threats if threat.norm == norm]
-            for suite in dict.fromkeys(self.suites if "robust_accuracy" in wanted else ()):
+            for suite in self.suite_plans.values() if "robust_accuracy" in wanted else ():
                 found.append(SuiteAccuracy(suite, norm, radii, *shared, afresh=headlines))
         if "curvature" in wanted:  # A second derivative takes about thrice the memory of a first.
             found.append(LossCurvature(max(1, self.batch_size // 3)))
-        own = [name for name in dict.fromkeys(wanted) if name not in EVALUATION_DEFAULTS.measure]
+        own = [name for name in dict.fromkeys(wanted) if name not in _MEASUREMENTS]
         return found + [measurement_named(name, threats[0]) for name in own]
 
     def recorded(self) -> dict[str, Any]:
         """As results.json holds them, with each norm's radii under its name."""
         values = vars(self).items()
         plain = {name: value for name, value in values if name not in ("functions", "radii")}
+        plain["suites"] = list(self.suite_plans)
         return plain | dict.fromkeys(EVALUATION_DEFAULTS.norms) | self.radii

@@ -1,14 +1,13 @@
 """The model and the images that an evaluation is about."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from sdf_at._core.adapted import Adapted
-from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
@@ -21,17 +20,22 @@ from sdf_at.data import (
     read_splits,
     three_splits,
 )
-from sdf_at.evaluation import measuring, predict
+from sdf_at.evaluation import CorruptionAccuracy, Measurement, measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
-from sdf_at.runs.evaluate.chosen_images import choose_images
+from sdf_at.runs.evaluate.benchmark_data import Benchmark, read_benchmark
+from sdf_at.runs.evaluate.chosen_images import choose_images, corrupted_images
 from sdf_at.runs.evaluate.settings import Settings
+from sdf_at.runs.evaluate.surrogate import Surrogate, open_surrogate, settled_surrogate
 
 FIRST_IMAGES = 4  # What a model is met on.
 
 
 @dataclass(frozen=True)
 class Subject:
-    """Labels are in the model's class order. `notes` say what was adjusted to get there."""
+    """Labels are in the model's class order. `notes` say what was adjusted to get there.
+
+    `corrupted` holds each kind of corruption's images, by severity.
+    """
 
     model: Classifier
     images: ImageSet
@@ -39,22 +43,30 @@ class Subject:
     data_source: str
     device: torch.device
     notes: list[str]
+    surrogate: Surrogate | None = None
+    benchmark: Benchmark | None = None
+    corrupted: dict[str, list[ImageSet]] = field(default_factory=dict)
 
     @classmethod
     def load(cls, settings: Settings, device: torch.device) -> Self:
         """The command's subject. Every process that calls this gets the same one."""
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(settings.seed)  # For a factory's random weights.
-            opened = _open_model(settings)
+            opened, other = _open_model(settings), open_surrogate(settings)
         model = opened.model.to(device).requires_grad_(False)
         card = model.card
 
         dataset = settings.dataset or card.dataset or "cifar10"
         layout = layout_for(model, settings.image_size)
-        needs_training = opened.has_guesses or settings.split != "test"
-        splits = read_splits(
-            dataset, settings.root, layout, needs_training, settings.label_column, card
-        )
+        has_guesses = opened.has_guesses or (other is not None and other.has_guesses)
+        needs_training, benchmark = has_guesses or settings.split != "test", None
+        if settings.protocol:
+            splits, benchmark = read_benchmark(settings, card, layout, needs_training)
+            settings, dataset = benchmark.limited(settings), benchmark.dataset
+        else:
+            splits = read_splits(
+                dataset, settings.root, layout, needs_training, settings.label_column, card
+            )
         notes = list(splits.notes)
         images = choose_images(splits, settings, card, notes)
 
@@ -63,7 +75,7 @@ class Subject:
         classes = meet(model, first, len(splits.class_names) or None).behaviour.classes
         images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
 
-        trial = _trial_images(splits, settings, card, classes, device) if opened.has_guesses else ()
+        trial = _trial_images(splits, settings, card, classes, device) if has_guesses else ()
         model = opened.settle(*trial, resizing=settings.image_size is None)
         model.to(device).requires_grad_(False)
         notes += model.notes
@@ -72,10 +84,18 @@ class Subject:
         adapted = meet(model, first, classes)
         if takes_channels_last(adapted, first):
             model.to(memory_format=torch.channels_last)
-        notes += adapted.behaviour.notes
+        surrogate = settled_surrogate(other, trial, settings, model, first, notes)
+        behaviour = adapted.behaviour
+        notes += (replace(behaviour, no_gradient=None) if surrogate else behaviour).notes
         if not splits.is_labelled:
             images = _self_labelled(images, model, first.to(device), notes)
-        return cls(model, images, names, settings.root or dataset, device, notes)
+        corrupted = corrupted_images(splits, images, settings, card, classes)
+        source = settings.root or dataset
+        return cls(model, images, names, source, device, notes, surrogate, benchmark, corrupted)
+
+    def measurements(self, settings: Settings) -> list[Measurement[Any]]:
+        found = settings.measurements(len(self.class_names))
+        return [*found, CorruptionAccuracy(self.corrupted)] if self.corrupted else found
 
     @property
     def dtype_name(self) -> str:
@@ -87,14 +107,7 @@ class Subject:
         return images.to(self.device).contiguous(), labels.to(self.device)
 
     def model_hash(self) -> str:
-        """Of the weights and normalisation, so a checkpoint and its export have the same."""
-        tensors = self.model.state_dict().values()
-        return sha256_of(_weights_in(tensors))
-
-    def model_fingerprint(self) -> str:
-        """Of its code as well, and of nothing that tells where its file lies."""
-        model = self.model
-        return code_fingerprint([model.network, model.mean, model.std, model.mirror])
+        return weights_hash(self.model)
 
     def data_hash(self, batch_size: int) -> str:
         batches = map(self.images.batch, torch.arange(len(self.images)).split(batch_size))
@@ -103,7 +116,13 @@ class Subject:
 
     def identity(self) -> str:
         """Changes with the weights, and with whatever was guessed about the model."""
-        return digest_of([self.model_hash(), self.model.card.stored()])
+        models = [self.model, self.surrogate.model] if self.surrogate else [self.model]
+        return digest_of([[weights_hash(model), model.card.stored()] for model in models])
+
+
+def weights_hash(model: Classifier) -> str:
+    """Of the weights and normalisation, so a checkpoint and its export have the same."""
+    return sha256_of(_weights_in(model.state_dict().values()))
 
 
 def layout_for(model: Classifier, image_size: int | None = None) -> Layout:

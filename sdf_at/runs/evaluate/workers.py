@@ -43,11 +43,12 @@ def load_for_parent(settings: Settings, devices: list[torch.device]) -> Subject:
 
 
 def performer(subject: Subject, settings: Settings) -> Performer:
-    return partial(perform, subject, settings.measurements(len(subject.class_names)))
+    return partial(perform, subject, subject.measurements(settings))
 
 
 def perform(subject: Subject, measurements: Sequence[Measurement[Any]], part: Part) -> Any:
-    batch = Batch(*subject.batch(part.start, part.stop - part.start), part.start == 0)
+    images, labels = subject.batch(part.start, part.stop - part.start)
+    batch = Batch(images, labels, part.start == 0, part.start, subject.surrogate)
     return measurements[part.measurement].run_on(subject.model, batch)
 
 
