@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--attacks",
         "minimum-norm attacks: sdf, deepfool, either with a budget as in sdf-20, ddn, fmn, fab, "
-        "cw, alma, or package.module:function",
+        "cw, alma, pdpgd, sigma-zero, or package.module:function",
         nargs="+",
         default=list(DEFAULTS.attacks),
         metavar="NAME",

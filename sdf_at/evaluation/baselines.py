@@ -51,10 +51,10 @@ def minimum_norm(
         images: Shape (B, ...).
         labels: Shape (B,). By default, the model's own predictions.
         attack: `sdf` or `deepfool`, published or, as in `sdf-20`, with a budget; `ddn`, `fmn`,
-            `fab`, `cw` or `alma`; or a function, or its name as `package.module:function`. It is
-            called with the model, images, labels and, if it takes one, the norm, and returns
-            examples.
-        norm: `"l2"` or `"linf"`.
+            `fab`, `cw`, `alma`, `pdpgd` or `sigma-zero`; or a function, or its name as
+            `package.module:function`. It is called with the model, images, labels and, if it
+            takes one, the norm, and returns examples.
+        norm: As in `superdeepfool`. A baseline that lacks the norm is refused.
         seed: For attacks that draw random numbers.
         batch_size: Most images that go through the model at once.
         surrogate: The attack runs again with this model's gradients, and the nearer example wins.
@@ -75,6 +75,7 @@ def supports(attack: str, norm: NormName) -> bool:
     """A baseline is never run in a norm other than the one that was asked for."""
     known = norm_named(norm).library_names
     forms = {"fab": "autoattack" in known, "fmn": known.get("foolbox") in _FMN_FORMS}
+    forms |= {name: known.get("adv-lib") in own for name, own in _ADV_LIB_FORMS.items()}
     return forms.get(attack, attack not in _BASELINES or norm == L2.name)
 
 
@@ -97,9 +98,10 @@ def find_attack(name: str | Callable[..., Any], norm: NormName) -> Callable[...,
         return partial(family, norm=norm, budget=int(own[2]) if own[2] else None)
     if not supports(name, norm):
         raise InputError(f"The attack {name} has no {norm} form.")
-    if name == "alma" and importlib.util.find_spec("adv_lib") is None:
+    if name in _ADV_LIB_FORMS and importlib.util.find_spec("adv_lib") is None:
         raise InputError(
-            "ALMA needs adv-lib: pip install wheel && pip install --no-build-isolation adv-lib"
+            f"The attack {name} needs adv-lib: "
+            "pip install wheel && pip install --no-build-isolation adv-lib"
         )
     try:
         foreign = pkgutil.resolve_name(name) if ":" in name else _BASELINES[name]
@@ -171,6 +173,15 @@ def _fmn_linf(values: int) -> Any:
     return _foolbox().attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * values**0.5)
 
 
+def _fmn_l1(values: int) -> Any:
+    return _foolbox().attacks.L1FMNAttack(steps=_STEPS)
+
+
+def _fmn_l0(values: int) -> Any:
+    """A step must be long enough to take a value across its range: 10 on CIFAR-10."""
+    return _foolbox().attacks.L0FMNAttack(steps=_STEPS, max_stepsize=0.18 * values**0.5)
+
+
 def _onto_sphere(x: Any, x0: Any, epsilon: Any) -> Any:
     """FMN's l2 projection as adv-lib makes it, on EagerPy tensors. Foolbox's moves nothing."""
     change = (x - x0).flatten(1)
@@ -205,11 +216,29 @@ def _fab(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
     return nearest
 
 
-def _alma(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-    from adv_lib.attacks import alma
+def _adv_lib(name: str) -> Foreign:
+    def run(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+        if name == "alma" and count_classes(model, images) < 3:
+            raise InputError("ALMA's loss needs at least 3 classes, and the model has 2.")
+        attack = getattr(importlib.import_module("adv_lib.attacks"), name.replace("-", "_"))
+        settings = _ADV_LIB_FORMS[name][NORMS[norm].library_names["adv-lib"]]
+        return attack(model, images, labels, num_steps=_STEPS, **settings)
 
-    return alma(model, images, labels, num_steps=_STEPS, init_lr_distance=0.1, α=0.5)
+    return run
 
 
-_FMN_FORMS = {"L2": _fmn_l2, "LInf": _fmn_linf}
-_BASELINES: dict[str, Foreign] = {"ddn": _ddn, "fmn": _fmn, "fab": _fab, "cw": _cw, "alma": _alma}
+_FMN_FORMS = {"L2": _fmn_l2, "LInf": _fmn_linf, "L1": _fmn_l1, "L0": _fmn_l0}
+# The library's defaults are for 500 steps or more. These did best at 100, on training images.
+_ADV_LIB_FORMS: dict[str, dict[str, dict[str, Any]]] = {
+    "alma": {
+        "l2": {"init_lr_distance": 0.1, "α": 0.5},
+        "l1": {"distance": "l1", "init_lr_distance": 5.0, "α": 0.5},
+    },
+    "pdpgd": {
+        "l1": {"norm": 1, "primal_lr": 1.0, "dual_ratio_init": 0.1},
+        "l0": {"norm": 0, "primal_lr": 3.0, "dual_ratio_init": 0.1, "dual_lr": 0.3},
+    },
+    "sigma-zero": {"l0": {}},
+}
+_BASELINES: dict[str, Foreign] = {"ddn": _ddn, "fmn": _fmn, "fab": _fab, "cw": _cw}
+_BASELINES |= {name: _adv_lib(name) for name in _ADV_LIB_FORMS}

@@ -5,6 +5,7 @@ import torch
 
 from benchmarks.referee import Counted
 from sdf_at import InputError
+from sdf_at._core.norms import distance_between
 from sdf_at.evaluation import minimum_norm
 from sdf_at.evaluation.distances import summarize_distances
 from sdf_at.evaluation.geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
@@ -41,6 +42,34 @@ def test_every_attack_ends_on_the_boundary(attack, norm):
     assert (classify(model, IMAGES.lerp(result.adversarial, 0.99)) == labels).all()
     assert (result.distance >= exact).all() and (result.distance / exact).median() < 1.2
     assert (result.forwards.sum(), result.backwards.sum()) == (counted.forwards, counted.backwards)
+
+
+@pytest.mark.parametrize(
+    ("attack", "norm"),
+    [
+        ("fmn", "l1"),
+        ("fmn", "l0"),
+        pytest.param("alma", "l1", marks=needs_adv_lib),
+        pytest.param("pdpgd", "l1", marks=needs_adv_lib),
+        pytest.param("pdpgd", "l0", marks=needs_adv_lib),
+        pytest.param("sigma-zero", "l0", marks=needs_adv_lib),
+    ],
+)
+def test_a_sparse_baseline_runs_in_its_own_norm(attack, norm):
+    model, images = linear(256, 3), torch.rand(7, 1, 16, 16)
+    exact, dense = (minimum_norm(model, images, norm=one) for one in (norm, "l2"))
+    distance = minimum_norm(model, images, attack=attack, norm=norm).distance
+    assert (distance >= 0.99 * exact.distance).all()
+    assert (distance / distance_between(dense.adversarial, images, norm)).median() < 0.8
+
+
+@pytest.mark.parametrize(
+    ("attack", "norm"),
+    [("ddn", "l1"), ("alma", "l0"), ("sigma-zero", "l1"), ("fab", "l0"), ("fmn", "l0_pixels")],
+)
+def test_a_baseline_that_lacks_the_norm_is_refused(attack, norm):
+    with pytest.raises(InputError, match=f"{attack} has no {norm} form"):
+        minimum_norm(linear(16, 3), IMAGES, attack=attack, norm=norm)
 
 
 @needs_adv_lib

@@ -8,7 +8,7 @@ projected, in Adam's own metric, onto the ball at whose edge the boundary is exp
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import SparseNorm, choose_rows, ratio
+from sdf_at._core.norms import L1, SparseNorm, choose_rows, ratio
 from sdf_at.attacks.steps.boundary import Boundary
 from sdf_at.attacks.steps.plan import Schedule
 from sdf_at.attacks.steps.rough_trajectory import RESCALE, START_OVER_REACH, RoughTrajectory
@@ -20,6 +20,8 @@ _BETA_1 = (0.6, 0.8)
 _PRECONDITIONING_POWER = (0.5, 1.0)
 _DENSE_START = 0.6  # Of the longest change that the bounds allow.
 _DENSE_UNTIL = 0.3  # The progress by which its radius has fallen to the best distance so far.
+# A count cannot tell which values to keep. So dense restarts prune in l1 until this progress.
+_RELAXED_UNTIL = 0.7
 _LEAST_SPREAD = 1e-4  # Of a value's gradients, over the largest.
 
 
@@ -58,12 +60,16 @@ class SparseTrajectory(RoughTrajectory):
         self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
     ) -> Tensor:
         norm, is_dense = self._norm, self._restarts > 1
-        radius = self._radius(here, margin, normal, progress).maximum(least_radius)
-        widest = self._state.least_distance
+        start, widest = self._start_radius, self._state.least_distance
+        if is_dense and progress < _RELAXED_UNTIL and norm.is_count:
+            norm = L1()
+            size = ratio(norm.length(self._widths), self._norm.length(self._widths))
+            start, widest, least_radius = size * start, size * widest, size * least_radius
+        radius = self._radius(norm, here, margin, normal, progress).maximum(least_radius)
         if is_dense and progress < _DENSE_UNTIL:
-            radius = radius if self._momentum_weight else self._start_radius
+            radius = radius if self._momentum_weight else start
             fall = progress / _DENSE_UNTIL
-            widest = self._start_radius ** (1 - fall) * widest.minimum(self._start_radius) ** fall
+            widest = start ** (1 - fall) * widest.minimum(start) ** fall
         radius = norm.rounded(radius.minimum(norm.just_below(widest)), up=~(margin > 0))
 
         # Each value is measured in its own range, so that features may have any scales.
@@ -80,9 +86,11 @@ class SparseTrajectory(RoughTrajectory):
         metric = (ease * self._widths * most).clamp(min=torch.finfo(ease.dtype).tiny)
         return norm.project(here + step, radius, self._room, metric)
 
-    def _radius(self, here: Tensor, margin: Tensor, normal: Tensor, progress: float) -> Tensor:
+    def _radius(
+        self, norm: SparseNorm, here: Tensor, margin: Tensor, normal: Tensor, progress: float
+    ) -> Tensor:
         """Where the boundary is expected, by the slope of the values that are in use."""
-        rescale, length = cosine_fall(*RESCALE, progress), self._norm.length(here)
+        rescale, length = cosine_fall(*RESCALE, progress), norm.length(here)
         slope = (normal * here).abs().sum(1) / length
         to_plane = ((self._state.beyond(rescale) - margin) / slope).nan_to_num(0.0)
         radius = length + to_plane.clamp(-rescale * length, rescale * length)
