@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdf_at._core.norms import format_radius
-from sdf_at.evaluation import Kind, Metric, Radius
+from sdf_at.evaluation import Kind, Metric, Radius, Status
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Cell:
     needed: bool = True
     attacks: frozenset[str] = frozenset()
     is_in_doubt: bool = False
+    status: Status | None = None
 
 
 def attacks_in(norm: str, metrics: Iterable[Metric]) -> frozenset[str]:

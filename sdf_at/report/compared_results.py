@@ -7,7 +7,7 @@ from typing import Any
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import Metric, Radius, Results
+from sdf_at.evaluation import Metric, Radius, Results, status_of, worst_case_status
 from sdf_at.report.compared import Cell, Compared, attacks_in, row_of
 from sdf_at.report.compared_runs import METRICS, experiment_of, read_config, read_run, settings_of
 from sdf_at.report.migration import with_outcomes
@@ -64,7 +64,9 @@ def _cells(results: Results) -> dict[str, Cell]:
     for row in results.robust_accuracy:
         metric, least = row.metric(), row.worst_case
         is_in_doubt = has_failed and least.correct > 0
-        cells[row_of(metric)] = Cell(metric, is_in_doubt=is_in_doubt)
+        cells[row_of(metric)] = Cell(
+            metric, is_in_doubt=is_in_doubt, status=status_of(row, results)
+        )
         same_radius = (
             other.correct
             for other in results.robust_accuracy
@@ -76,6 +78,7 @@ def _cells(results: Results) -> dict[str, Cell]:
             needed=least.correct < min(same_radius),
             attacks=attacks_in(row.norm, results.metrics),
             is_in_doubt=is_in_doubt,
+            status=worst_case_status(row, results),
         )
     return cells
 

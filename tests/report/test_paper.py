@@ -6,12 +6,14 @@ import subprocess
 
 import numpy as np
 import pytest
+import torch
 import yaml
 
+from sdf_at import evaluate
 from sdf_at.cli import main
 from sdf_at.report import ResultsSection, grouped, read_compared, read_metrics, read_scores
 from sdf_at.report.charts import Chart
-from tests.helpers import ROOT
+from tests.helpers import ROOT, Function
 
 ROBUST, IMAGES = "Robust, l2 0.5 (sdf-3+pgd)", 400
 PGD = {"class_path": "sdf_at.training.PGD", "init_args": {"steps": 3}}
@@ -234,3 +236,16 @@ def test_only_an_earlier_comparison_is_replaced(run, paper, fails, tmp_path):
     assert "differences.tex" in fails("compare", first, tmp_path / "b", "--output", folder)
     assert (folder / "results.tex").read_text() == before
     assert "needs 2 different" in fails("compare", first, tmp_path / "b", "--names", "x", "x")
+
+
+def test_evaluations_lead_with_their_strongest_suite(tmp_path, paper, short_autoattack):
+    images = torch.tensor([[0.9, 0.1]] * 12 + [[0.55, 0.45], [0.1, 0.9]])
+    labels = torch.tensor([0] * 13 + [1])
+    options = {"threat": "linf:0.1", "suite": ["auto", "sdf"], "measure": "robust_accuracy"}
+    for name, shift in (("wide", 0), ("narrow", 0.7)):
+        model = Function(lambda x, shift=shift: 10 * (x + torch.tensor([0, shift])))
+        evaluate(model, images, labels, name=name, progress=False, **options).save(tmp_path / name)
+    folder = paper(tmp_path / "narrow", tmp_path / "wide")
+    assert winners(folder) == [("wide", "Robust, linf 0.1 (auto)")]
+    difference = rows_of(folder / "differences.csv")[1]
+    assert float(difference["p_over_images"]) == pytest.approx(2 / 2**12) and not difference["low"]

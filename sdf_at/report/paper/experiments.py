@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdf_at.evaluation import Kind, Metric, Radius, wilson_interval
+from sdf_at.evaluation import Kind, Metric, Radius, Status, wilson_interval
 from sdf_at.report.compared import Cell, Compared
 from sdf_at.report.comparison import Group, folder_names
 from sdf_at.report.paper.names import name_of, telling_keys
@@ -56,6 +56,10 @@ class Experiment:
         count = self.count(label)
         return wilson_interval(round(self.mean(label) * count), count) if count else None
 
+    def status(self, label: str) -> Status | None:
+        """The weakest of its seeds'. A run's figures have none."""
+        return min((cell.status for cell in self.cells(label)), key=_rank, default=None)
+
     def is_in_doubt(self, label: str) -> bool:
         return any(cell.is_in_doubt for cell in self.cells(label))
 
@@ -88,7 +92,8 @@ def leading_labels(experiments: Sequence[Experiment]) -> list[str]:
     labels = [CLEAN] * any(one.cells(CLEAN) for one in experiments)
     for own in rivals.values():
         kept = list(own)
-        for label in own:
+        # Of equal figures, the one that stays has the best status, or else names more attacks.
+        for label in sorted(own, key=lambda label: (_rank(own[label].status), len(label))):
             if any(_supersedes(other, label, experiments) for other in kept if other != label):
                 kept.remove(label)
         labels += kept
@@ -97,6 +102,10 @@ def leading_labels(experiments: Sequence[Experiment]) -> list[str]:
 
 def radius_of(metric: Metric) -> Radius:
     return Radius(metric.norm or "", metric.epsilon or 0)
+
+
+def _rank(status: Status | None) -> int:
+    return [None, *Status].index(status)
 
 
 def _supersedes(label: str, weaker: str, experiments: Sequence[Experiment]) -> bool:

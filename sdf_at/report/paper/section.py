@@ -1,17 +1,18 @@
 """A paper's results section, from the results that were named to `compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sdf_at._core.locks import owning
+from sdf_at.evaluation import Status
 from sdf_at.report.comparison import Group, comparison_table, own_warnings
 from sdf_at.report.html import render_page
 from sdf_at.report.paper.cautions import cautions
 from sdf_at.report.paper.charts import PaperChart, PaperCharts
 from sdf_at.report.paper.differences import differences_of
-from sdf_at.report.paper.experiments import leading_labels, named_experiments
+from sdf_at.report.paper.experiments import Experiment, leading_labels, named_experiments
 from sdf_at.report.paper.folder import replace_comparison
 from sdf_at.report.paper.tables import (
     PaperTable,
@@ -45,7 +46,8 @@ class ResultsSection:
         self._tables = {name: one for name, one in tables.items() if one.records}
         charts = PaperCharts(experiments, labels)
         self._charts = charts.all()
-        self.warnings = [*self._cautions, *own_warnings(groups), *charts.left_out]
+        self.warnings = [*self._cautions, *_unfit(experiments, labels)]
+        self.warnings += own_warnings(groups) + charts.left_out
 
     def leading_tables(self) -> list[Table]:
         return [
@@ -92,6 +94,15 @@ class ResultsSection:
         start += f"\\extrafloats{{{len(parts)}}}\n"
         body = "".join(f"{part}\n" for part in parts)
         return f"{start}\\begin{{document}}\n{body}\\end{{document}}\n"
+
+
+def _unfit(experiments: Sequence[Experiment], labels: Sequence[str]) -> Iterator[str]:
+    for one in experiments:
+        if not any(map(one.cells, labels)):
+            yield f"{one.name}: It has no accuracy on test images. Measure it with sdf-at evaluate."
+        for label in labels:
+            if (status := one.status(label)) in (Status.ESTIMATE, Status.TOO_HIGH):
+                yield f'{one.name}: "{label}" has the status "{status}", so do not publish it.'
 
 
 def _latex_figure(one: PaperChart) -> str:

@@ -88,6 +88,7 @@ def _record(experiment: Experiment, label: str) -> dict[str, Any]:
         "standard_deviation": statistics.stdev(values) if len(values) > 1 else math.nan,
         "seeds": len(values),
         "images": experiment.count(label) or "",
+        "status": experiment.status(label) or "",
         "in_doubt": experiment.is_in_doubt(label),
     }
 
