@@ -72,8 +72,9 @@ class ByClass:
             x, note = "Classes, from the worst", "Each line has its own order of the classes."
             charts = [Chart("Accuracy over the classes", x, "Accuracy (%)", self._draw_all, note)]
         if self._leading.answers:
-            title = f"What the examples are taken for, {self._leading.title.lower()}"
-            charts.append(Chart(title, "Examples", "", self._draw_answers))
+            title = "What the examples are taken for"
+            note = f"The commonest answers, for the column {self._leading.title}."
+            charts.append(Chart(title, "Examples", "", self._draw_answers, note))
         return charts
 
     def columns(self) -> dict[str, list[Any]]:
@@ -104,9 +105,10 @@ class ByClass:
         least, (name, images) = self._fraction(accuracy, worst), self._name_and_count(worst)
         interval = format_interval(wilson_interval(accuracy.correct[worst], images))
         ties = sum(self._fraction(accuracy, index) == least for index in others)
+        level = f", level with {ties:,} more" * bool(ties)
         return (
-            f"Worst class, {accuracy.title.lower()}: {name}, {format_percent(least)} ({images} "
-            f"images, 95% interval {interval}){f', level with {ties:,} more' * bool(ties)}."
+            f"Worst class, {accuracy.title.lower()}: {name}, with {format_percent(least)} ("
+            f"{images} images, 95% interval {interval}){level}."
         )
 
     def _name_and_count(self, index: int) -> tuple[str, int]:

@@ -25,8 +25,8 @@ def test_each_class_and_what_its_examples_turn_into(tmp_path):
     assert [(one.samples, one.correct) for one in results.classes] == [(4, 4), (4, 3), (4, 4)]
     (by_class,) = filter(None, (row.by_class for row in results.robust_accuracy))
     assert by_class.robust == [4, 0, 3] and by_class.confusions == [(1, 2, 3), (2, 0, 1)]
-    assert "Worst class, robust at linf 0.1: 1, 0.0% (4 images" in page
-    assert "Worst class, clean: 1, 75.0%" in page
+    assert "Worst class, robust at linf 0.1: 1, with 0.0% (4 images" in page
+    assert "Worst class, clean: 1, with 75.0%" in page
     assert read_results(tmp_path).robust_accuracy == results.robust_accuracy
     with (tmp_path / "classes.csv").open() as file:
         assert list(csv.reader(file))[2] == ["1", "1", "4", "3", "0", "2 (3)"]

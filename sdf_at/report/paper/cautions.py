@@ -31,6 +31,8 @@ def cautions(experiments: Sequence[Experiment], labels: Sequence[str]) -> dict[s
         for one, other in itertools.combinations(measured, 2):
             if cause := mismatch(label, one, other):
                 found.setdefault(_MISMATCHES[cause], f"as between {one.name} and {other.name}")
+    if _MISMATCHES["other images"] in found:
+        found.pop(_MISMATCHES["maybe other images"], None)
     threats = {one.name: " and ".join(map(str, one.first.threats)) or "none" for one in experiments}
     if len({frozenset(one.first.threats) for one in experiments}) > 1:
         each = "; ".join(f"{name} has {own}" for name, own in threats.items())

@@ -1,6 +1,7 @@
 """Which charts a paper gets, each with the numbers that it draws."""
 
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -27,6 +28,7 @@ from sdf_at.report.paper.experiments import CLEAN, Experiment
 from sdf_at.report.training_log import Curve
 
 _BANDS = "Lines are means over seeds, and bands span the seeds."
+_AXIS_WIDTH = 30
 _UNITS: dict[str, dict[str, float]] = {
     "passes": {"billions": 1e9, "millions": 1e6, "thousands": 1e3},
     "time": {"hours": 3600, "minutes": 60, "seconds": 1},
@@ -69,10 +71,11 @@ class PaperCharts:
             attacks = {attacks_in(norm, (c.metric for c in one.cells.values())) for one in results}
             said = self._cautions + ["The attacks differ"] * (len(attacks - {frozenset()}) > 1)
             drawing = Drawing(self._drawing.names, list(dict.fromkeys(said)))
-            radii = [threat.epsilon for threat in threats if threat.norm == norm]
+            drawn = (one.first for one in self._experiments if one.name in bands)
+            radii = sorted({t.epsilon for one in drawn for t in one.threats if t.norm == norm})
             note = (
-                "It is the lowest that any attack left at that radius or a smaller one, so it is "
-                f"tightest where a suite was run, as at the vertical line. {_BANDS}"
+                "On the attacked images, it is the lowest that any attack left at that radius or a "
+                f"smaller one. A vertical line marks a threat model. {_BANDS}"
             )
             draw = partial(drawing.lines, bands, radii)
             title = f"Accuracy against the {norm} radius"
@@ -92,7 +95,7 @@ class PaperCharts:
             for row in records:
                 points.setdefault(row["experiment"], []).append((row["clean"], row["robust"]))
             draw = partial(self._drawing.points, {k: np.array(v) for k, v in points.items()})
-            axes = "Clean accuracy (%)", f"{label}, %"
+            axes = "Clean accuracy (%)", _accuracy_axis(label)
             note = "Filled marks are means, and hollow ones are seeds."
             chart = Chart("Clean against robust accuracy", *axes, draw, note, for_paper=True)
             yield PaperChart(_file_name("clean-against", label), chart, records)
@@ -136,10 +139,19 @@ class PaperCharts:
         unit = next((unit for unit, size in units.items() if most >= 2 * size), list(units)[-1])
         scaled = {name: band._replace(x=band.x / units[unit]) for name, band in bands.items()}
         (what, note), draw = _COSTS[cost], partial(drawing.lines, scaled, ())
-        title, axes = f"Validation accuracy against {cost}", (f"{what} ({unit})", f"{subject}, %")
+        title, axes = (
+            f"Validation accuracy against {cost}",
+            (f"{what} ({unit})", _accuracy_axis(subject)),
+        )
         chart = Chart(title, *axes, draw, f"{note} {_BANDS}", for_paper=True)
         x = "seconds" if cost == "time" else cost
         return PaperChart(_file_name(cost, subject), chart, _records(bands, x))
+
+
+def _accuracy_axis(label: str) -> str:
+    """In short lines, as a longer one would not fit beside the chart."""
+    kind, _, threat = label.partition(", ")
+    return "\n".join([f"{kind} accuracy (%)", *textwrap.wrap(threat, _AXIS_WIDTH)])
 
 
 def _records(bands: Mapping[str, Band], x: str) -> list[dict[str, Any]]:

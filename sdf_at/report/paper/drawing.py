@@ -47,6 +47,7 @@ class Drawing:
             del style["ls"], style["ms"]
             axes.plot(*(100 * points.T), ls="", ms=4, mfc="none", mew=0.7, **style)
             handles += axes.plot(*(100 * points.mean(0)), ls="", ms=7, alpha=0.85, **style)
+        axes.update_datalim([100 * points.mean(0) + shift for shift in (-0.5, 0.5)])
         axes.margins(0.12)
         axes.set_xlim(max(axes.get_xlim()[0], -2), min(axes.get_xlim()[1], 102))
         self._finish(axes, handles, list(seeds))
