@@ -246,6 +246,6 @@ def test_evaluations_lead_with_their_strongest_suite(tmp_path, paper, short_auto
         model = Function(lambda x, shift=shift: 10 * (x + torch.tensor([0, shift])))
         evaluate(model, images, labels, name=name, progress=False, **options).save(tmp_path / name)
     folder = paper(tmp_path / "narrow", tmp_path / "wide")
-    assert winners(folder) == [("wide", "Robust, linf 0.1 (auto)")]
+    assert winners(folder) == [("wide", "Robust, linf 0.1 (auto (reduced))")]
     difference = rows_of(folder / "differences.csv")[1]
     assert float(difference["p_over_images"]) == pytest.approx(2 / 2**12) and not difference["low"]

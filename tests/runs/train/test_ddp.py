@@ -70,6 +70,8 @@ def test_two_processes_train_as_one(root, tmp_path):
         assert dict(series(root / "exact", key)) == pytest.approx(
             dict(series(alone, key)), rel=1e-3
         )
+    clean = [read_scores(folder).columns[-1].figures[0] for folder in (root / "exact", alone)]
+    assert clean[0].outcomes == clean[1].outcomes and set(clean[0].outcomes) == {"0", "1"}
 
 
 def test_non_finite_loss_on_one_process_stops_both(root):
