@@ -20,6 +20,7 @@ from sdf_at._core.records import sha256_of
 _PACKAGE = Path(__file__).parents[1]
 # These change with how the model was last used, or where its class was written, and no answer does.
 _INCIDENTAL = {"training", "_is_full_backward_hook", "__doc__", "__firstlineno__", "__slotnames__"}
+_INCIDENTAL |= {"_limits_by_layout"}  # A Domain's cache.
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
 

@@ -33,7 +33,7 @@ class Domain:
     def __init__(self, bounds: Bounds = PIXEL_BOUNDS, mask: Any = None) -> None:
         self.low, self.high = _read_bounds(bounds)
         self.mask = None if mask is None else _read_mask(mask)
-        self._kept: dict[Any, tuple[Bound, Bound, Tensor | None]] = {}
+        self._limits_by_layout: dict[Any, tuple[Bound, Bound, Tensor | None]] = {}
 
     @property
     def is_pixels(self) -> bool:
@@ -44,6 +44,22 @@ class Domain:
     def width(self) -> float:
         """The widest range of a value."""
         return float(torch.as_tensor(self.high - self.low).max())
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.low, self.high
+
+    def __str__(self) -> str:
+        """
+        >>> str(Domain((0, None), mask=[1, 1, 0, 0]))
+        'bounds [0, inf], and a mask that lets 50% of the values change'
+        """
+        is_uniform = not isinstance(self.low, Tensor)
+        text = f"bounds [{self.low:g}, {self.high:g}]" if is_uniform else "bounds for each value"
+        if self.mask is None:
+            return text
+        movable = 100 * float(self.mask.float().mean())
+        return f"{text}, and a mask that lets {movable:.3g}% of the values change"
 
     def stored(self) -> dict[str, Any]:
         """As JSON or YAML can hold it. `Domain(**stored)` reads it back exactly."""
@@ -107,14 +123,14 @@ class Domain:
         They are kept, so that a training step copies nothing to its device.
         """
         key = (inputs.shape[1:], inputs.dtype, inputs.device)
-        if key not in self._kept:
+        if key not in self._limits_by_layout:
             with torch.inference_mode(False):
                 low, high = self.low, self.high
                 if isinstance(low, Tensor) and isinstance(high, Tensor):
                     low, high = (_spread("bounds", end, inputs).to(inputs) for end in (low, high))
                 mask = None if self.mask is None else _spread("mask", self.mask, inputs)
-                self._kept[key] = low, high, mask
-        return self._kept[key]
+                self._limits_by_layout[key] = low, high, mask
+        return self._limits_by_layout[key]
 
 
 def _read_bounds(bounds: Any) -> tuple[Bound, Bound]:

@@ -250,7 +250,7 @@ class SparseNorm(Norm):
 
 class L1(SparseNorm):
     name, usual_radius = "l1", 12.0
-    library_names: ClassVar = {"foolbox": "L1", "adv-lib": "l1"}
+    library_names: ClassVar = {"autoattack": "L1", "foolbox": "L1", "adv-lib": "l1"}
     turn, beta_2 = (1.2, 0.05), 0.8
 
     def length(self, rows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What an attacker may do: a norm, a radius, bounds and a mask."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.checks import check_images
-from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
+from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS, Norm, NormName, format_radius, norm_named
 
@@ -66,6 +66,10 @@ class ThreatModel:
         name = parts[1] if parts[1] in NORMS else re.sub("[-_]", "", parts[1].lower())
         return cls(_SPELLINGS.get(name, name), radius, bounds, mask)
 
+    @classmethod
+    def within(cls, domain: Domain, norm: NormName, radius: float) -> Self:
+        return cls(norm, radius, domain.bounds, domain.mask)
+
     def stored(self) -> str | dict[str, Any]:
         """For JSON or YAML: the text, and beside it any bounds or mask. `threat_models` reads it.
 
@@ -119,14 +123,6 @@ class ThreatModel:
         noise = norm.sample_inside(self.domain.room(inputs), self.radius)
         return self.project(inputs + noise.view(inputs.shape), inputs) - inputs
 
-    def check_is_on_pixels(self) -> None:
-        """For code that would otherwise attack outside this threat model."""
-        if not self.domain.is_pixels:
-            raise InputError(
-                "Training and evaluation take inputs in [0, 1], all of whose values may change. "
-                "Leave out the threat model's bounds and mask."
-            )
-
 
 _Threat = ThreatModel | str | Mapping[str, Any]
 Threats = _Threat | Iterable[_Threat] | None
@@ -154,11 +150,24 @@ def threat_models(given: Threats) -> list[ThreatModel]:
     return list(dict.fromkeys(found))
 
 
+def domain_of(threats: Sequence[ThreatModel]) -> Domain:
+    """The bounds and the mask, which threat models that are used together must share."""
+    for other in threats[1:]:
+        if other.domain != threats[0].domain:
+            raise InputError(
+                f"The threat models {threats[0]} and {other} differ in their bounds or mask. Give "
+                "each the same, as a ThreatModel: text stands for [0, 1] and no mask."
+            )
+    return threats[0].domain if threats and not threats[0].domain.is_pixels else PIXELS
+
+
+def describe_union(threats: Iterable[object]) -> str:
+    *first, last = map(str, threats)
+    return f"the union of {', '.join(first)} and {last}"
+
+
 def one_threat_model(given: Threats, user: str) -> ThreatModel | None:
-    """For a `user`, such as training, that takes one threat model on pixels."""
     found = threat_models(given)
     if len(found) > 1:
         raise InputError(f"{user} takes one threat model, not {' and '.join(map(str, found))}.")
-    for threat in found:
-        threat.check_is_on_pixels()
     return next(iter(found), None)

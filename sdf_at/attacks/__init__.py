@@ -7,6 +7,7 @@ from sdf_at.attacks.pgd import (
     falling_pgd as falling_pgd,
     is_fooled_within as is_fooled_within,
     pgd_perturbation as pgd_perturbation,
+    search_within as search_within,
 )
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.running import Runner as Runner

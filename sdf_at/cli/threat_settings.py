@@ -2,6 +2,7 @@
 
 A recipe's values give way to `threat`. Those that the user typed, as flags or in a file of their
 own, stay. A stored config counts as a recipe, as it spells out every value.
+Of several threat models, the first moves the adversary and validation. The module adds the rest.
 """
 
 import pkgutil
@@ -12,8 +13,8 @@ from typing import Any
 from jsonargparse import Namespace
 
 from sdf_at._core.norms import NORMS, norm_named
-from sdf_at._core.threat import ThreatModel, one_threat_model
-from sdf_at.training import LENGTHS, Adversary
+from sdf_at._core.threat import ThreatModel, threat_models
+from sdf_at.training import LENGTHS, Adversary, training_threats
 
 _ADVERSARY, _VALIDATION = "model.adversary", "callbacks.minimum_norm"
 _ARGUMENTS = f"{_ADVERSARY}.init_args"
@@ -44,14 +45,15 @@ class ThreatSettings:
                 self._written_in[name] = self._norm(config) if is_users else arguments.get("norm")
 
     def apply(self, config: Namespace) -> Namespace:
-        threat = _threat(config)
-        config.threat = threat and threat.text
+        threat, threats = _threat(config), training_threats(config.threat)
+        config.threat = ",".join(one.text for one in threats) or None
         moved_to = None if threat == self._recipes_threat() else threat
         if moved_to is not None:
             self._set(config, f"{_VALIDATION}.norm", moved_to.norm)
             is_same = config[f"{_VALIDATION}.norm"] == moved_to.norm
             self._set(config, f"{_VALIDATION}.epsilon", moved_to.radius if is_same else None)
-            self._move_suites(config, moved_to)
+        if threats and threats != (threat_models(self._recipe.threat) or [self._recipes_threat()]):
+            self._move_suites(config, threats)
         if config.get(_ADVERSARY) is not None:
             self._move_adversary(config, moved_to)
         return config
@@ -75,7 +77,9 @@ class ThreatSettings:
         kind: type[Adversary] = pkgutil.resolve_name(config[_ADVERSARY].class_path)
         arguments, norm, before = _arguments(config), self._norm(config), self._recipes_threat()
         known = [
-            one for one in (_threat(config), _validated_at(config)) if one and one.norm == norm
+            one
+            for one in (*threat_models(config.threat), _validated_at(config))
+            if one.norm == norm
         ]
         if norm is not None:
             config[f"{_ARGUMENTS}.norm"] = norm_named(norm).name
@@ -97,16 +101,16 @@ class ThreatSettings:
             else:
                 self._set(config, key, kind.lengths_for(norm, moved_to.radius).get(name))
 
-    def _move_suites(self, config: Namespace, threat: ThreatModel) -> None:
-        """The recipe's closing AutoAttack goes to the threat model. Its other radii are dropped."""
-        own, before = (
-            f"callbacks.autoattack_{one.norm}" for one in (threat, self._recipes_threat())
-        )
-        if not self._recipe[own].samples:
-            for name, value in self._recipe[before].items():
-                self._set(config, f"{own}.{name}", value)
-        self._set(config, f"{own}.epsilons", [threat.radius])
-        for other in (f"callbacks.autoattack_{norm}" for norm in NORMS if norm != threat.norm):
+    def _move_suites(self, config: Namespace, threats: list[ThreatModel]) -> None:
+        """The recipe's closing AutoAttack goes to each threat model, and not to its other radii."""
+        before, norms = f"callbacks.autoattack_{self._recipes_threat().norm}", set(NORMS)
+        for threat in threats:
+            own, norms = f"callbacks.autoattack_{threat.norm}", norms - {threat.norm}
+            if not self._recipe[own].samples:
+                for name, value in self._recipe[before].items():
+                    self._set(config, f"{own}.{name}", value)
+            self._set(config, f"{own}.epsilons", [threat.radius])
+        for other in (f"callbacks.autoattack_{norm}" for norm in norms):
             if not any(key.startswith(f"{other}.") for key in self.typed):
                 config[other].samples = 0
 
@@ -116,7 +120,7 @@ def _arguments(config: Namespace) -> dict[str, Any]:
 
 
 def _threat(config: Namespace) -> ThreatModel | None:
-    return one_threat_model(config.threat, "Training")
+    return next(iter(threat_models(config.threat)), None)
 
 
 def _validated_at(config: Namespace) -> ThreatModel:

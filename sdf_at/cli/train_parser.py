@@ -61,7 +61,7 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
             "threat",
             str | list[str] | None,
             None,
-            "The threat model, as in linf:8/255. It moves the adversary and every measurement.",
+            "As in linf:8/255, or linf:8/255,l1:12. It moves the adversary and every measurement.",
         ),
         ("measure", list[str], [], "Measurements of your own, each as package.module:Class."),
         ("choose_from_data", bool, False, "Choose the network, batch, epochs and augmentation."),

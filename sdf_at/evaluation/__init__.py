@@ -33,9 +33,14 @@ from sdf_at.evaluation.measurements.corruptions import (
 from sdf_at.evaluation.measurements.curvature import LossCurvature as LossCurvature
 from sdf_at.evaluation.measurements.minimum_norm import MinimumNorm as MinimumNorm
 from sdf_at.evaluation.measurements.suite_accuracy import SuiteAccuracy as SuiteAccuracy
+from sdf_at.evaluation.measurements.union import (
+    QuickUnion as QuickUnion,
+    suite_unions as suite_unions,
+)
 from sdf_at.evaluation.measurements.validation import QuickRobustness as QuickRobustness
 from sdf_at.evaluation.metrics import (
     CURVATURE_LABELS as CURVATURE_LABELS,
+    UNION as UNION,
     Kind as Kind,
     Metric as Metric,
 )
@@ -65,6 +70,7 @@ from sdf_at.evaluation.status import (
     has_enough_images as has_enough_images,
     is_fully_attacked as is_fully_attacked,
     status_of as status_of,
+    unions_of as unions_of,
     worst_case_status as worst_case_status,
 )
 from sdf_at.evaluation.suite_plans import GivenSuite as GivenSuite, SuitePlan as SuitePlan

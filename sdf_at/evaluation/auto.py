@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdf_at._core.norms import NORMS
 from sdf_at.evaluation.autoattack import APGD_CE, APGD_T, FAB_T, SQUARE, Member
 from sdf_at.evaluation.nearest import NearestExamples
 from sdf_at.evaluation.survivors import Survivors
@@ -69,7 +70,9 @@ class Auto:
     def _within(self, reach: Reach, epsilon: float) -> Tensor:
         distance = self._nearest.distance
         multiple = torch.where(self._nearest.settled, float(reach.settled), float(reach.unsettled))
-        return (distance <= multiple.clamp(min=self._least_reach) * epsilon) | distance.isinf()
+        limit = multiple.clamp(min=self._least_reach) * epsilon
+        is_count = NORMS[self._target.norm].is_count  # One more change is the least beyond ε.
+        return (distance <= (limit.ceil() if is_count else limit)) | distance.isinf()
 
     def _run_sdf(self, survivors: Survivors) -> None:
         for budget, reach in _SDF_BUDGETS.items():
@@ -106,12 +109,13 @@ class Auto:
         nearest_first = rest[self._nearest.distance[rest].argsort(stable=True)]
         sample = torch.zeros_like(survivors.pending)
         sample[nearest_first[[place * len(rest) // count for place in range(count)]]] = True
-        for member in self._target.applicable(_CHECKS):
-            survivors.run(member, sample, _CHECKS[member])
+        for wanted, name in _CHECKS.items():
+            for member in self._target.applicable([wanted]):
+                survivors.run(member, sample, name if member == wanted else f"check-{member.name}")
         if broken := int((sample & ~survivors.pending).sum()):
             self.warnings.append(
-                f"A check broke {broken} of {count} images that SDF had found safe, so all of "
-                "AutoAttack was run on every survivor. The model may have masked gradients, and "
+                f"A check broke {broken} of {count} images that SDF had found safe, so every "
+                "attack was run on every survivor. The model may have masked gradients, and "
                 "an attack that is made for it may break more."
             )
         return broken > 0

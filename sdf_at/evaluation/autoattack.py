@@ -5,18 +5,25 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from sdf_at._core.counting import CountedModel
+from sdf_at._core.domain import Domain
 from sdf_at._core.norms import NORMS, NormName
+from sdf_at._core.threat import ThreatModel
+from sdf_at.attacks import Problem, search_within
+from sdf_at.evaluation.unit_box import UnitBox
 
 _MAX_TARGETS = 9
 _LEAST_SIDE_FOR_SQUARE = 4
 # The DLR loss divides by the gap to the third logit, and its targeted form needs the fourth too.
 _LEAST_CLASSES = {"apgd-dlr": 3, "apgd-t": 4}
+# Our own PGD runs in their place where the library cannot.
+_STAND_INS = {"apgd-ce": "pgd-ce", "apgd-t": "pgd-t", "apgd-dlr": "pgd-t"}
+_PGD_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,19 @@ PLUS = tuple(
 RAND = (Member("apgd-ce", "rand"), Member("apgd-dlr", "rand"))
 
 
+def why_no_autoattack(norm: NormName, domain: Domain) -> str | None:
+    if "autoattack" not in NORMS[norm].library_names:
+        return f"There is no AutoAttack in {norm}"
+    return None if domain.mask is None else "AutoAttack cannot keep to a mask"
+
+
 def applicable(
-    members: Iterable[Member], classes: int, shape: torch.Size, norm: NormName
+    members: Iterable[Member], classes: int, shape: torch.Size, norm: NormName, domain: Domain
 ) -> tuple[Member, ...]:
     """The members that can run on this model. Untargeted DLR stands in for the targeted form."""
-    if "autoattack" not in NORMS[norm].library_names:
-        return ()
+    if why_no_autoattack(norm, domain):
+        ours = (Member(_STAND_INS[m.name], steps=m.steps) for m in members if m.name in _STAND_INS)
+        return tuple(dict.fromkeys(ours))
     is_image = len(shape) == 3 and min(shape[1:]) >= _LEAST_SIDE_FOR_SQUARE
     found = []
     for member in members:
@@ -70,14 +84,49 @@ def run_member(
     images: Tensor,
     labels: Tensor,
     *,
-    norm: NormName,
-    epsilon: float,
+    threat: ThreatModel,
     classes: int,
     device: torch.device,
     seed: int,
     batch_size: int,
 ) -> Tensor:
     """The member's examples. Each reseeds itself, so these are the ones a whole run would make."""
+    if member.name in _STAND_INS.values():
+        batches = zip(images.split(batch_size), labels.split(batch_size), strict=True)
+        found = (
+            _pgd(member, model, x.to(device), y.to(device), threat, classes) for x, y in batches
+        )
+        return torch.cat([examples.to(images) for examples in found])
+    shared = classes, device, seed, batch_size
+    if threat.domain.is_pixels:
+        return _from_library(member, model, images, labels, threat.norm, threat.radius, *shared)
+    box = UnitBox(model, images, threat.domain, threat.radius)
+    radius = threat.radius / box.scale
+    return box.examples(
+        _from_library(member, box, box.points, labels, threat.norm, radius, *shared)
+    )
+
+
+def _pgd(
+    member: Member, model: CountedModel, images: Tensor, labels: Tensor, threat: ThreatModel,
+    classes: int,
+) -> Tensor:  # fmt: skip
+    """On the cross-entropy or, if targeted, on the margin to each of the likeliest classes."""
+    problem = Problem.of(model, images, labels, threat.norm, domain=threat.domain)
+    examples, rows = problem.origin.clone(), torch.arange(len(images), device=images.device)
+    for rank in range(min(_MAX_TARGETS, classes - 1)) if member.name == "pgd-t" else [None]:
+        part = problem.subset(rows)
+        perturbation, fooled = search_within(part, threat.radius, member.steps or _PGD_STEPS, rank)
+        examples[rows] = part.point(perturbation).where(perturbation != 0, part.origin)
+        if not len(rows := rows[~fooled]):
+            break
+    return examples.view(images.shape)
+
+
+def _from_library(
+    member: Member, model: Any, images: Tensor, labels: Tensor, norm: NormName, epsilon: float,
+    classes: int, device: torch.device, seed: int, batch_size: int,
+) -> Tensor:  # fmt: skip
     from pyautoattack import AutoAttack
     from pyautoattack.autopgd_base import APGDAttack_targeted
 
@@ -91,8 +140,9 @@ def run_member(
     )
     attack.attacks_to_run = [member.name]
     attack.square.predict = lambda points: _without_ties(model(points))
-    targets = min(_MAX_TARGETS, classes - 1)
-    attack.apgd_targeted.n_target_classes = attack.fab.n_target_classes = targets
+    attack.fab.n_target_classes = min(_MAX_TARGETS, classes - 1)
+    targets = min(attack.apgd_targeted.n_target_classes, classes - 1)  # The library has 5 in l1.
+    attack.apgd_targeted.n_target_classes = targets
     if member.steps:
         attack.square.n_queries = member.steps
         # APGD works out its schedule of step sizes when it is made.

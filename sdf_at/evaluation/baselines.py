@@ -16,6 +16,7 @@ from torch import Tensor
 from sdf_at._core.adapted import Averaged
 from sdf_at._core.checks import check_counts
 from sdf_at._core.counting import CountedModel
+from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, frozen
 from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
@@ -43,6 +44,8 @@ def minimum_norm(
     seed: int = 0,
     batch_size: int = 128,
     surrogate: Model | None = None,
+    bounds: Bounds = PIXEL_BOUNDS,
+    mask: Tensor | None = None,
 ) -> AttackResult:
     """Run a minimum-norm attack in full precision. All end with the same line search.
 
@@ -58,8 +61,10 @@ def minimum_norm(
         seed: For attacks that draw random numbers.
         batch_size: Most images that go through the model at once.
         surrogate: The attack runs again with this model's gradients, and the nearer example wins.
+        bounds: As in `ThreatModel`. Other libraries' attacks take only [0, 1], and no mask.
+        mask: Likewise.
     """
-    run = find_attack(attack, norm)
+    run = find_attack(attack, norm, Domain(bounds, mask))
     check_counts(batch_size=batch_size)
     with measuring(model, seed), frozen(surrogate):
         results = []
@@ -89,13 +94,23 @@ def attack_passes(attack: str) -> int:
     return 2 * (int(own[2]) if own and own[2] else _STEPS)
 
 
-def find_attack(name: str | Callable[..., Any], norm: NormName) -> Callable[..., AttackResult]:
+def find_attack(
+    name: str | Callable[..., Any], norm: NormName, domain: Domain = PIXELS
+) -> Callable[..., AttackResult]:
     """The attack of that name, or an error that says why it cannot run."""
     if not isinstance(name, str):
-        return _behind_our_result(as_foreign(name), norm)
+        return _behind_our_result(as_foreign(name), norm, domain)
     if own := _OWN_ATTACK.fullmatch(name):
         family = superdeepfool if own[1] == "sdf" else deepfool
-        return partial(family, norm=norm, budget=int(own[2]) if own[2] else None)
+        return partial(
+            family,
+            norm=norm,
+            budget=int(own[2]) if own[2] else None,
+            bounds=domain.bounds,
+            mask=domain.mask,
+        )
+    if name in _BASELINES and not domain.is_pixels:
+        raise InputError(f"The attack {name} cannot keep to {domain}. Use sdf or deepfool.")
     if not supports(name, norm):
         raise InputError(f"The attack {name} has no {norm} form.")
     if name in _ADV_LIB_FORMS and importlib.util.find_spec("adv_lib") is None:
@@ -110,12 +125,14 @@ def find_attack(name: str | Callable[..., Any], norm: NormName) -> Callable[...,
             f"There is no attack {name!r}. Choose sdf, sdf-N, deepfool, deepfool-N, "
             f"{', '.join(_BASELINES)} or an importable package.module:function."
         ) from error
-    return _behind_our_result(as_foreign(foreign, by_name=True), norm)
+    return _behind_our_result(as_foreign(foreign, by_name=True), norm, domain)
 
 
-def _behind_our_result(foreign: Foreign, norm: NormName) -> Callable[..., AttackResult]:
+def _behind_our_result(
+    foreign: Foreign, norm: NormName, domain: Domain
+) -> Callable[..., AttackResult]:
     def run(model: Model, images: Tensor, labels: Tensor | None, batch_size: int) -> AttackResult:
-        return Runner(norm, batch_size=batch_size).run(
+        return Runner(norm, domain, batch_size=batch_size).run(
             _ForeignSolver(foreign, norm), model, images, labels
         )
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from sdf_at._core.adapted import Adapted, Averaged
 from sdf_at._core.checks import check_classes, check_counts, check_images
 from sdf_at._core.contact import first_contact
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen, logits_of
 
@@ -80,9 +81,9 @@ def count_classes(model: Model, images: Tensor) -> int:
     return logits_of(model, images[:1].to(device_of(model, images.device))).shape[1]
 
 
-def checked_model(model: Model, images: Tensor) -> Adapted:
+def checked_model(model: Model, images: Tensor, domain: Domain = PIXELS) -> Adapted:
     """The model as an ordinary classifier, once the images are known to be fit to try it on."""
-    check_images(images)
+    check_images(images, domain)
     if not len(images):
         raise InputError("There are no images to measure.")
     return first_contact(model, images)

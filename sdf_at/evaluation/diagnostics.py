@@ -36,11 +36,11 @@ class _Box(NamedTuple):
     @classmethod
     def of(cls, threat: ThreatModel, images: Tensor) -> Self:
         """Where there is no bound, the batch's own extremes give the scale."""
-        bounds, extremes = threat.bounds or (-math.inf, math.inf), (images.min(), images.max())
-        movable = torch.as_tensor(True if threat.mask is None else threat.mask).to(images.device)
-        limits = (torch.as_tensor(bound).to(images) for bound in bounds)
-        finite = (one.where(one.isfinite(), end) for one, end in zip(limits, extremes, strict=True))
-        return cls(*(limit.where(movable, images) for limit in finite))
+        room, extremes = threat.domain.room(images), (images.min(), images.max())
+        limits = ((torch.zeros_like(room.point) + end).view(images.shape) for end in room[1:])
+        return cls(
+            *(one.where(one.isfinite(), end) for one, end in zip(limits, extremes, strict=True))
+        )
 
     @property
     def width(self) -> Tensor:
@@ -163,13 +163,16 @@ def _inexact(model: Adapted, images: Tensor, logits: Tensor, box: _Box) -> Tally
 def _unbounded_distance(
     model: Adapted, images: Tensor, answers: Tensor, threat: ThreatModel
 ) -> Tensor:
-    """How far SDF must go to change each answer. Only a failure gets the larger budget."""
+    """How far SDF must go to change each answer. Only a failure gets the larger budget.
+
+    The mask is left off, as under one even a sound model may be impossible to fool.
+    """
     distance = images.new_full((len(images),), torch.inf)
     for attack in _UNBOUNDED_ATTACKS:
         if len(rows := (distance.isinf() & (answers >= 0)).nonzero().squeeze(1)):
             distance[rows] = minimum_norm(
                 model, images[rows], answers[rows], attack=attack, norm=threat.norm,
-                batch_size=len(images),
+                batch_size=len(images), bounds=threat.bounds,
             ).distance  # fmt: skip
     return distance
 
@@ -181,8 +184,9 @@ def _noise_wins(
     """Whether noise changes the answer well within the distance that the gradient attack needed."""
     beaten, tried = torch.zeros_like(answers, dtype=torch.bool), distance.isfinite()
     reaches = (_NOISE_REACH * distance.where(tried, 0)).tolist()
+    norm = threat.geometry.for_shape(images.shape[1:])
     for _ in range(_NOISE_DRAWS if tried.any() else 0):
         pairs = zip(images.flatten(1).split(1), reaches, strict=True)
-        noise = torch.cat([threat.geometry.sample(row, reach) for row, reach in pairs])
+        noise = torch.cat([norm.sample(row, reach) for row, reach in pairs])
         beaten |= _answers(model((images + noise.view(images.shape)).clamp(*box))) != answers
     return Tally.of(beaten[tried])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.model_access import Model
 from sdf_at._core.norms import L2, row_dot
 from sdf_at.evaluation.conditions import measuring, predict
@@ -18,9 +19,12 @@ def fooled_when_scaled(model: Model, images: Tensor, labels: Tensor, examples: T
         return torch.stack([predict(model, point, len(images)) != labels for point in points], 1)
 
 
-def cosine_with_normal(model: Model, images: Tensor, labels: Tensor, examples: Tensor) -> Tensor:
+def cosine_with_normal(
+    model: Model, images: Tensor, labels: Tensor, examples: Tensor, domain: Domain = PIXELS
+) -> Tensor:
     """The cosine between each r and the boundary's normal at x + r; NaN where r is 0."""
     with measuring(model):
-        normals = L2().steepest(margin_normals(model, examples, labels))
+        room = domain.room(images)
+        normals = L2().steepest(margin_normals(model, examples, labels) * (room.low < room.high))
     perturbations = (examples - images).flatten(1)
     return row_dot(perturbations, normals) / L2().length(perturbations)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
 from sdf_at._core.model_access import Model, device_of, logits_of
 from sdf_at._core.norms import L2, row_dot, scale_rows
 from sdf_at.evaluation.conditions import checked_inputs, checked_model, measuring
@@ -25,7 +26,12 @@ class Curvature:
 
 
 def curvature(
-    model: Model, images: Tensor, labels: Tensor | None = None, *, batch_size: int = 32
+    model: Model,
+    images: Tensor,
+    labels: Tensor | None = None,
+    *,
+    batch_size: int = 32,
+    bounds: Bounds = PIXEL_BOUNDS,
 ) -> Curvature:
     """Measure curvature as Srinivas et al. (2022) define it.
 
@@ -34,10 +40,11 @@ def curvature(
         images: Shape (B, ...).
         labels: Shape (B,). By default, the model's own predictions.
         batch_size: Most images that go through the model at once.
+        bounds: Those of the inputs, as in `ThreatModel`.
     """
     # Compiled graphs and fused attention kernels have no second derivative.
     with measuring(model), torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-        model = checked_model(model, images)
+        model = checked_model(model, images, Domain(bounds))
         images, labels = checked_inputs(model, images, labels, batch_size)
         device = device_of(model, images.device)
         parts = [

@@ -1,10 +1,12 @@
 """One number that a measurement gives, with what it is a number of."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Annotated, Self
 
+import torch
 from pydantic import BeforeValidator
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from sdf_at.evaluation.statistics import wilson_interval
 
 # JSON has no NaN or infinity, so both are stored as null.
 Number = Annotated[float, BeforeValidator(lambda stored: math.nan if stored is None else stored)]
+UNION = "union"  # In keys, in the place of a norm.
 CURVATURE_LABELS = {
     "gradient_norm": "Gradient norm",
     "hessian_norm": "Hessian norm",
@@ -66,12 +69,27 @@ class Metric:
         return cls(key, label, value, True, Kind.ROBUST_ACCURACY, norm, epsilon, attack, samples)
 
     @classmethod
+    def union(cls, key: str, robust: Tensor, name: str, attack: str) -> Self:
+        """It has no radius, and its `norm` is the union's name."""
+        count = len(robust)
+        label, value = (
+            f"Robust accuracy, {name} ({attack}, {count} images)",
+            int(robust.sum()) / count,
+        )
+        metric = cls(key, label, value, True, Kind.ROBUST_ACCURACY, name, None, attack, count)
+        return metric.with_outcomes(robust)
+
+    @classmethod
     def median_distance(cls, value: float, norm: str, attack: str, samples: int | None) -> Self:
         key, label = f"{norm}/median_distance", f"Median {norm} distance"
         return cls(key, label, value, False, Kind.MEDIAN_DISTANCE, norm, None, attack, samples)
 
     def with_outcomes(self, correct: Tensor) -> Self:
         return replace(self, outcomes=as_digits(correct))
+
+    @property
+    def is_union(self) -> bool:
+        return self.kind is Kind.ROBUST_ACCURACY and self.epsilon is None
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -98,6 +116,15 @@ class Metric:
 
 def as_digits(correct: Tensor) -> str:
     return "".join(map(str, correct.int().tolist()))
+
+
+def in_all(outcomes: Sequence[str]) -> Tensor:
+    """Which of the first images have a 1 in each.
+
+    >>> in_all(["1101", "100"]).tolist()
+    [True, False, False]
+    """
+    return torch.tensor(["0" not in digits for digits in zip(*outcomes, strict=False)])
 
 
 def suite_key(suite: str, reduced: bool, norm: str, epsilon: float | None) -> str:

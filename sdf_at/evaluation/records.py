@@ -8,9 +8,18 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from sdf_at._core.norms import format_radius
+from sdf_at._core.threat import describe_union
 from sdf_at.evaluation.by_class import ClassCount, RobustByClass
 from sdf_at.evaluation.checklist import Check
-from sdf_at.evaluation.metrics import CURVATURE_LABELS, Metric, Number, as_digits, suite_key
+from sdf_at.evaluation.metrics import (
+    CURVATURE_LABELS,
+    UNION,
+    Metric,
+    Number,
+    as_digits,
+    in_all,
+    suite_key,
+)
 from sdf_at.evaluation.statistics import wilson_interval
 
 RESULTS_FORMAT = 1
@@ -96,6 +105,26 @@ class RobustAccuracy(Accuracy):
 
 
 @dataclass(frozen=True)
+class UnionAccuracy(Accuracy):
+    """The images that are in the `worst_case` of one suite's row at each of the threat models.
+
+    Its status is the weakest of theirs.
+    """
+
+    suite: str
+    threat_models: list[Radius]
+    status: Status
+
+    @property
+    def name(self) -> str:
+        return describe_union(self.threat_models)
+
+    def metric(self) -> Metric:
+        robust = in_all([self.outcomes or ""])
+        return Metric.union(f"{self.suite}/{UNION}", robust, self.name, self.suite)
+
+
+@dataclass(frozen=True)
 class Geometry:
     """The fooling rate of γr for each γ, and the cosines between r and the boundary's normal."""
 
@@ -148,6 +177,10 @@ class Shown:
     labels: Tensor
     answers: Tensor
     distances: Tensor
+
+    @property
+    def are_pictures(self) -> bool:
+        return self.images.ndim == 4 and bool(((self.images - 0.5).abs() < 0.501).all())
 
 
 @dataclass(frozen=True)
@@ -227,6 +260,7 @@ class Results(Provenance):
     minimum_norm: list[Distances]
     curvature: dict[str, Spread]
     threat_models: list[Radius] = field(default_factory=list)
+    unions: list[UnionAccuracy] = field(default_factory=list)
     other_metrics: list[Metric] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     robustbench: list[Entry] = field(default_factory=list)
@@ -238,6 +272,7 @@ class Results(Provenance):
         clean = Metric.clean_accuracy(self.clean.accuracy, self.clean.samples)
         return [
             replace(clean, outcomes=self.clean.outcomes),
+            *(row.metric() for row in self.unions),
             *(row.metric() for row in self.robust_accuracy),
             *(row.metric() for row in self.minimum_norm),
             *(spread.metric(name) for name, spread in self.curvature.items()),

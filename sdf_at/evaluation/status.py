@@ -1,7 +1,17 @@
 """How far a robust accuracy can be relied on, worked out from the evidence in the results."""
 
+from collections.abc import Sequence
+
 from sdf_at.evaluation.autoattack import APGD_CE, STANDARD
-from sdf_at.evaluation.records import Results, RobustAccuracy, Status
+from sdf_at.evaluation.metrics import in_all
+from sdf_at.evaluation.records import (
+    Accuracy,
+    Radius,
+    Results,
+    RobustAccuracy,
+    Status,
+    UnionAccuracy,
+)
 from sdf_at.evaluation.suites import SUITES
 
 IMAGES_TO_PUBLISH = 1000
@@ -23,6 +33,23 @@ def worst_case_status(row: RobustAccuracy, results: Results) -> Status:
     suite = SUITES.get(row.built_in or row.suite_name)
     is_thorough = suite is not None and suite.is_thorough and APGD_CE.label not in row.skipped
     return Status.CHECKED if is_thorough else Status.ESTIMATE
+
+
+def unions_of(threats: Sequence[Radius], results: Results) -> list[UnionAccuracy]:
+    """One for each suite, all of which have run at every one of the threat models."""
+    by_suite: dict[str, list[RobustAccuracy]] = {}
+    for row in results.robust_accuracy:
+        if Radius(row.norm, row.epsilon) in threats:
+            by_suite.setdefault(row.suite_name, []).append(row)
+    return [
+        UnionAccuracy(
+            **vars(Accuracy.of(in_all([row.worst_case.outcomes or "" for row in rows]))),
+            suite=max((row.suite for row in rows), key=len),  # Reduced, if any part is.
+            threat_models=list(threats),
+            status=min((worst_case_status(row, results) for row in rows), key=list(Status).index),
+        )
+        for rows in by_suite.values()
+    ]
 
 
 def is_fully_attacked(row: RobustAccuracy) -> bool:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, device_of, frozen
 from sdf_at._core.norms import L2, NORMS, NormName, norm_named, ratio, scale_rows
@@ -24,6 +25,7 @@ from sdf_at.evaluation.autoattack import (
     STANDARD,
     Member,
     library_warnings,
+    why_no_autoattack,
 )
 from sdf_at.evaluation.checklist import alarms, check_black_box, check_model
 from sdf_at.evaluation.conditions import PRECISION, measuring
@@ -83,10 +85,10 @@ def robust_accuracy(
     """The fraction of images that stay correctly classified under attacks within ε.
 
     Args:
-        model: Maps pixels in [0, 1] to logits.
+        model: Maps inputs to logits. They lie in the threat model's bounds, by default [0, 1].
         images: Shape (B, ...).
         labels: Shape (B,). By default, the model's own predictions.
-        norm: `"l2"` or `"linf"`.
+        norm: `"l2"`, `"linf"`, `"l1"`, `"l0"` (changed values) or `"l0_pixels"` (changed pixels).
         epsilon: The radius.
         suite: Which attacks to run. `"autoattack"` is the field's standard, `"auto"` spends
             passes only where a verdict is in doubt, and `"sdf"` is a quick estimate. Your own
@@ -104,9 +106,10 @@ def robust_accuracy(
         ):
             raise InputError(f"Give threat ({given}), or norm and epsilon, but not both.")
         norm, epsilon = given.norm, given.radius
+    domain = given.domain if given else PIXELS
     return robust_accuracy_sweep(
         model, images, labels, norm=norm, epsilons=[epsilon], suite=suite, seed=seed,
-        batch_size=batch_size, surrogate=surrogate,
+        batch_size=batch_size, surrogate=surrogate, bounds=domain.bounds, mask=domain.mask,
     )[0]  # fmt: skip
 
 
@@ -121,19 +124,21 @@ def robust_accuracy_sweep(
     seed: int = 0,
     batch_size: int = 250,
     surrogate: Model | None = None,
+    bounds: Bounds = PIXEL_BOUNDS,
+    mask: Tensor | None = None,
 ) -> list[Verdict]:
-    """`robust_accuracy` at several ε, returned in their order.
+    """`robust_accuracy` at several ε, returned in their order, within a `ThreatModel`'s bounds.
 
     It works from the largest down. An image that survives is not attacked again, and an example
     that also fits a smaller ball is kept, so accuracy never rises with ε.
     """
-    check_suite(norm, epsilons, suite)
+    check_suite(norm, epsilons, suite, domain := Domain(bounds, mask))
     with measuring(model, seed), frozen(surrogate):
-        target = AttackTarget(model, images, labels, norm, seed, batch_size, surrogate)
+        target = AttackTarget(model, images, labels, norm, seed, batch_size, surrogate, domain)
         verdicts = sweep(target, suite, epsilons)
         device = device_of(model, images.device)
         few, classes = (one[:batch_size].to(device) for one in (target.images, target.labels))
-        threat = ThreatModel(norm, max(epsilons, default=0))
+        threat = target.threat_at(max(epsilons, default=0))
         checks = check_model(examine_either(target.model, surrogate, few, classes, threat))
     notes = [] if surrogate is None else [SURROGATE_NOTE.format(name="the surrogate")]
 
@@ -156,12 +161,14 @@ def sweep(
     return [verdicts[epsilon] for epsilon in epsilons]
 
 
-def check_suite(norm: str, epsilons: Sequence[float], suite: GivenSuite) -> None:
+def check_suite(
+    norm: str, epsilons: Sequence[float], suite: GivenSuite, domain: Domain = PIXELS
+) -> None:
     norm_named(norm)
     if (name := SuitePlan.of(suite).built_in) and name not in SUITES:
         raise InputError(f"suite is one of {', '.join(SUITES)}, not {name!r}.")
     for epsilon in epsilons:
-        NORMS[norm].check_radius(epsilon)
+        NORMS[norm].check_radius(epsilon, domain.width)
 
 
 class _Sweep:
@@ -177,6 +184,12 @@ class _Sweep:
             # The library passes over an image that one draw gets wrong, and SDF does not.
             self._runs_sdf, wanted = True, RAND
         self._members = target.applicable(wanted)
+        if wanted and (reason := why_no_autoattack(target.norm, target.domain)):
+            self._runs_sdf = True
+            self._notes += (f"{reason}, so budgeted SDF and PGD ran in its place.",)
+        elif wanted and isinstance(target.domain.low, Tensor):
+            self._runs_sdf = True  # AutoAttack spends part of its radius beyond such bounds.
+            self._notes += ("AutoAttack knows no bounds for each value, so SDF ran before it.",)
         self._suite = plan.name
         self._skipped = tuple(one.label for one in wanted if one not in self._members)
         self._auto = Auto(target, self._nearest) if suite == "auto" and not random else None

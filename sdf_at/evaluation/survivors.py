@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.counting import CountedModel
-from sdf_at._core.norms import NORMS, distance_between
+from sdf_at._core.norms import distance_between
 from sdf_at.evaluation.autoattack import Member
 from sdf_at.evaluation.checklist import Tally
 from sdf_at.evaluation.suite_plans import OwnAttack
@@ -102,12 +102,14 @@ class Survivors:
         return self.got.get(name, torch.zeros_like(self.pending))
 
     def _inside(self, examples: Tensor, images: Tensor) -> Tensor:
-        """Bring what lies outside the ball or the bounds onto their edge."""
-        norm = self._target.norm
-        examples = examples.where(examples.isfinite(), images).clamp(0, 1)
-        outside = distance_between(examples, images, norm) > self.epsilon + _ROUNDING
-        limited = NORMS[norm].limit((examples - images).flatten(1), self.epsilon)
-        examples[outside] = (images + limited.view_as(images)).clamp(0, 1)[outside]
+        """Bring what lies outside the ball, the bounds or the mask onto their edge."""
+        threat, given = self._target.threat_at(self.epsilon), examples
+        examples = threat.domain.clip(given.where(given.isfinite(), images), images)
+        if threat.geometry.is_count:  # A value that rounding had left outside its bounds stays.
+            examples = examples.where(given != images, images)
+        outside = distance_between(examples, images, threat.norm) > self.epsilon + _ROUNDING
+        if outside.any():
+            examples[outside] = threat.project(examples[outside], images[outside])
         return examples
 
     def attacked(self) -> dict[str, int]:

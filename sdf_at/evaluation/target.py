@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.counting import CountedModel
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.model_access import Model, behaviour_of, device_of
 from sdf_at._core.norms import NormName
 from sdf_at._core.threat import ThreatModel
@@ -35,8 +36,9 @@ class AttackTarget:
         seed: int,
         batch_size: int,
         surrogate: Model | None = None,
+        domain: Domain = PIXELS,
     ) -> None:
-        self.model = checked_model(model, images)
+        self.model, self.domain = checked_model(model, images, domain), domain
         views = views_of(self.model, surrogate, images)
         self.behaviour = behaviour_of(views[0]) or self.model.behaviour
         self.images, self.labels = checked_inputs(self.model, images, labels, batch_size)
@@ -55,8 +57,13 @@ class AttackTarget:
         draws = [predict(self.model, points, self._batch_size) for _ in range(self.draws)]
         return (torch.stack(draws) == labels).float().mean(0)
 
+    def threat_at(self, epsilon: float) -> ThreatModel:
+        return ThreatModel.within(self.domain, self.norm, epsilon)
+
     def applicable(self, members: Iterable[Member]) -> tuple[Member, ...]:
-        return applicable(members, self.behaviour.classes, self.images.shape[1:], self.norm)
+        return applicable(
+            members, self.behaviour.classes, self.images.shape[1:], self.norm, self.domain
+        )
 
     def sdf(self, rows: Tensor, budget: int) -> AttackResult:
         """The result is on the model's device."""
@@ -70,12 +77,14 @@ class AttackTarget:
             self.labels[rows],
             norm=self.norm,
             budget=budget,
+            bounds=self.domain.bounds,
+            mask=self.domain.mask,
             batch_size=batch_size,
         )
 
     def own(self, attack: OwnAttack, view: CountedModel, rows: Tensor, epsilon: float) -> Tensor:
         """It gets copies, and what it returns is still to be brought within the threat model."""
-        run, found = attack.within(ThreatModel(self.norm, epsilon)), []
+        run, found = attack.within(self.threat_at(epsilon)), []
         for part in rows.split(self._batch_size):
             images, labels = (whole[part].to(self._device) for whole in (self.images, self.labels))
             with torch.enable_grad():
@@ -88,8 +97,7 @@ class AttackTarget:
             view,
             self.images[rows],
             self.labels[rows],
-            norm=self.norm,
-            epsilon=epsilon,
+            threat=self.threat_at(epsilon),
             classes=self.behaviour.classes,
             device=self._device,
             seed=self._seed,

@@ -17,10 +17,10 @@ class Verdict:
 
     Attributes:
         suite: The suite's name, followed by "(reduced)" if part of it could not run.
-        norm: `"l2"` or `"linf"`.
+        norm: The threat model's.
         epsilon: The radius.
         robust: For each image, whether a fresh pass classifies its `adversarial` correctly.
-        adversarial: Shaped like the images, within ε and [0, 1]; the clean image if none was found.
+        adversarial: Shaped like the images, in the threat model; the image if none was found.
         broken_by: For each image, the attack that broke it, "clean" if it was wrong already, or "".
         reused: How many verdicts were taken over from a larger ε.
         forwards: Forward passes made for this ε, as a mean over all images.

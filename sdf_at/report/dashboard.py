@@ -12,9 +12,11 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     def val(*names: str) -> list[str]:
         return [f"val/{norm}/{name}" for norm in norms for name in names]
 
+    union = ["val/union/robust_accuracy"] * (len(norms) > 1)
+    turns = {"Share of the batches": [f"adversary/{norm}/share" for norm in norms]}
     return {
         "Robustness": {
-            "Robust accuracy": val("robust_accuracy", "sdf_accuracy"),
+            "Robust accuracy": val("robust_accuracy", "sdf_accuracy") + union,
             "Distance to the boundary": val("median_distance", "mean_distance"),
             "Attack failures": val("failure_share"),
         },
@@ -29,6 +31,7 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
             "Mean norm": ["adversary/mean_norm"],
             "Fraction capped": ["adversary/share_capped"],
             "Passes an image": ["adversary/forwards", "adversary/backwards"],
+            **(turns if union else {}),
         },
         "Speed": {
             "Images a second": ["speed/images_per_second"],

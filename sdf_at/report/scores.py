@@ -38,10 +38,10 @@ class Scores:
     def rows(self) -> list[list[Metric | None]]:
         """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""
 
-        def place(metric: Metric) -> tuple[bool, bool]:
+        def place(metric: Metric) -> tuple[bool, bool, bool]:
             is_robust = metric.kind is Kind.ROBUST_ACCURACY
             at_threat = self.threat == Radius(metric.norm or "", metric.epsilon or 0)
-            return not (is_robust and at_threat), not is_robust
+            return not metric.is_union, not (is_robust and at_threat), not is_robust
 
         by_key = [{metric.key: metric for metric in column.figures} for column in self.columns]
         labelled = sorted((metric for metric in by_key[-1].values() if metric.label), key=place)

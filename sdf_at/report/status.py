@@ -53,13 +53,18 @@ def headlines(results: Results) -> list[Headline]:
 
     clean = results.clean
     found = [Headline("Clean accuracy", format_percent(clean.accuracy), interval(clean))]
+    inputs = f", with {results.settings['inputs']}" if "inputs" in results.settings else ""
     for row in leading_rows(results):
         label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
         others = " and the other attacks here" if worst.correct < row.correct else ""
         guide = f", with the surrogate {results.surrogate.name}" if results.surrogate else ""
-        note = f"Suite {row.suite}{others}{guide}, {interval(worst)}"
+        note = f"Suite {row.suite}{others}{guide}, {interval(worst)}{inputs}"
         status = worst_case_status(row, results)
         found.append(Headline(label, format_percent(worst.accuracy), note, status))
+    if results.unions:
+        union = min(results.unions, key=lambda one: (-list(Status).index(one.status), one.accuracy))
+        figure, note = format_percent(union.accuracy), f"Suite {union.suite}, {interval(union)}"
+        found.append(Headline(f"Robust in {union.name}", figure, note + inputs, union.status))
     for metric in (one for one in results.other_metrics if one.key == CORRUPTION_ACCURACY):
         note = f"Mean over 15 kinds and 5 severities, {clean.samples} images each"
         found.append(Headline(metric.label, format_percent(metric.value), note))
@@ -93,9 +98,11 @@ def advice(results: Results) -> str:
         return "For a figure to publish, first deal with the checks that failed: see the warnings."
     lacking = [row for row in rows if not is_fully_attacked(row)]
     if skipped := dict.fromkeys(name for row in lacking for name in row.skipped):
+        ran = dict.fromkeys(name for row in lacking if row.skipped for name in row.attacked)
         return (
             f"Part of AutoAttack cannot run here ({', '.join(skipped)}), so no figure compares "
-            "with published ones. If you report one, name the attacks that it comes from."
+            "with published ones. If you report one, name the attacks that it comes from: "
+            f"{', '.join(ran) or 'none ran'}."
         )
     flags = ["--suite auto autoattack"] * bool(lacking)
     flags += [f"--samples {IMAGES_TO_PUBLISH}"] * (not has_enough_images(results))
@@ -115,7 +122,7 @@ def glossary(results: Results) -> dict[str, str]:
     suites = {row.suite_name: _meaning_of_suite(row) for row in rows}
     words = {f"Suite {name}": meaning for name, meaning in suites.items()}
     if any(row.reduced for row in rows):
-        words["(reduced)"] = "part of the suite cannot run on this model's classes or inputs."
+        words["(reduced)"] = "part of the suite cannot run on this model, inputs or threat model."
     used = {*(row.status for row in rows), *(headline.status for headline in headlines(results))}
     words |= {status.capitalize(): _MEANINGS[status] for status in Status if status in used}
     if rows:

@@ -39,6 +39,9 @@ def accuracy_table(results: Results) -> Table:
             passes = "reused" if row.epsilon and clean.correct else "none"
         labels = [radius_of(row), row.suite, row.status.value]
         rows.append([*labels, *_accuracy_cells(row), passes, f"{row.seconds:.1f}"])
+    rows += [
+        ["union", u.suite, u.status.value, *_accuracy_cells(u), "", ""] for u in results.unions
+    ]
     header = ["Radius", "Suite", "Status", "Accuracy", "95% interval", "Passes", "Seconds"]
     return Table(f"Accuracy on {clean.samples} images", header, rows, labels=3)
 

@@ -26,7 +26,8 @@ class TrainingCharts:
 
     @property
     def robust_accuracy(self) -> Curve:
-        return self._nearest("robust_accuracy")
+        """That of the union, where there are several threat models."""
+        return self._curve("val/union/robust_accuracy") or self._nearest("robust_accuracy")
 
     def sections(self) -> dict[str, list[Chart]]:
         sections = {
@@ -48,7 +49,10 @@ class TrainingCharts:
         """The one in best.ckpt: failures count against a model, and the later of equals wins."""
         failures = self._nearest("failure_share")
         robust = {at: value - failures.get(at, 0) for at, value in self.robust_accuracy.items()}
-        scores = self._nearest("confirmed_accuracy") or robust or self._curve("val/accuracy")
+        confirmed = self._curve("val/union/confirmed_accuracy") or self._nearest(
+            "confirmed_accuracy"
+        )
+        scores = confirmed or robust or self._curve("val/accuracy")
         return max(scores, key=lambda at: (scores[at], at), default=None)
 
     def _chart(
@@ -58,7 +62,7 @@ class TrainingCharts:
         return Chart(title, "Epochs", "", drawing, note) if drawing.lines else None
 
     def _robustness(self) -> list[Chart | None]:
-        robust, counts = self.robust_accuracy, self._nearest("samples")
+        robust, counts = self._nearest("robust_accuracy"), self._nearest("samples")
         band = {
             epoch: wilson_interval(round(fraction * counts[epoch]), int(counts[epoch]))
             for epoch, fraction in robust.items()

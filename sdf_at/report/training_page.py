@@ -62,7 +62,8 @@ def _headlines(rows: list[Row], threat: Radius) -> list[Row]:
     chosen = []
     for norm in dict.fromkeys(row.metric.norm or "" for row in robust):
         own = [row for row in robust if row.metric.norm == norm]
-        wanted = threat.epsilon if norm == threat.norm else NORMS[norm].usual_radius
+        usual = NORMS[norm].usual_radius if norm in NORMS else None  # A union has no radius.
+        wanted = threat.epsilon if norm == threat.norm else usual
         epsilon = min((row.metric.epsilon for row in own), key=lambda radius: radius != wanted)
         at_radius = [row for row in own if row.metric.epsilon == epsilon]
         chosen.append(min(reversed(at_radius), key=lambda row: row.metric.value))

@@ -29,7 +29,7 @@ def _media(prefix: str, attacked: Attacked) -> dict[str, Any]:
         f"{prefix}/distances": wandb.Histogram(found.tolist(), num_bins=32),
         f"{prefix}/curve": wandb.plot.line(curve, "epsilon", "accuracy", title="Robust accuracy"),
     }
-    if shown is not None and shown.images.ndim == 4:
+    if shown is not None and shown.are_pictures:
         parts = (shown.images, shown.examples, shown.labels, shown.distances)
         rows = [
             [*map(wandb.Image, triple(image, example)), int(label), float(norm)]

@@ -17,6 +17,7 @@ from sdf_at.training.objectives.trades import Trades
 from sdf_at.training.optimizers import SHARED_DEFAULTS as SHARED_DEFAULTS
 from sdf_at.training.phase import Phase
 from sdf_at.training.sync_batch_norm import BatchNormSync as BatchNormSync
+from sdf_at.training.threats import training_threats as training_threats
 
 __all__ = [
     "DDN",

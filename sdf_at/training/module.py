@@ -15,9 +15,10 @@ from torch.nn import functional
 from torch.optim import Optimizer
 
 from sdf_at._core.checks import check_counts, check_images, check_sizes
+from sdf_at._core.domain import PIXELS
 from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.model_access import frozen, logits_of
-from sdf_at._core.threat import ThreatModel, one_threat_model
+from sdf_at._core.threat import ThreatModel, domain_of
 from sdf_at.models import (
     CARD_KEY,
     CHECKPOINT_FORMAT,
@@ -49,6 +50,7 @@ from sdf_at.training.scoring import CleanScores
 from sdf_at.training.steering import SteerOptimizer
 from sdf_at.training.step_metrics import log_epoch_means, metrics_of, on_device
 from sdf_at.training.stored_arguments import arguments_for, as_plain_values
+from sdf_at.training.threats import adversaries_for, training_threats
 
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
 _PAPER_ADVERSARIAL = Phase(60, 8e-4)
@@ -58,7 +60,7 @@ NEVER_ATTACKED = "Training stopped in the clean phase, so adversarial training n
 
 
 class AdversarialTraining(LightningModule):
-    """Trains a classifier on batches of [0, 1] pixels and labels, which may be soft.
+    """Trains a classifier on batches of inputs and labels, which may be soft.
 
     Training ends with the second phase, or at the Trainer's own limit if that comes first.
     An optimiser or scheduler that you return from `configure_optimizers` keeps its own rates.
@@ -86,6 +88,7 @@ class AdversarialTraining(LightningModule):
         label_smoothing: The fraction of each label that is spread over all classes, in both phases.
         threat: A `ThreatModel`, or text such as `"linf:8/255"`. The adversary and the measuring
             callbacks take from it what their own arguments leave open, and it is validated at.
+            Its bounds are the inputs', [0, 1] by default. Several take turns, batch by batch.
         mirror: At inference, average the logits of an image and of its mirror image.
         ramp: The fraction of the adversarial phase over which the radius rises from 0.
         adaptive_steps: The most steps that the adversary is given, when it falls behind a stronger
@@ -112,7 +115,7 @@ class AdversarialTraining(LightningModule):
         nesterov: bool = False,
         decay_norm_layers: bool = True,
         label_smoothing: float = 0.0,
-        threat: ThreatModel | str | None = None,
+        threat: ThreatModel | str | Sequence[ThreatModel | str] | None = None,
         mirror: bool = False,
         ramp: float = 0.0,
         adaptive_steps: int = 0,
@@ -167,11 +170,18 @@ class AdversarialTraining(LightningModule):
 
         cls.configure_callbacks = with_ours  # type: ignore[method-assign]
 
-    def adopt_threat(self, threat: ThreatModel | str | None) -> None:
-        self.threat = one_threat_model(threat, "Training")
-        self.adversary = self.adversary.under(self.threat)
-        if self.threat is not None:
-            self.model.card = replace(self.model.card, threat=[self.threat.text])
+    def adopt_threat(self, threat: ThreatModel | str | Sequence[ThreatModel | str] | None) -> None:
+        self.threats = training_threats(threat)
+        self.threat, self._domain = next(iter(self.threats), None), domain_of(self.threats)
+        self.adversary, *self._further_adversaries = adversaries_for(self.threats, self.adversary)
+        if self.threats:
+            stored = [one.stored() for one in self.threats]
+            self.model.card = replace(self.model.card, threat=stored)
+
+    @property
+    def threat_adversaries(self) -> list[Adversary]:
+        """One for each threat model."""
+        return [self.adversary, *self._further_adversaries]
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
@@ -233,6 +243,9 @@ class AdversarialTraining(LightningModule):
         if stage != "fit":
             return
         trainer = self.trainer
+        validating = [one for one in callbacks_of(trainer, MinimumNormCallback) if one.samples]
+        if len(self.threats) > 1 and len(validating) > 1:
+            raise InputError("One MinimumNormCallback measures every threat model. Give only one.")
         if self.threat is not None and self.adversarial.epochs and trainer.is_global_zero:
             for text in self.adversary.disagreements(self.threat):
                 warnings.warn(text, stacklevel=1)
@@ -256,8 +269,9 @@ class AdversarialTraining(LightningModule):
             self.objective.begin(self.model)
 
     def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        if batch_idx == 0 or self._domain is not PIXELS:  # A table's outlier may be in any batch.
+            check_images(batch[0], self._domain)
         if batch_idx == 0:
-            check_images(batch[0])
             check_labels(batch[1], len(batch[0]), self._count_classes(batch[0]))
         rate = self.trainer.optimizers[0].param_groups[0]["lr"]
         self.log("train/learning_rate", on_device(rate, self.device))
@@ -272,19 +286,21 @@ class AdversarialTraining(LightningModule):
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
         else:
+            adversary = pacing.take_turn(batch_idx)
             with without_test_time_augmentation(self.model):
                 with (
-                    nullcontext() if self.adversary.fixed_shapes else self._uncompiled(),
+                    nullcontext() if adversary.fixed_shapes else self._uncompiled(),
                     cast(Any, self.trainer).profiler.profile("adversary"),
                 ):
-                    examples = pacing.examples(images, classes, batch_idx)
-                self._log_adversary(examples, classes, batch_idx)
+                    examples = pacing.examples(adversary, images, classes)
+                self._log_adversary(examples, classes, batch_idx, pacing.metric_keys("mean_norm"))
             inputs = self.model, images, examples.images, labels
             if self.awp:
                 self._undo_awp = perturb_weights(
                     self.model, lambda: self.objective(*inputs)[0], self.awp
                 )
             loss, logits = self.objective(*inputs)
+            pacing.count_errors(logits, classes, batch_idx)
         self.log("train/step_loss", loss)
         metrics = {
             "train/loss": loss,
@@ -319,8 +335,9 @@ class AdversarialTraining(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint.setdefault(CARD_KEY, {})
         own.update(format=CHECKPOINT_FORMAT, model=self.model.card.stored())
+        threats = [one.stored() for one in self.threats]
         own["arguments"] = as_plain_values(
-            self, compile=self._wants_compile, threat=self.threat and self.threat.text
+            self, compile=self._wants_compile, threat=threats or None
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -337,8 +354,10 @@ class AdversarialTraining(LightningModule):
                 self._classes = self(images[:2]).shape[1]
         return self._classes
 
-    def _log_adversary(self, examples: Examples, classes: Tensor, batch_idx: int) -> None:
-        metrics = dict(metrics_of(examples))
+    def _log_adversary(
+        self, examples: Examples, classes: Tensor, batch_idx: int, norm_keys: list[str]
+    ) -> None:
+        metrics = {**dict.fromkeys(norm_keys, examples.norm.mean()), **metrics_of(examples)}
         if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
             with frozen(self.model), self._uncompiled():
                 fooled = self(examples.images).argmax(1) != classes

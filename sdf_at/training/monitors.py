@@ -14,7 +14,7 @@ class LogsAtTimes(Callback):
     has no switch for this, so the monitor's own is turned off until a value comes.
     """
 
-    occasional_prefix: str | None = None
+    occasional_prefix: tuple[str, ...] = ()
     _paused: tuple[tuple[object, str, object], ...] = ()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -25,7 +25,7 @@ class LogsAtTimes(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Lightning calls this hook of its monitors after that of every other callback."""
-        if not self.is_awaited(trainer, self.occasional_prefix):
+        if not any(self.is_awaited(trainer, prefix) for prefix in self.occasional_prefix):
             self.resume_monitors()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -41,8 +41,7 @@ class LogsAtTimes(Callback):
         self._paused = ()
 
     def _covers(self, key: object) -> bool:
-        prefix = self.occasional_prefix
-        return prefix is not None and isinstance(key, str) and key.startswith(prefix)
+        return isinstance(key, str) and key.startswith(self.occasional_prefix)
 
     def _pause_monitors(self, trainer: Trainer) -> None:
         everyone: list[Any] = [*callbacks_of(trainer, Callback), *trainer.lr_scheduler_configs]

@@ -1,8 +1,11 @@
-"""The callback that runs the adversary: its context, its ramp, its steps and its state."""
+"""The callback that runs the adversary: its context, its ramp, its steps and its state.
+
+With several threat models, each has an adversary with steps of its own, and they take turns.
+"""
 
 import io
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
@@ -19,9 +22,18 @@ from sdf_at.training.adversaries.base import Adversary, Examples
 from sdf_at.training.context import Context
 from sdf_at.training.indices import TrainingIndices
 from sdf_at.training.method_state import MethodState
+from sdf_at.training.threat_turns import ThreatTurns
 
 _STEPS_BETWEEN_CHECKS, _CHECKED_IMAGES, _LEAST_STRONGER_STEPS = 25, 96, 10
-_PARTS = ("adversary", "objective")
+
+
+@dataclass
+class _Paced:
+    """One threat model's steps. `good_weights` are those of the last check that it passed."""
+
+    adaptive: AdaptiveSteps | None
+    is_check_due: bool = False
+    good_weights: dict[str, Tensor] = field(default_factory=dict)
 
 
 class PaceAdversary(Callback):
@@ -31,15 +43,16 @@ class PaceAdversary(Callback):
         self._indices, self.context = TrainingIndices(), Context()
         self._module: Any = None
         self._states: dict[str, MethodState] = {}
-        self._adaptive: AdaptiveSteps | None = None
-        self._good_weights: dict[str, Tensor] = {}
+        self._paced: list[_Paced] = []
+        self._turns, self._turn = ThreatTurns.among(1), 0
+        self._counts: Tensor | None = None  # Examples wrong and seen, by turn, in this process.
         self._scale, self._is_own_method = 1.0, False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
         self._module = module = pl_module
-        parts = {name: getattr(module, name) for name in _PARTS}
+        parts = self._parts()
         for part in parts.values():
             if isinstance(part.context, Context):  # A user's class may use the name otherwise.
                 part.context = self.context
@@ -47,8 +60,17 @@ class PaceAdversary(Callback):
         self._is_own_method = any(
             not type(p).__module__.startswith("sdf_at.") for p in parts.values()
         )
-        if self._module.adaptive_steps:
-            self._adaptive = AdaptiveSteps(parts["adversary"].first_steps)
+        self._paced = [
+            _Paced(AdaptiveSteps(one.first_steps) if module.adaptive_steps else None)
+            for one in self._module.threat_adversaries
+        ]
+        self._turns, self._counts = ThreatTurns.among(len(self._paced)), None
+
+    def _parts(self) -> dict[str, Any]:
+        """By the names that their states are stored under."""
+        first, *others = self._module.threat_adversaries
+        further = {f"adversary in {one.norm}": one for one in others}
+        return {"adversary": first, **further, "objective": self._module.objective}
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._indices.release()
@@ -59,7 +81,8 @@ class PaceAdversary(Callback):
         self._indices.release()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._good_weights = {}  # No checkpoint holds them, and a resume must end alike.
+        for paced in self._paced:
+            paced.good_weights = {}  # No checkpoint holds them, and a resume must end alike.
         if self._is_own_method:
             self._indices.watch(trainer)
 
@@ -76,19 +99,58 @@ class PaceAdversary(Callback):
             context.known_indices = None if indices is None else indices.to(pl_module.device)
             context.dataset_size = self._indices.count
 
-    def examples(self, images: Tensor, classes: Tensor, batch_idx: int) -> Examples:
+    def take_turn(self, batch_idx: int) -> Adversary:
+        """The adversary of this batch's threat model."""
+        if self._begins_a_period(batch_idx):
+            for paced in self._paced:
+                paced.is_check_due = True
+        self._turn, adversaries = self._turns.take(), self._module.threat_adversaries
+        if len(adversaries) > 1:
+            for one, share in zip(adversaries, self._turns.shares, strict=True):
+                self.context.logged[f"adversary/{one.norm}/share"] = share
+        adversary: Adversary = adversaries[self._turn]
+        return adversary
+
+    def metric_keys(self, name: str) -> list[str]:
+        """For a figure of this turn's adversary alone. The plain key is the first adversary's."""
+        adversaries = self._module.threat_adversaries
+        own = [f"adversary/{adversaries[self._turn].norm}/{name}"] * (len(adversaries) > 1)
+        return own + [f"adversary/{name}"] * (self._turn == 0)
+
+    def count_errors(self, logits: Tensor, classes: Tensor, batch_idx: int) -> None:
+        """The counts stay on the device until the period or the epoch ends."""
+        if len(self._paced) == 1:
+            return
+        wrong = logits.argmax(1) != classes
+        if self._counts is None:
+            self._counts = classes.new_zeros(2, len(self._paced))
+        self._counts[0, self._turn].add_(wrong.sum())
+        self._counts[1, self._turn].add_(len(wrong))
+        self.context.logged[self.metric_keys("error")[0]] = wrong.float().mean()
+        trainer = self._module.trainer
+        is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+        if is_last or self._begins_a_period(batch_idx + 1):
+            self._turns.update(*trainer.strategy.reduce(self._counts, reduce_op="sum").tolist())
+            self._counts = None
+
+    def _begins_a_period(self, batch_idx: int) -> bool:
+        steps = _STEPS_BETWEEN_CHECKS * self._module.trainer.accumulate_grad_batches
+        return not batch_idx % steps
+
+    def examples(self, adversary: Adversary, images: Tensor, classes: Tensor) -> Examples:
         """The batch's training examples, at this step's radius and number of steps."""
-        module, adaptive = self._module, self._adaptive
-        adversary: Adversary = module.adversary
+        module, paced = self._module, self._paced[self._turn]
+        adaptive = paced.adaptive
         if module.ramp:
             self.context.logged["adversary/ramp"] = self._scale
         if adaptive is None:
             return adversary.at_scale(self._scale, module.model, images, classes)
-        self.context.logged["adversary/steps"] = adaptive.steps
-        adversary = adversary.with_steps(adaptive.steps)
+        self.context.logged |= dict.fromkeys(self.metric_keys("steps"), adaptive.steps)
+        adversary = adversary.with_steps(adaptive.steps).keeping_to(adversary.input_domain)
         examples = adversary.at_scale(self._scale, module.model, images, classes)
-        if batch_idx % (_STEPS_BETWEEN_CHECKS * module.trainer.accumulate_grad_batches):
+        if not paced.is_check_due:
             return examples
+        paced.is_check_due = False
         counted = self._check(adversary, adaptive, images, examples.images, classes)
         return examples._replace(
             forwards=examples.forwards + counted.forwards / len(images),
@@ -104,25 +166,28 @@ class PaceAdversary(Callback):
         classes: Tensor,
     ) -> CountedModel:
         """Compare the adversary with a longer attack at the same radius, on a few images."""
-        module, trainer = self._module, self._module.trainer
+        module, trainer, paced = self._module, self._module.trainer, self._paced[self._turn]
         few, counted = slice(-(-_CHECKED_IMAGES // trainer.world_size)), CountedModel(module.model)
-        radius = adversary.reach or (module.threat and module.threat.radius)
+        radius = adversary.reach or (module.threats and module.threats[self._turn].radius)
         if not radius:
             raise InputError("adaptive_steps needs a radius: give a threat model, or a cap.")
         steps = max(_LEAST_STRONGER_STEPS, 2 * adaptive.steps)
         with frozen(module.model), torch.compiler.set_stance("force_eager"):
-            problem = Problem.of(counted, images[few], classes[few], adversary.norm)
+            problem = Problem.of(
+                counted, images[few], classes[few], adversary.norm, domain=adversary.input_domain
+            )
             weak = counted(examples[few]).argmax(1) != classes[few]
             strong = is_fooled_within(problem, self._scale * radius, steps)
         sums = torch.stack([weak, strong, torch.ones_like(weak)]).sum(1)
         by_adversary, by_stronger, count = trainer.strategy.reduce(sums, reduce_op="sum").tolist()
         before = adaptive.steps
         adaptive.update(by_adversary, by_stronger, module.adaptive_steps)
-        said = f"The adversary fell behind a stronger attack, and now takes {adaptive.steps} steps."
+        name = "The adversary" + f" in {adversary.norm}" * (len(self._paced) > 1)
+        said = f"{name} fell behind a stronger attack, and now takes {adaptive.steps} steps."
         if not has_collapsed(by_adversary, by_stronger, count):
-            self._good_weights = {k: v.clone() for k, v in module.model.state_dict().items()}
-        elif self._good_weights and adaptive.steps > before:
-            module.model.load_state_dict(self._good_weights)
+            paced.good_weights = {k: v.clone() for k, v in module.model.state_dict().items()}
+        elif paced.good_weights and adaptive.steps > before:
+            module.model.load_state_dict(paced.good_weights)
             torch.clear_autocast_cache()
             said += " Training goes on from the weights of the last check that it passed."
         if adaptive.steps > before:
@@ -131,11 +196,12 @@ class PaceAdversary(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         own = {name: state.save() for name, state in self._states.items()}
-        adaptive = self._adaptive and asdict(self._adaptive)
-        if not (adaptive or any(own.values())):
+        steps = [paced.adaptive and asdict(paced.adaptive) for paced in self._paced]
+        if not (len(steps) > 1 or any(steps) or any(own.values())):
             return {}
-        kinds = {name: type(getattr(self._module, name)).__qualname__ for name in _PARTS}
-        return {"adaptive": adaptive, "kinds": kinds, "ranks": _of_each_rank(own)}
+        kinds = {name: type(part).__qualname__ for name, part in self._parts().items()}
+        state = {"adaptive": steps[0], "kinds": kinds, "ranks": _of_each_rank(own)}
+        return state | {"further_adaptive": steps[1:], "turns": asdict(self._turns)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if (module := self._module) is None:
@@ -148,13 +214,18 @@ class PaceAdversary(Callback):
                 stacklevel=1,
             )
         own = ranks[trainer.global_rank if len(ranks) == trainer.world_size else 0]
-        for name, state in self._states.items():
-            if state_dict["kinds"][name] == type(getattr(module, name)).__qualname__:
-                state.load(own[name], trainer.strategy.root_device)
-        if self._adaptive and state_dict["adaptive"]:
-            stored = AdaptiveSteps(**state_dict["adaptive"])
-            stored.steps = max(min(stored.steps, module.adaptive_steps), self._adaptive.steps)
-            self._adaptive = stored
+        for name, part in self._parts().items():
+            if state_dict["kinds"].get(name) == type(part).__qualname__:
+                self._states[name].load(own[name], trainer.strategy.root_device)
+        steps = [state_dict["adaptive"]]
+        if len(self._paced) > 1 and list(state_dict["kinds"]) == list(self._states):
+            steps += state_dict["further_adaptive"]
+            self._turns = ThreatTurns(**state_dict["turns"])
+        for paced, values in zip(self._paced, steps, strict=False):
+            if paced.adaptive and values:
+                stored = AdaptiveSteps(**values)
+                stored.steps = max(min(stored.steps, module.adaptive_steps), paced.adaptive.steps)
+                paced.adaptive = stored
 
 
 def _of_each_rank(own: dict[str, Any]) -> list[dict[str, Any]]:

@@ -19,7 +19,7 @@ class SteerOptimizer(LogsAtTimes):
     Each step's rate is set as the step before ends, so that every callback sees the one in use.
     """
 
-    occasional_prefix = "adversary/"
+    occasional_prefix = ("adversary/",)
 
     def __init__(self) -> None:
         self._rates: PhaseRates | None = None

@@ -37,7 +37,6 @@ _MEANS = WeakKeyDictionary[Trainer, dict[str, _EpochMean]]()
 
 def metrics_of(examples: Examples) -> Metrics:
     return {
-        "adversary/mean_norm": examples.norm.mean(),
         "adversary/share_capped": examples.capped.float().mean(),
         "adversary/forwards": examples.forwards,
         "adversary/backwards": examples.backwards,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import nn
 
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.records import joined
 from sdf_at.evaluation.loss_curvature import Curvature, curvature
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
@@ -16,12 +17,15 @@ from sdf_at.evaluation.statistics import median
 @dataclass
 class LossCurvature(Measurement[Curvature]):
     batch_size: int
+    domain: Domain = PIXELS
 
     title = "curvature"
     passes = 30
 
     def measure(self, model: nn.Module, batch: Batch) -> Curvature:
-        return curvature(model, batch.images, batch.labels, batch_size=self.batch_size)
+        return curvature(
+            model, batch.images, batch.labels, batch_size=self.batch_size, bounds=self.domain.bounds
+        )
 
     def summarize(self, outcomes: Sequence[Curvature]) -> Summary:
         summary = Summary([])

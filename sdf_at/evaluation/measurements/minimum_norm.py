@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from sdf_at._core.code_fingerprint import code_fingerprint
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.norms import NormName
 from sdf_at._core.records import joined
 from sdf_at.evaluation.baselines import attack_passes, minimum_norm
@@ -31,6 +32,7 @@ class MinimumNorm(Measurement[Attacked]):
     keeps_examples: bool = False
     seed: int = 0
     function: Callable[..., Any] | None = None
+    domain: Domain = PIXELS
 
     @property
     def title(self) -> str:
@@ -54,6 +56,7 @@ class MinimumNorm(Measurement[Attacked]):
         result = minimum_norm(
             model, images, labels, attack=self.function or self.attack, norm=self.norm,
             seed=self.seed, batch_size=len(images), surrogate=batch.surrogate,
+            bounds=self.domain.bounds, mask=self.domain.mask,
         )  # fmt: skip
         seconds, examples = time.perf_counter() - start, result.adversarial
         found = Attacked(
@@ -62,7 +65,7 @@ class MinimumNorm(Measurement[Attacked]):
         if self.geometry:
             found = replace(
                 found,
-                cosine=cosine_with_normal(model, images, labels, examples),
+                cosine=cosine_with_normal(model, images, labels, examples, self.domain),
                 fooled_when_scaled=fooled_when_scaled(model, images, labels, examples),
             )
         if batch.is_first:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.norms import NormName, format_radius
 from sdf_at._core.records import joined
 from sdf_at.evaluation.checklist import (
@@ -47,6 +48,7 @@ class SuiteAccuracy(Measurement[Judged]):
     keeps_examples: bool = False
     seed: int = 0
     afresh: list[float] = field(default_factory=list)
+    domain: Domain = PIXELS
 
     def __post_init__(self, given: GivenSuite) -> None:
         self.plan = SuitePlan.of(given)
@@ -79,7 +81,14 @@ class SuiteAccuracy(Measurement[Judged]):
         images, labels = batch.images, batch.labels
         with measuring(model, self.seed):
             target = AttackTarget(
-                model, images, labels, self.norm, self.seed, len(images), batch.surrogate
+                model,
+                images,
+                labels,
+                self.norm,
+                self.seed,
+                len(images),
+                batch.surrogate,
+                self.domain,
             )
             verdicts = sweep(target, self.plan, self.epsilons, self.afresh)
             examples = (one.adversarial for one in verdicts if one.epsilon in self.afresh)

@@ -55,9 +55,13 @@ class QuickRobustness(Measurement[Validated]):
         return self._sdf.passes + 2 * _SHORT_STEPS
 
     @property
+    def attacks(self) -> str:
+        return f"{self._sdf.attack}+pgd"
+
+    @property
     def _sdf(self) -> MinimumNorm:
         attack = "sdf" if self.budget is None else f"sdf-{self.budget}"
-        return MinimumNorm(attack, self.threat.norm, keeps_examples=True)
+        return MinimumNorm(attack, self.threat.norm, keeps_examples=True, domain=self.threat.domain)
 
     @property
     def _second_attack(self) -> str:
@@ -66,7 +70,9 @@ class QuickRobustness(Measurement[Validated]):
     def measure(self, model: nn.Module, batch: Batch) -> Validated:
         first = self._sdf.measure(model, batch)
         assert first.adversarial is not None
-        cosine = cosine_with_normal(model, batch.images, batch.labels, first.adversarial)
+        cosine = cosine_with_normal(
+            model, batch.images, batch.labels, first.adversarial, self.threat.domain
+        )
         robust = self._withstand_the_radius(model, batch, first)
         robust, confirmed = self._search_again(model, batch, first, robust)
         return Validated(replace(first, adversarial=None, cosine=cosine), robust, confirmed)
@@ -78,7 +84,11 @@ class QuickRobustness(Measurement[Validated]):
         def attack(among: Tensor, steps: int, rank: int | None) -> None:
             if len(rows := (robust & among).nonzero().squeeze(1)):
                 problem = Problem.of(
-                    attacked, batch.images[rows], batch.labels[rows], self.threat.norm
+                    attacked,
+                    batch.images[rows],
+                    batch.labels[rows],
+                    self.threat.norm,
+                    domain=self.threat.domain,
                 )
                 robust[rows] = ~is_fooled_within(problem, radius, steps, rank)
 
@@ -96,7 +106,8 @@ class QuickRobustness(Measurement[Validated]):
         if len(rows):
             second = minimum_norm(
                 model, batch.images[rows], batch.labels[rows], attack=self._second_attack,
-                norm=self.threat.norm, batch_size=len(rows),
+                norm=self.threat.norm, batch_size=len(rows), bounds=self.threat.bounds,
+                mask=self.threat.mask,
             )  # fmt: skip
             robust[rows], expected = second.distance > self.threat.radius, second.distance
             if int((~robust[rows]).sum()) > _LARGE_GAP * len(robust):
@@ -147,7 +158,7 @@ class QuickRobustness(Measurement[Validated]):
             detail("samples", row.samples),
             detail("attack_gap", by_sdf - robust),
             Metric.robust_accuracy(
-                f"{norm}/robust_accuracy", robust, norm, radius, f"{attack}+pgd", row.samples
+                f"{norm}/robust_accuracy", robust, norm, radius, self.attacks, row.samples
             ).with_outcomes(whole.robust),
             Metric.robust_accuracy(
                 f"{norm}/sdf_accuracy", by_sdf, norm, radius, attack, row.samples

@@ -12,7 +12,7 @@ from torch import nn
 
 from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError, check_format
-from sdf_at._core.threat import ThreatModel
+from sdf_at._core.threat import ThreatModel, threat_models
 
 CARD_KEY = "sdf_at"
 CARD_FORMAT = 3
@@ -50,7 +50,7 @@ class Card:
     validation: int | None = None
     fit: str = "crop"
     assumed: list[str] | None = None
-    threat: list[str] | None = None
+    threat: list[str | dict[str, Any]] | None = None
     mirror: bool = False
     exif_rotation: bool = True
     data: DataFingerprint | None = None
@@ -129,6 +129,8 @@ def _is_architecture(value: object) -> bool:
 
 def _is_threat(value: object) -> bool:
     try:
+        if isinstance(value, Mapping):  # With bounds or a mask.
+            return bool(threat_models(value))
         return isinstance(value, str) and len(value) < 100 and bool(ThreatModel.parse(value))
     except InputError:
         return False

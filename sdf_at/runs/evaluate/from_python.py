@@ -12,7 +12,7 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
-from sdf_at._core.threat import Threats, threat_models
+from sdf_at._core.threat import Threats, domain_of, threat_models
 from sdf_at.evaluation import Evaluation, GivenSuite, attack_name
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
@@ -80,11 +80,12 @@ def evaluate(
         model: A module or function that takes pixels in [0, 1], on the device to use. It is left
             as it was. Or a name that `load_model` takes.
         images: A tensor or array (N, C, H, W) of floats in [0, 1] or of uint8; or a Dataset or
-            DataLoader of such images with their labels.
+            DataLoader of such images with their labels. If the threat model has other bounds or
+            a mask, they are inputs of any shape, and the model gets them as they are.
         labels: Shape (N,). By default the data's own, or else the model's predictions.
         samples: How many of the first images. By default, all.
         measure: Any of `minimum_norm`, `robust_accuracy`, `geometry` and `curvature`.
-        norms: `l2`, `linf` or both. By default, those of the threat models, or else both.
+        norms: By default, those of the threat models, or else `l2` and `linf`.
         attacks: Minimum-norm attacks, as names or as functions; see `minimum_norm`.
         suite: The suites for robust accuracy; see `robust_accuracy`. A list inside the list is
             one suite, as in `["sdf", ["auto", my_attack]]`.
@@ -99,13 +100,11 @@ def evaluate(
         name: What the report calls the model.
         progress: Show the progress and the time left.
         threat: One `ThreatModel` or several, also as text such as `"linf:8/255"`. By default,
-            the one that the model was trained for.
+            those that the model was trained for. Of several norms, the union is reported too.
         surrogate: A second model, given like the first, whose gradients the attacks follow as well.
     """
     check_counts(samples=samples)
     named, threats = _named(_listed(attacks)), threat_models(threat)
-    for one in threats:
-        one.check_is_on_pixels()
     settings = Settings(
         model=name or _name_of(model),
         architecture=None,
@@ -122,7 +121,7 @@ def evaluate(
         attacks=list(named),
         suites=_listed(suite),
         radii=_radii(l2=l2, linf=linf),
-        threat=[one.text for one in threats] or None,
+        threat=[one.stored() for one in threats] or None,
         batch_size=batch_size,
         seed=seed,
         save_examples=save_examples,
@@ -133,7 +132,10 @@ def evaluate(
     with torch.inference_mode(False):
         classifier = as_classifier(model, mean, std, beside_images)
         layout = layout_for(classifier, image_size)
-        data = gather(images, labels, samples, layout)
+        domain = domain_of(threats or threat_models(classifier.card.threat))
+        if image_size is not None and not domain.is_pixels:
+            raise InputError(f"image_size cannot be used with {domain}. Resize the inputs first.")
+        data = gather(images, labels, samples, layout, domain)
         notes = list(classifier.notes)
         subject = given_subject(classifier, data, layout, batch_size, notes)
         if surrogate is not None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, Subset, TensorDataset
 
 from sdf_at._core.checks import check_classes, check_images
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError, OutOfBoundsError
 from sdf_at.data import Layout, fixed_shuffle, is_ordered, load_image, representative, seem_sorted
 
@@ -26,7 +27,7 @@ _Batch = tuple[Tensor, Tensor | None]
 
 @dataclass(frozen=True)
 class GivenData:
-    """`pixels` are uint8, or float32 in [0, 1]. `rows` are those of them to measure, in order."""
+    """`pixels` are uint8, or float32 in the `domain`. `rows` are those to measure, in order."""
 
     pixels: Tensor
     labels: Tensor | None
@@ -34,9 +35,12 @@ class GivenData:
     source: str
     class_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    domain: Domain = PIXELS
 
 
-def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> GivenData:
+def gather(
+    images: Any, labels: Any, samples: int | None, layout: Layout, domain: Domain = PIXELS
+) -> GivenData:
     """The first `samples` images, or all. Pictures and files are brought to the layout.
 
     Of data that is ordered by class, they are taken from all over it.
@@ -46,14 +50,15 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
             "images is a tensor, a Dataset or a DataLoader, not a path. For files, use the "
             "command: sdf-at evaluate MODEL --data.root DIR."
         )
-    if isinstance(images, Tensor | np.ndarray):
-        pixels, classes = _as_pixels(images), _as_labels(labels, len(images))
+    if isinstance(images, Tensor | np.ndarray) or hasattr(images, "to_numpy"):  # Or a DataFrame.
+        pixels, classes = _as_pixels(images, domain), _as_labels(labels, len(images))
         rows = torch.arange(len(pixels))[:samples]
         return GivenData(
             pixels,
             classes,
             rows if classes is None else representative(classes, samples),
             "tensors",
+            domain=domain,
         )
     is_batches = isinstance(images, DataLoader | Iterator)
     if not (is_batches or hasattr(images, "__getitem__") or isinstance(images, IterableDataset)):
@@ -67,10 +72,10 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
     def read(rows: Tensor | None) -> _Batch:
         if is_batches:
             loader = images if rows is None else _loader_of(images, rows.tolist())
-            return _joined((_batch_of(*_split(batch)) for batch in loader), samples)
+            return _joined((_batch_of(*_split(batch), domain) for batch in loader), samples)
         wanted = range(size or 0)[:samples] if rows is None else rows.tolist()
         items = islice(images, samples) if size is None else (images[row] for row in wanted)
-        return _joined(_batches_of_items(items, layout), samples)
+        return _joined(_batches_of_items(items, layout, domain), samples)
 
     places = None
     if size and samples and samples < size:
@@ -92,7 +97,9 @@ def gather(images: Any, labels: Any, samples: int | None, layout: Layout) -> Giv
         elif size > len(found) and labels is None:
             pixels, found = read(fixed_shuffle(size)[:samples])
     names = _class_names(holder, found)
-    return GivenData(pixels, found, torch.arange(len(pixels)), type(holder).__name__, names, notes)
+    return GivenData(
+        pixels, found, torch.arange(len(pixels)), type(holder).__name__, names, notes, domain
+    )
 
 
 def _class_names(dataset: Any, labels: Tensor | None) -> list[str]:
@@ -147,17 +154,19 @@ def _split(item: Any) -> tuple[Any, Any]:
     return item, None
 
 
-def _batches_of_items(items: Iterator[Any], layout: Layout) -> Iterator[_Batch]:
+def _batches_of_items(items: Iterator[Any], layout: Layout, domain: Domain) -> Iterator[_Batch]:
     for item in items:
         image, label = _split(item)
         if isinstance(image, Image.Image | str | Path):
             image = load_image(image, layout)
             layout = replace(layout, channels=len(image))  # The first picture sets them for all.
-        yield _batch_of(_as_tensor("images", image)[None], None if label is None else [label])
+        yield _batch_of(
+            _as_tensor("images", image)[None], None if label is None else [label], domain
+        )
 
 
-def _batch_of(images: Any, labels: Any) -> _Batch:
-    pixels = _as_pixels(images)
+def _batch_of(images: Any, labels: Any, domain: Domain) -> _Batch:
+    pixels = _as_pixels(images, domain)
     if pixels.is_floating_point():  # Most images came from 8-bit files, and take less room so.
         levels = (pixels * 255).round().byte()
         pixels = levels if torch.equal(levels / 255, pixels) else pixels
@@ -196,19 +205,24 @@ def _as_tensor(name: str, values: Any) -> Tensor:
         raise InputError(f"{name} are numbers, in a tensor or an array: {error}") from error
 
 
-def _as_pixels(images: Any) -> Tensor:
+def _as_pixels(images: Any, domain: Domain) -> Tensor:
     pixels = _as_tensor("images", images)
     if pixels.ndim and not len(pixels):
         raise InputError(_NO_IMAGES)
+    if not Domain(domain.bounds).is_pixels:  # Whole numbers are then taken as they are.
+        check_images(pixels := pixels.float(), domain)
+        return pixels
     if pixels.dtype == torch.uint8 and pixels.ndim > 1:
+        domain.check(pixels[:1] / 255)
         return pixels
     pixels = pixels.float() if pixels.is_floating_point() else pixels
     try:
-        check_images(pixels)
+        check_images(pixels, domain)
     except OutOfBoundsError as error:
         raise InputError(
             f"{error} Take Normalize out of the data's transform, and give its values as mean= "
-            "and std=; divide 8-bit values by 255."
+            "and std=; divide 8-bit values by 255. For inputs that are not pictures, give threat= "
+            "a ThreatModel with their bounds."
         ) from error
     lowest, highest = pixels.aminmax()
     return pixels if lowest >= 0 and highest <= 1 else pixels.clamp(0, 1)

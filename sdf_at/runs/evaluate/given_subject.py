@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_classes
 from sdf_at._core.contact import has_half_weights, widen_to_float32
+from sdf_at._core.domain import Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, device_of
 from sdf_at.data import (
@@ -97,7 +98,7 @@ def _fit_together(
     """The images in the first form that the model takes, and its number of classes."""
     labels = torch.zeros(len(data.pixels), dtype=torch.long) if data.labels is None else data.labels
     refusals = []
-    for pixels, fitted, remarks in _forms(data.pixels, layout):
+    for pixels, fitted, remarks in _forms(data.pixels, layout, data.domain):
         images = ImageSet(pixels, labels, data.rows, fitted)
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         try:
@@ -113,12 +114,14 @@ def _fit_together(
     raise refusals[0]
 
 
-def _forms(pixels: Tensor, layout: Layout) -> Iterator[tuple[Tensor, Layout, list[str]]]:
+def _forms(
+    pixels: Tensor, layout: Layout, domain: Domain
+) -> Iterator[tuple[Tensor, Layout, list[str]]]:
     """As (N, C, H, W) in the model's layout, and failing that, just as they were given."""
     usual, remarks = pixels[:, None] if pixels.ndim == 3 else pixels, []
     if is_channels_last(pixels.shape[1:]):
         usual = pixels.permute(0, 3, 1, 2)[:, : without_alpha(pixels.shape[3])]
         remarks.append("The images' last dimension was taken for their channels.")
-    if usual.ndim == 4:
+    if usual.ndim == 4 and domain.is_pixels:  # Bounds and masks are for the shape that was given.
         yield usual, layout, remarks + channel_notes(usual.shape[1], layout)
     yield pixels, Layout(), []

@@ -23,6 +23,7 @@ from sdf_at.evaluation import (
     check_unchanged,
     class_counts,
     status_of,
+    unions_of,
     whole_checklist,
 )
 from sdf_at.runs.evaluate.settings import Settings
@@ -73,7 +74,11 @@ def join_summaries(
         classes=class_counts(names, labels, predicted),
     )
     judged = [replace(row, status=status_of(row, results)) for row in results.robust_accuracy]
-    return Evaluation(replace(results, robust_accuracy=judged), samples, examples, gallery)
+    unions = unions_of([Radius(one.norm, one.radius) for one in settings.union], results)
+    for union in unions:
+        samples[f"union/{union.suite}/robust"] = [digit == "1" for digit in union.outcomes or ""]
+    results = replace(results, robust_accuracy=judged, unions=unions)
+    return Evaluation(results, samples, examples, gallery)
 
 
 def _worst_case(row: RobustAccuracy, least: Tensor, summary: Summary) -> RobustAccuracy:
@@ -122,7 +127,7 @@ def _best_of(norm: str, summaries: Sequence[Summary]) -> Summary:
 def _gallery(names: list[str], norm: str, attacks: Sequence[Summary]) -> list[GalleryItem]:
     """The nearest example of each of the first images."""
     shown = [one.attacked.shown for one in attacks if one.attacked and one.attacked.shown]
-    if not shown:
+    if not (shown and shown[0].are_pictures):
         return []
     least, winners = torch.stack([one.distances for one in shown]).min(0)
     items = []

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sdf_at._core.checks import check_counts, check_seed
+from sdf_at._core.domain import Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import L2, NORMS, NormName
-from sdf_at._core.threat import ThreatModel, threat_models
+from sdf_at._core.threat import ThreatModel, domain_of, threat_models
 from sdf_at.evaluation import (
     CleanAccuracy,
     GivenSuite,
@@ -31,7 +32,8 @@ class Settings:
     """The command's flags, which its `--help` explains. Only these can change a result.
 
     `functions` holds those of `attacks` that were given from Python, under their names.
-    `for_model` fills in what is left open of `norms`, `radii` and `threat`.
+    `for_model` fills in what is left open of `norms`, `radii` and `threat`, and sets `union` to the
+    threat models whose union is reported.
     """
 
     model: str
@@ -52,7 +54,8 @@ class Settings:
     batch_size: int
     seed: int
     save_examples: bool
-    threat: list[str] | None = None
+    threat: list[Any] | None = None  # Each as `ThreatModel.stored` gives it.
+    union: Sequence[ThreatModel] = ()
     trust_card: bool = False
     label_column: str | None = None
     surrogate: str | None = None
@@ -72,20 +75,24 @@ class Settings:
             )
         for norm in norms:
             for suite in self.suites:
-                check_suite(norm, self.radii.get(norm, ()), suite)
+                check_suite(norm, self.radii.get(norm, ()), suite, self.domain)
         givers = {threat.norm: "threat" for threat in threat_models(self.threat)}
         for norm, flag in (givers | {norm: norm for norm in self.radii}).items():
             if norm not in norms:
                 raise InputError(f"--{flag} gives radii, but --norms leaves {norm} out.")
         for attack in self.attacks:
             supported = [norm for norm in norms if supports(attack, norm)]
-            find_attack(self.functions.get(attack, attack), (supported or norms)[0])
+            find_attack(self.functions.get(attack, attack), (supported or norms)[0], self.domain)
         if "geometry" in self.measure and "minimum_norm" not in self.measure:
             raise InputError("geometry is measured on minimum_norm's examples: --measure both.")
         if "corruptions" in self.measure and self.corruptions is None:
             raise InputError("To measure corruptions, give sdf-at evaluate --corruptions DIR.")
         if self.surrogate and not {"minimum_norm", "robust_accuracy"} & {*self.measure}:
             raise InputError("--surrogate is for attacks, and --measure names none.")
+
+    @property
+    def domain(self) -> Domain:
+        return domain_of(threat_models(self.threat))
 
     @property
     def suite_plans(self) -> dict[str, SuitePlan]:
@@ -102,12 +109,14 @@ class Settings:
         The paper's radii stand beside those only for a model of the paper's own setting.
         """
         typed = threat_models(self.threat)
-        is_papers = all(threat.radius in threat.geometry.paper_radii for threat in own)
+        is_papers = all(
+            one.radius in one.geometry.paper_radii and one.domain.is_pixels for one in own
+        )
         named = [*(threat.norm for threat in typed), *self.radii]
         if not typed:
             named += [threat.norm for threat in own] + [*EVALUATION_DEFAULTS.norms] * is_papers
         norms = [norm for norm in [*named, *(self.norms or ())] if norm in (self.norms or named)]
-        radii, leads = {}, []
+        radii, leads, domain = {}, list[ThreatModel](), domain_of(typed or own)
         for norm in dict.fromkeys(norms):
             first, known = ([t.radius for t in some if t.norm == norm] for some in (typed, own))
             usual = [NORMS[norm].usual_radius, *NORMS[norm].paper_radii]
@@ -115,12 +124,15 @@ class Settings:
             chosen = given or known + (usual if is_papers or not known else [])
             radii[norm] = sorted(set(chosen))
             leading = first or [radius for radius in known if radius in chosen] or chosen[:1]
-            leads += [ThreatModel(norm, radius).text for radius in leading]
-        return replace(self, norms=list(radii), radii=radii, threat=leads)
+            leads += [ThreatModel.within(domain, norm, radius) for radius in leading]
+        union = [threat for threat in typed or own if threat in leads]
+        union = union if len({threat.norm for threat in union}) > 1 else []
+        stored = [threat.stored() for threat in leads]
+        return replace(self, norms=list(radii), radii=radii, threat=stored, union=union)
 
     def measurements(self, classes: int) -> list[Measurement[Any]]:
         """The first is always the clean accuracy."""
-        threats = threat_models(self.threat)
+        threats, domain = threat_models(self.threat), self.domain
         found: list[Measurement[Any]] = [CleanAccuracy(classes, threats[0])]
         wanted, shared = self.measure, (self.save_examples, self.seed)
         for norm, radii in self.radii.items():
@@ -128,18 +140,22 @@ class Settings:
             for attack in dict.fromkeys(self.attacks if "minimum_norm" in wanted else ()):
                 if supports(attack, norm):
                     function = self.functions.get(attack)
-                    found.append(MinimumNorm(attack, norm, geometry, *shared, function))
+                    found.append(MinimumNorm(attack, norm, geometry, *shared, function, domain))
             headlines = [threat.radius for threat in threats if threat.norm == norm]
             for suite in self.suite_plans.values() if "robust_accuracy" in wanted else ():
-                found.append(SuiteAccuracy(suite, norm, radii, *shared, afresh=headlines))
+                found.append(SuiteAccuracy(suite, norm, radii, *shared, headlines, domain))
         if "curvature" in wanted:  # A second derivative takes about thrice the memory of a first.
-            found.append(LossCurvature(max(1, self.batch_size // 3)))
+            found.append(LossCurvature(max(1, self.batch_size // 3), domain))
         own = [name for name in dict.fromkeys(wanted) if name not in _MEASUREMENTS]
         return found + [measurement_named(name, threats[0]) for name in own]
 
     def recorded(self) -> dict[str, Any]:
         """As results.json holds them, with each norm's radii under its name."""
         values = vars(self).items()
-        plain = {name: value for name, value in values if name not in ("functions", "radii")}
+        plain = {
+            name: value for name, value in values if name not in ("functions", "radii", "union")
+        }
+        plain |= {"union": [threat.text for threat in self.union]} if self.union else {}
+        plain |= {} if self.domain.is_pixels else {"inputs": str(self.domain)}
         plain["suites"] = list(self.suite_plans)
         return plain | dict.fromkeys(EVALUATION_DEFAULTS.norms) | self.radii

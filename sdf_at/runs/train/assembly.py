@@ -13,7 +13,7 @@ from torch import nn
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS
-from sdf_at._core.threat import ThreatModel
+from sdf_at._core.threat import ThreatModel, threat_models
 from sdf_at.data import DataDescription, ImageData, describe_data
 from sdf_at.evaluation import measurement_named
 from sdf_at.models import Classifier
@@ -99,7 +99,9 @@ def assemble(
     nearest = parts.callbacks.minimum_norm
     threats = _settle_threat(module, config.threat, nearest)
     measurements = _measurements(parts, threats[0])
-    disagreeing = [one.disagreements(module.threat) for one in measurements if module.threat]
+    for one in measurements if module.threats else ():
+        one.follow(module.threats)
+    disagreeing = [one.disagreements(threat) for one in measurements for threat in module.threats]
     # With no threat model, a small cap is a choice, and flatters nothing.
     is_only_capped = module.adversary.radius is None and len(threats) == 1 and not module.threat
     if module.adversarial.epochs and not is_only_capped:
@@ -109,7 +111,7 @@ def assemble(
         notes, disagreements = notes + [f"{text} {_MOVE_ALL}" for text in disagreements], []
 
     guard = CollapseGuard(nearest, stops=parts.stop_on_collapse)
-    checkpoints = KeepCheckpoints(nearest.norm if nearest.samples else None, source_notes, guard)
+    checkpoints = KeepCheckpoints(nearest.group if nearest.samples else None, source_notes, guard)
     loggers = OwnLoggers(config.trainer.logger, partial(build, "trainer.logger"))
     trainer = _trainer(parts, module, [*measurements, guard], checkpoints)
     threads = _threads(trainer, module, data, description)
@@ -121,8 +123,9 @@ def assemble(
     source_notes += history  # The checkpoints keep this list, so that a later resume still tells.
     notes += [*history, *overlaps]
     module.model.card = trained_on(module.model.card, description, record)
-    if module.adversarial.epochs and threats[0].radius not in threats[0].geometry.paper_radii:
-        notes += radius_warnings(*training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS), threats[0])
+    for threat in (module.threats or threats[:1]) if module.adversarial.epochs else ():
+        if threat.radius not in threat.geometry.paper_radii:
+            notes += radius_warnings(*training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS), threat)
     return Run(
         settings=origin.recorded_in(_as_used(sized, module.model, configured)),
         trainer=trainer,
@@ -154,7 +157,7 @@ def _choose_from_data(
             "linf:8/255 or --threat l2:0.5. Radii are for pixels in [0, 1]."
         )
     choices = Choices(config, users_keys, data, known)
-    choices.make(ThreatModel.parse(config.threat), origin.card.architecture)
+    choices.make(threat_models(config.threat), origin.card.architecture)
     return choices.made
 
 
@@ -164,11 +167,12 @@ def _settle_threat(
     """Put the run's threat models on the card: the one given, or what the recipe amounts to."""
     if typed is not None:
         module.adopt_threat(typed)
-    adversary, threats = module.adversary, [module.threat or validation.threat]
+    adversary, threats = module.adversary, module.threats or [validation.threat]
     if module.threat is None and module.adversarial.epochs and not adversary.trains_for(threats[0]):
         usual = NORMS[adversary.norm].usual_radius
         threats.insert(0, ThreatModel(adversary.norm, adversary.radius or usual, bounds=None))
-    module.model.card = replace(module.model.card, threat=[threat.text for threat in threats])
+    if not module.threats:
+        module.model.card = replace(module.model.card, threat=[one.text for one in threats])
     return threats
 
 

@@ -40,7 +40,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class KeepCheckpoints(Checkpoint):
-    """The best is the one with the highest validation robust accuracy in `norm`.
+    """The best is the one with the highest validation robust accuracy in `norm`, or `union`.
 
     An image that the attack failed on counts against a model, and one that it left unsettled gets
     a longer search, so masked gradients cannot win.

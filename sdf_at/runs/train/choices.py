@@ -1,7 +1,7 @@
 """Choose from the data those settings that the user has left open, for `choose_from_data`."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from jsonargparse import Namespace
@@ -42,14 +42,16 @@ class Choices:
         self._config, self._users_keys, self._data, self._known = config, users_keys, data, known
         self.made: list[str] = []
 
-    def make(self, threat: ThreatModel, source: dict[str, Any] | None) -> None:
+    def make(self, threats: Sequence[ThreatModel], source: dict[str, Any] | None) -> None:
         """`source` is the architecture on the card of the model that is fine-tuned."""
         network = self._config.model.network
         is_ours = self._config.finetune is None and network.class_path == _OUR_NETWORK
+        suits_sdf = all(threat.geometry.trains_on_sdf for threat in threats)
         if is_ours:
-            self._network(threat)
+            self._network(suits_sdf)
         self._optimiser(is_ours, source)
-        self._adversary(threat)
+        if not suits_sdf:
+            self._fixed_radius_adversary(threats[0])
         epochs = self._schedule()
         if self._config.finetune is None and not self._is_typed("model.mean", "model.std"):
             self._config.model.mean, self._config.model.std = channel_statistics(self._data)
@@ -70,7 +72,7 @@ class Choices:
                 setattr(self._data, key.removeprefix("data."), value)
         return self._config[key]
 
-    def _network(self, threat: ThreatModel) -> None:
+    def _network(self, suits_sdf: bool) -> None:
         """Stages halve the image until 3 × 3 places or fewer are left. Large images get a stem."""
         known, key = self._known, "model.network.init_args"
         if len(known.shape) != 3 or min(known.shape[1:]) < _LEAST_SIDE:
@@ -90,7 +92,7 @@ class Choices:
         widths = self._set(f"{key}.widths", widths, f"stages of {widths} channels")
         # SDF needs a smooth network. Where every value may move far, a network must ignore all
         # that lies below a threshold, which a ReLU can.
-        activation = "silu" if threat.geometry.trains_on_sdf else "relu"
+        activation = "silu" if suits_sdf else "relu"
         self._set(f"{key}.activation", activation, f"the activation {activation}")
         self._set(
             f"{key}.blocks",
@@ -116,9 +118,8 @@ class Choices:
         for phase in ("clean", "adversarial"):
             self._set(f"model.{phase}.learning_rate", rate)
 
-    def _adversary(self, threat: ThreatModel) -> None:
-        is_typed = any(key.startswith("model.adversary") for key in self._users_keys)
-        if not (is_typed or threat.geometry.trains_on_sdf):
+    def _fixed_radius_adversary(self, threat: ThreatModel) -> None:
+        if not any(key.startswith("model.adversary") for key in self._users_keys):
             arguments = Namespace(epsilon=threat.radius, norm=threat.norm)
             self._config.model.adversary = Namespace(
                 class_path="sdf_at.training.NoisyFGSM", init_args=arguments

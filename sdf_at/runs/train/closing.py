@@ -12,7 +12,7 @@ from torch import Tensor, distributed
 from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of, sha256_of
-from sdf_at.evaluation import Metric, Radius, Summary
+from sdf_at.evaluation import Metric, Radius, Summary, suite_unions
 from sdf_at.models import read_pickled
 from sdf_at.report import SCORES_FORMAT, Column, Scores, read_scores, write_scores
 from sdf_at.runs.job.parts import Part, plan_parts, summarize_parts
@@ -152,10 +152,11 @@ class ClosingEvaluation:
             logged = self.trainer.test(self.module, datamodule=self.data, verbose=False)
         accuracy = logged[0][f"{stage}/accuracy"] if logged else float("nan")
         clean = [self._clean.metric(accuracy), Metric("samples", "", self._clean.images)]
+        unions = suite_unions(summaries, self.module.threats)
         checks = (check for summary in summaries for check in summary.checks)
         return Column(
             column,
-            clean + [metric for summary in summaries for metric in summary.metrics],
+            clean + unions + [metric for summary in summaries for metric in summary.metrics],
             {row.norm: row.curve for summary in summaries for row in summary.minimum_norm},
             [check.alarm for check in checks if check.passed is False],
         )

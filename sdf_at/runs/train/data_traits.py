@@ -43,7 +43,7 @@ def radius_warnings(images: Tensor, labels: Tensor, threat: ThreatModel) -> list
     """Two images of different classes that lie within two radii cannot both be robust."""
     rows, overlapping = images.flatten(1), []
     for row, label in zip(rows[:_QUERIES], labels, strict=False):
-        distances = threat.geometry.length(rows[labels != label] - row)
+        distances = threat.geometry.for_shape(images.shape[1:]).length(rows[labels != label] - row)
         overlapping.append(bool((distances <= 2 * threat.radius).any()))
     if (fraction := sum(overlapping) / len(overlapping)) <= _MOST_OVERLAPPING:
         return []

@@ -118,7 +118,8 @@ def _phases(module: AdversarialTraining, epochs_done: int) -> str:
         phases.append(_count(module.clean.epochs, "clean epoch"))
     if module.adversarial.epochs:
         epochs = _count(module.adversarial.epochs, "epoch")
-        phases.append(f"{epochs} against {type(adversary).__name__} in {adversary.norm}")
+        norms = " and ".join(one.norm for one in module.threat_adversaries)
+        phases.append(f"{epochs} against {type(adversary).__name__} in {norms}")
         phases[-1] += f", with the radius ramped over {module.ramp:.0%} of them" * bool(module.ramp)
     return ", then ".join(phases) + (f"; {epochs_done} done" if epochs_done else "")
 
@@ -126,7 +127,7 @@ def _phases(module: AdversarialTraining, epochs_done: int) -> str:
 def _validation(measurements: Sequence[MeasuringCallback]) -> str:
     for one in measurements:
         if isinstance(one, MinimumNormCallback) and one.samples:
-            return f"clean accuracy, and an estimate of robust accuracy at {one.threat}"
+            return f"clean accuracy, and an estimate of robust accuracy at {one.validated_at}"
     return "clean accuracy"
 
 

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from sdf_at._core.norms import NORMS
+from sdf_at.evaluation import UNION
 from sdf_at.report import format_duration, format_percent
 from sdf_at.runs.train.time_estimate import epochs_left
 from sdf_at.training import AdversarialTraining
@@ -18,7 +19,7 @@ from sdf_at.training import AdversarialTraining
 _KEYS = {
     "loss": ["train/step_loss"],
     "clean": ["val/accuracy"],
-    "robust": [f"val/{norm}/robust_accuracy" for norm in NORMS],
+    "robust": [f"val/{norm}/robust_accuracy" for norm in (*NORMS, UNION)],  # The last one leads.
 }
 _VALIDATING = "measuring"  # Stands in the bar's place, which is never narrower.
 _USUAL_CLASSES = 10

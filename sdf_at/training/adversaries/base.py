@@ -10,10 +10,12 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.counting import CountedModel
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen
 from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
-from sdf_at._core.threat import ThreatModel
+from sdf_at._core.threat import ThreatModel, domain_of
+from sdf_at.attacks import Problem
 from sdf_at.training.context import Context
 from sdf_at.training.given_arguments import KnowsGivenArguments
 from sdf_at.training.labels import classes_of
@@ -33,19 +35,20 @@ class Examples(NamedTuple):
 
 
 class Adversary(KnowsGivenArguments, ABC):
-    """Subclass this and write `perturb`. Eval mode, overshoot, cap and bounds are handled here.
+    """Subclass this and write `perturb`. Eval mode, overshoot, cap, bounds and mask are seen to.
 
     A threat model moves those arguments that are named norm, epsilon, cap, step_size and push.
     `self.context` tells it of the step. Its attributes are kept in checkpoints, or else what its
     own `state_dict` returns, if it has that and `load_state_dict`.
 
     Args:
-        norm: `l2` or `linf`.
+        norm: `l2`, `linf`, `l1`, `l0` or `l0_pixels`.
         cap: Longer perturbations are cut down to this norm.
         overshoot: Lengthen each perturbation by this fraction, before the cap.
     """
 
     context = Context()
+    input_domain = PIXELS  # The threat model's bounds and mask.
 
     def __init__(
         self, norm: NormName = "l2", cap: float | None = None, overshoot: float = 0.0
@@ -86,7 +89,31 @@ class Adversary(KnowsGivenArguments, ABC):
             lengths = self.lengths_for(norm, radius)
             left_open = (name for name in LENGTHS if name in takes and name not in given)
             moved |= {name: lengths.get(name) for name in left_open if takes[name].default}
-        return type(self)(**given, **moved) if moved else self
+        made = type(self)(**given, **moved) if moved else self
+        return made.keeping_to(domain_of([threat])) if threat else made
+
+    def moved(self, source: ThreatModel, threat: ThreatModel) -> Self:
+        """A new one for another threat model, whose lengths keep their ratios to the radius."""
+        takes = inspect.signature(type(self)).parameters
+        names = [name for name in LENGTHS if name in takes]
+        if "norm" not in takes or not names:
+            raise InputError(
+                f"The adversary {type(self).__name__} cannot be moved to {threat}. For several "
+                f"threat models it needs the argument norm, and one of {', '.join(LENGTHS)}."
+            )
+        given = {name: takes[name].default for name in names} | self.given_arguments
+        lengths = {name: given[name] and given[name] / source.radius for name in names}
+        lengths = {name: ratio and ratio * threat.radius for name, ratio in lengths.items()}
+        given |= {**lengths, "norm": threat.norm}
+        return type(self)(**given).keeping_to(self.input_domain)
+
+    def keeping_to(self, domain: Domain) -> Self:
+        if domain is not self.input_domain:
+            self.input_domain = domain
+        return self
+
+    def _problem(self, model: nn.Module, images: Tensor, labels: Tensor) -> Problem:
+        return Problem.of(model, images, labels, self.norm, domain=self.input_domain)
 
     @classmethod
     def norm_of_defaults(cls) -> NormName | None:
@@ -134,6 +161,9 @@ class Adversary(KnowsGivenArguments, ABC):
             )
         if lengths:
             return made
+        if (norm := NORMS[self.norm].for_shape(images.shape[1:])).is_count:
+            kept = norm.limit((made.images - images).flatten(1), scale * made.norm)
+            return made._replace(images=images + kept.view(images.shape), norm=norm.length(kept))
         return made._replace(images=images.lerp(made.images, scale), norm=scale * made.norm)
 
     def disagreements(self, threat: ThreatModel) -> list[str]:
@@ -166,11 +196,15 @@ class Adversary(KnowsGivenArguments, ABC):
         counted, norm = CountedModel(model), NORMS[self.norm].for_shape(images.shape[1:])
         with frozen(model), torch.enable_grad():
             perturbation = self.perturb(counted, images, classes_of(labels)).detach().flatten(1)
-        perturbation = perturbation * (1 + self.overshoot)
+        perturbation, domain = perturbation * (1 + self.overshoot), self.input_domain
+        if domain.mask is not None:  # What may not change takes no part of the cap.
+            perturbation = domain.room(images).clip(perturbation)
         capped = norm.length(perturbation) > (torch.inf if self.cap is None else self.cap)
         if self.cap is not None:
             perturbation = norm.limit(perturbation, self.cap)
-        examples = (images + perturbation.view(images.shape)).clamp_(0, 1)
+        examples = images + perturbation.view(images.shape)
+        # Clamping in place keeps the images' memory format.
+        examples = examples.clamp_(0, 1) if domain is PIXELS else domain.clip(examples, images)
         return Examples(
             examples,
             distance_between(examples, images, self.norm),

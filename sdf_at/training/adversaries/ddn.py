@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS, NormName, SparseNorm
-from sdf_at.attacks import Problem, ddn_perturbation
+from sdf_at.attacks import ddn_perturbation
 from sdf_at.training.adversaries.base import Adversary
 
 
@@ -30,4 +30,4 @@ class DDN(Adversary):
         return True
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        return ddn_perturbation(Problem.of(model, images, labels, self.norm), self.steps)
+        return ddn_perturbation(self._problem(model, images, labels), self.steps)

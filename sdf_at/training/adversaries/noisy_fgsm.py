@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.norms import NormName
-from sdf_at.attacks import Problem, cross_entropy_slope, pgd_perturbation
+from sdf_at.attacks import cross_entropy_slope, pgd_perturbation
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.pgd import PGD
 
@@ -16,7 +16,7 @@ class NoisyFGSM(Adversary):
 
     Args:
         epsilon: The step's length.
-        norm: `l2`, where the noise has a random direction, or `linf`, as published.
+        norm: `linf`, as published, or any other, where the noise has a random direction.
     """
 
     def __init__(self, epsilon: float = 128 / 255, norm: NormName = "l2") -> None:
@@ -37,7 +37,7 @@ class NoisyFGSM(Adversary):
         return 2
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem, reach = Problem.of(model, images, labels, self.norm), 2 * self.epsilon
+        problem, reach = self._problem(model, images, labels), 2 * self.epsilon
         noise = problem.norm.sample_inside(problem.room, reach)
         slope = cross_entropy_slope(problem.classes)
         return pgd_perturbation(problem, slope, noise, reach + self.epsilon, 1, self.epsilon)

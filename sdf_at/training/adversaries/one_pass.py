@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.norms import NORMS, NormName
-from sdf_at.attacks import Probe, Problem
+from sdf_at.attacks import Probe
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.pgd import PGD
 from sdf_at.training.adversaries.sdf import SuperDeepFool
@@ -21,7 +21,7 @@ class OnePass(Adversary):
 
     Args:
         push: How far beyond the boundary an example lies.
-        norm: `l2` or `linf`.
+        norm: `l2`, `linf`, `l1`, `l0` or `l0_pixels`.
         cap: Longer perturbations are cut down to this norm.
     """
 
@@ -51,7 +51,7 @@ class OnePass(Adversary):
         return 2
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem = Problem.of(model, images, labels, self.norm)
+        problem = self._problem(model, images, labels)
         probe = Probe(problem, torch.zeros_like(problem.origin))
         rivals = probe.logits.to(problem.origin).scatter(1, problem.classes[:, None], -torch.inf)
         normal = probe.normal(rivals.softmax(1))

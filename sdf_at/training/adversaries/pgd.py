@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from sdf_at._core.checks import check_counts, check_sizes
 from sdf_at._core.norms import NormName
 from sdf_at.attacks import (
-    Problem,
     cross_entropy_slope,
     divergence_slope,
     falling_pgd,
@@ -24,7 +23,7 @@ class PGD(Adversary):
         epsilon: The radius.
         steps: Number of gradient steps.
         step_size: Length of each step; by default 2.5 ε / steps, or 1.25 ε if they fall.
-        norm: `l2` or `linf`.
+        norm: `l2`, `linf`, `l1`, `l0` or `l0_pixels`.
         loss: `cross_entropy`, or TRADES's `divergence` from the clean prediction.
         schedule: `falling` shortens the steps towards 0, which finds more with few of them.
     """
@@ -50,7 +49,7 @@ class PGD(Adversary):
         return True
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem = Problem.of(model, images, labels, self.norm)
+        problem = self._problem(model, images, labels)
         if self.loss == "divergence":
             # Its gradient is 0 at the image itself; TRADES starts just beside it.
             slope = divergence_slope(problem.logits_at(problem.origin))

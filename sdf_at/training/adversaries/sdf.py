@@ -5,7 +5,7 @@ import copy
 from torch import Tensor, nn
 
 from sdf_at._core.norms import NormName
-from sdf_at.attacks import Budgeted, Problem, choose_solver
+from sdf_at.attacks import Budgeted, choose_solver
 from sdf_at.training.adversaries.base import Adversary
 
 # The published algorithm compares every candidate class once, and then few of them.
@@ -19,7 +19,7 @@ class SuperDeepFool(Adversary):
     Args:
         budget: Gradient steps for each image, of budgeted SDF. None runs the published algorithm.
         iterations: Most rounds of the published algorithm.
-        norm: `l2` or `linf`.
+        norm: `l2`, `linf`, `l1`, `l0` or `l0_pixels`.
         cap: Longer perturbations are cut down to this norm.
         overshoot: Lengthen each perturbation by this fraction: more distance, less clean accuracy.
     """
@@ -57,4 +57,4 @@ class SuperDeepFool(Adversary):
         return min(classes - 1, self._solver.rivals) + _USUAL_OTHER_PASSES
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        return self._solver.estimate(Problem.of(model, images, labels, self.norm))
+        return self._solver.estimate(self._problem(model, images, labels))

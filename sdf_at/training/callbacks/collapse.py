@@ -62,6 +62,7 @@ class CollapseGuard(Callback):
 
     def __init__(self, measurement: MinimumNormCallback, *, stops: bool) -> None:
         self._threat, self.stops = measurement.threat, stops
+        self._group, self._at = measurement.group, measurement.validated_at
         self._best: _Epoch | None = None
         self._best_clean = (0, 0.0)  # The epoch, and its accuracy.
         self._last_read: dict[str, object] = {}
@@ -128,7 +129,7 @@ class CollapseGuard(Callback):
         self._best_clean = (number, accuracy) if accuracy > best else self._best_clean
 
     def _read(self, trainer: Trainer) -> _Epoch | None:
-        metrics, group = trainer.callback_metrics, f"val/{self._threat.norm}"
+        metrics, group = trainer.callback_metrics, f"val/{self._group}"
         if not self._is_new(trainer, f"{group}/robust_accuracy") or "train/accuracy" not in metrics:
             return None
         training, samples = float(metrics["train/accuracy"]), int(metrics[f"{group}/samples"])
@@ -141,7 +142,7 @@ class CollapseGuard(Callback):
             return None
         return (
             f"Training collapsed by epoch {now.number} (catastrophic overfitting): robust accuracy "
-            f"at {self._threat} fell to {now.robust:.1%}, from {best.robust:.1%} in epoch "
+            f"at {self._at} fell to {now.robust:.1%}, from {best.robust:.1%} in epoch "
             f"{best.number}, while the network gets {now.training:.1%} of the adversary's examples "
             f"right. {_MORE_STEPS}"
         )
@@ -152,7 +153,7 @@ class CollapseGuard(Callback):
         if best.robust - now.robust <= least_drop:
             return None
         return (
-            f"Robust accuracy at {self._threat} slid to {now.robust:.1%} in epoch {now.number}, "
+            f"Robust accuracy at {self._at} slid to {now.robust:.1%} in epoch {now.number}, "
             f"from {best.robust:.1%} in epoch {best.number}. {_MORE_STEPS}"
         )
 
@@ -169,13 +170,13 @@ class CollapseGuard(Callback):
         return (
             f"Training may have collapsed: in epoch {now.number} the network gets "
             f"{now.training:.1%} of the adversary's examples right, but its robust accuracy at "
-            f"{self._threat} is {now.robust:.1%}. {_MORE_STEPS}"
+            f"{self._at} is {now.robust:.1%}. {_MORE_STEPS}"
         )
 
     @property
     def state_key(self) -> str:
         """The best epoch counts only for the radius that it was measured at."""
-        return self._generate_state_key(norm=self._threat.norm, epsilon=self._threat.radius)
+        return self._generate_state_key(norm=self._group, epsilon=self._threat.radius)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -1,7 +1,7 @@
 """When a measurement runs, on which images, and how the processes share it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,19 +54,24 @@ class MeasuringCallback(KnowsGivenArguments, LogsAtTimes):
     def passes(self) -> float:
         return self.measurement.passes
 
-    def follow(self, threat: ThreatModel) -> None:
-        """Take from the module's threat model what the arguments have left open."""
+    @property
+    def key_prefixes(self) -> list[str]:
+        return [self.key_prefix]
+
+    def follow(self, threats: Sequence[ThreatModel]) -> None:
+        """Take from the module's threat models what the arguments have left open."""
 
     def disagreements(self, threat: ThreatModel) -> list[str]:
         return []
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if isinstance(threat := getattr(pl_module, "threat", None), ThreatModel):
-            self.follow(threat)
-            for text in self.disagreements(threat) if trainer.is_global_zero else ():
-                warnings.warn(text, stacklevel=1)
+            self.follow(threats := getattr(pl_module, "threats", [threat]))
+            for one in threats if trainer.is_global_zero else ():
+                for text in self.disagreements(one):
+                    warnings.warn(text, stacklevel=1)
         if self.samples and (self.every_n_epochs or self.at_end):
-            self.occasional_prefix = f"val/{self.key_prefix}"
+            self.occasional_prefix = tuple(f"val/{prefix}" for prefix in self.key_prefixes)
 
     def measure_batch(
         self, model: nn.Module, images: Tensor, labels: Tensor, *, first: bool

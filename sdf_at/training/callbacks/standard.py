@@ -1,10 +1,21 @@
 """The measurements that a run has by default, as callbacks for any Trainer."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS, NormName, format_radius, norm_named
-from sdf_at._core.threat import ThreatModel
-from sdf_at.evaluation import LossCurvature, QuickRobustness, Suite, SuiteAccuracy, check_suite
+from sdf_at._core.threat import ThreatModel, describe_union, domain_of
+from sdf_at.evaluation import (
+    UNION,
+    LossCurvature,
+    QuickRobustness,
+    QuickUnion,
+    Suite,
+    SuiteAccuracy,
+    check_suite,
+)
 from sdf_at.training.callbacks.measuring import MeasuringCallback
 
 
@@ -13,12 +24,13 @@ class MinimumNormCallback(MeasuringCallback):
 
     A model can learn to mislead SDF, so `robust_accuracy` also counts a PGD search at the radius.
     Where SDF has not converged it runs for longer, and `confirmed_accuracy` counts that too.
+    With several threat models it measures each, and logs their union as `STAGE/union/...`.
 
     Args:
         samples: Number of images; 0 turns it off.
         every_n_epochs: Interval during training; None for no regular runs.
         at_end: Also run in the last epoch's validation.
-        norm: `l2` or `linf`. Unless it is given, the threat model's.
+        norm: Any norm. Unless it is given, the threat model's.
         epsilon: The radius. By default the threat model's, or 0.5 in l2 and 8/255 in l-infinity.
         budget: SDF's gradient steps for each image. None runs the published algorithm.
         batch_size: Images that each process attacks at once.
@@ -55,13 +67,33 @@ class MinimumNormCallback(MeasuringCallback):
     def state_key(self) -> str:
         return self._generate_state_key(norm=self.norm)
 
-    def follow(self, threat: ThreatModel) -> None:
-        if self.given_arguments.get("norm", threat.norm) == threat.norm:
-            radius = self.epsilon if self._has_own_radius else threat.radius
-            self._quick.threat = ThreatModel(threat.norm, radius)
+    @property
+    def group(self) -> str:
+        """The middle of the keys that a run is judged by."""
+        return UNION if isinstance(self.measurement, QuickUnion) else self.norm
+
+    @property
+    def validated_at(self) -> str:
+        one = self.measurement
+        return describe_union(one.threats) if isinstance(one, QuickUnion) else str(self.threat)
+
+    @property
+    def key_prefixes(self) -> list[str]:
+        parts = self.measurement.parts if isinstance(self.measurement, QuickUnion) else []
+        return [f"{self.group}/", *(part.key_prefix for part in parts)]
+
+    def follow(self, threats: Sequence[ThreatModel]) -> None:
+        radii = {threat.norm: threat.radius for threat in threats}
+        norm = self.given_arguments.get("norm", threats[0].norm)
+        radius = self.epsilon if self._has_own_radius else radii.get(norm, self.epsilon)
+        self._quick.threat = replace(threats[0], norm=norm, radius=radius)
+        others = [replace(self._quick, threat=one) for one in threats if one.norm != norm]
+        is_union = len(threats) > 1
+        self.measurement = QuickUnion([self._quick, *others], [*radii]) if is_union else self._quick
 
     def disagreements(self, threat: ThreatModel) -> list[str]:
-        if not self.samples or self.threat == threat:
+        is_another_part = self.group == UNION and threat.norm != self.norm
+        if not self.samples or self.threat == threat or is_another_part:
             return []
         return [
             f"The threat model is {threat}, but the minimum_norm callback validates at "
@@ -76,7 +108,7 @@ class AutoAttackCallback(MeasuringCallback):
         samples: Number of images; 0 turns it off.
         every_n_epochs: Interval during training; None for no regular runs.
         at_end: Also run in the last epoch's validation.
-        norm: `l2` or `linf`. Unless it is given, the threat model's.
+        norm: Any norm. Unless it is given, the first threat model's.
         epsilons: The radii; by default the threat model's, or the paper's.
         suite: Which attacks to run.
         batch_size: Images that each process attacks at once.
@@ -118,8 +150,10 @@ class AutoAttackCallback(MeasuringCallback):
     def state_key(self) -> str:
         return self._generate_state_key(norm=self.norm, suite=self.suite)
 
-    def follow(self, threat: ThreatModel) -> None:
-        if self.given_arguments.get("norm", threat.norm) == threat.norm:
+    def follow(self, threats: Sequence[ThreatModel]) -> None:
+        norm = self.given_arguments.get("norm", threats[0].norm)
+        self._suite.domain = domain_of(threats)
+        for threat in (one for one in threats if one.norm == norm):
             self._suite.norm = threat.norm
             if not self._has_own_radii and threat.radius not in self.epsilons:
                 self._suite.epsilons = [threat.radius]
@@ -150,4 +184,8 @@ class CurvatureCallback(MeasuringCallback):
         at_end: bool = True,
         batch_size: int = 32,
     ) -> None:
-        super().__init__(LossCurvature(batch_size), samples, every_n_epochs, at_end, batch_size)
+        self._curvature = LossCurvature(batch_size)
+        super().__init__(self._curvature, samples, every_n_epochs, at_end, batch_size)
+
+    def follow(self, threats: Sequence[ThreatModel]) -> None:
+        self._curvature.domain = domain_of(threats)

@@ -163,5 +163,5 @@ def test_what_cannot_be_kept_to_is_refused(fails):
     assert "leaves linf out" in fails("evaluate", "speednet-sdf", "--threat=linf:0.1", "--norms=l2")
     with pytest.raises(InputError, match="not both"):
         robust_accuracy(linear(16, 4), IMAGES, threat="linf:0.1", epsilon=0.2)
-    with pytest.raises(InputError, match="bounds and mask"):
-        robust_accuracy(linear(16, 4), IMAGES, threat=ThreatModel("l2", 1, mask=IMAGES[0] > 0.5))
+    with pytest.raises(InputError, match="takes one threat model"):
+        robust_accuracy(linear(16, 4), IMAGES, threat="l2:1,l1:1")
