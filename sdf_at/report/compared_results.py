@@ -61,11 +61,12 @@ def _cells(results: Results) -> dict[str, Cell]:
     cells = {"Images": Cell(Metric("samples", "Images", results.clean.samples))}
     cells |= {row_of(metric): Cell(metric) for metric in results.metrics if row_of(metric)}
     has_failed = any(check.passed is False for check in results.checks)
+    unnamed = frozenset(["surrogate"] if results.surrogate else [])
     for row in results.robust_accuracy:
         metric, least = row.metric(), row.worst_case
         is_in_doubt = has_failed and least.correct > 0
         cells[row_of(metric)] = Cell(
-            metric, is_in_doubt=is_in_doubt, status=status_of(row, results)
+            metric, attacks=unnamed, is_in_doubt=is_in_doubt, status=status_of(row, results)
         )
         same_radius = (
             other.correct
@@ -76,7 +77,7 @@ def _cells(results: Results) -> dict[str, Cell]:
         cells[row_of(worst)] = Cell(
             worst,
             needed=least.correct < min(same_radius),
-            attacks=attacks_in(row.norm, results.metrics),
+            attacks=attacks_in(row.norm, results.metrics) | unnamed,
             is_in_doubt=is_in_doubt,
             status=worst_case_status(row, results),
         )

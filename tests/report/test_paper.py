@@ -249,3 +249,7 @@ def test_evaluations_lead_with_their_strongest_suite(tmp_path, paper, short_auto
     assert winners(folder) == [("wide", "Robust, linf 0.1 (auto (reduced))")]
     difference = rows_of(folder / "differences.csv")[1]
     assert float(difference["p_over_images"]) == pytest.approx(2 / 2**12) and not difference["low"]
+    stored = json.loads((file := tmp_path / "narrow" / "results.json").read_text())
+    file.write_text(json.dumps(stored | {"surrogate": stored["model"]}))
+    folder = paper(tmp_path / "narrow", tmp_path / "wide")
+    assert verdicts(folder, difference["metric"]) == ["other attacks"] and not winners(folder)
