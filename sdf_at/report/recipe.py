@@ -9,6 +9,7 @@ from sdf_at.evaluation import Radius
 
 # The data sets these, and is described beside the network.
 _UNSHOWN_ARGUMENTS = ("classes", "channels", "image_size")
+_MOST_KEYS = 5  # An argument with more, such as a Hugging Face config, is not spelled out.
 
 
 def describe_class(setting: Mapping[str, Any] | str) -> str:
@@ -21,7 +22,7 @@ def describe_class(setting: Mapping[str, Any] | str) -> str:
         return setting
     name = setting["class_path"].rpartition(".")[2]
     arguments = [
-        f"{key}={plain(value)}"
+        f"{key}={'...' if isinstance(value, Mapping) and len(value) > _MOST_KEYS else plain(value)}"
         for key, value in (setting.get("init_args") or {}).items()
         if value is not None and key not in _UNSHOWN_ARGUMENTS
     ]
