@@ -9,9 +9,10 @@ from sdf_at.attacks import Probe
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.adversaries.pgd import PGD
 from sdf_at.training.adversaries.sdf import SuperDeepFool
+from sdf_at.training.adversaries.two_kinds import TwoKinds
 
 _PUSH_OVER_RADIUS, _CAP_OVER_RADIUS = 0.32, 1.2  # Those of the recipe speedrun.
-_OVERSHOOT = 0.3
+_OVERSHOOT, _MANY_STEPS = 0.3, 12
 
 
 class OnePass(Adversary):
@@ -36,12 +37,17 @@ class OnePass(Adversary):
         return {"push": _PUSH_OVER_RADIUS * radius, "cap": _CAP_OVER_RADIUS * radius}
 
     def with_steps(self, steps: int) -> Adversary:
-        """It goes on as budgeted SDF, or as PGD in a norm where that trains better."""
+        """It goes on as budgeted SDF, or as PGD in a norm where that trains better.
+
+        A network on which SDF needs many steps is learning to mislead it, so PGD then joins in.
+        """
         if steps == 1:
             return self
-        if self.cap is None or NORMS[self.norm].trains_on_sdf:
-            return SuperDeepFool(steps, norm=self.norm, cap=self.cap, overshoot=_OVERSHOOT)
-        return PGD(self.cap, steps, norm=self.norm, schedule="falling")
+        if self.cap is not None and not NORMS[self.norm].trains_on_sdf:
+            return PGD(self.cap, steps, norm=self.norm, schedule="falling")
+        if self.cap is not None and steps >= _MANY_STEPS:
+            return TwoKinds(steps, self.norm, self.cap, _OVERSHOOT)
+        return SuperDeepFool(steps, norm=self.norm, cap=self.cap, overshoot=_OVERSHOOT)
 
     @property
     def fixed_shapes(self) -> bool:

@@ -17,8 +17,9 @@ from sdf_at.cli import main
 from sdf_at.models import load_model, read_pickled
 from sdf_at.report import read_scores
 from sdf_at.runs.train.data_traits import are_drawn, keep_their_class_when_flipped, radius_warnings
+from sdf_at.training import OnePass, SuperDeepFool
 from sdf_at.training.adaptive_steps import AdaptiveSteps
-from tests.helpers import same_weights, train, weights_of
+from tests.helpers import classify, linear, same_weights, train, weights_of
 from tests.processes import results_of_two_ranks
 from tests.runs.train.test_collapse import ONE_STEP, PARTS
 from tests.runs.train.test_runs import resume, series
@@ -105,6 +106,17 @@ def test_steps_rise_only_on_evidence():
     assert after(*[(50, 53)] * 50) == after((0, 0), (2, 3), (9, 2)) == 1
     assert after((6, 8)) == 1 < after(*[(6, 8)] * 9)
     assert after((4, 8)) == 3 and after(*[(4, 8)] * 20) == 12
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_with_many_steps_pgd_takes_half_of_the_batch_from_sdf(count):
+    model, images = linear(64, 5), 0.25 + torch.rand(count, 1, 8, 8) / 2
+    labels, half = classify(model, images), (count + 1) // 2
+    made = OnePass(cap=1.0).with_steps(12)(model, images, labels)
+    by_sdf = SuperDeepFool(12, cap=1.0, overshoot=0.3)(model, images, labels)
+    assert torch.allclose(made.images[:half], by_sdf.images[:half], atol=1e-3)
+    assert made.norm[half:].tolist() == pytest.approx([1.0] * (count - half), abs=0.02)
+    assert by_sdf.norm.mean() < 0.9
 
 
 ADAPTIVE = [*ONE_STEP, "--model.adversary=NoisyFGSM", "--threat=linf:0.0625", "--model.ramp=0.3"]
