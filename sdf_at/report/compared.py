@@ -31,6 +31,8 @@ def attacks_in(norm: str, metrics: Iterable[Metric]) -> frozenset[str]:
 
 def row_of(metric: Metric) -> str:
     """The row that a metric shares with the same measurement of other results, if it has one."""
+    if metric.is_union:
+        return f"Robust, {metric.norm} ({metric.attack})"
     if metric.kind is Kind.ROBUST_ACCURACY:
         return f"Robust, {format_radius(metric.norm or '', metric.epsilon or 0)} ({metric.attack})"
     if metric.kind is Kind.MEDIAN_DISTANCE:

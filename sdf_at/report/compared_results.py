@@ -40,14 +40,19 @@ def _from_evaluation(path: Path, results: Results) -> Compared:
         trained_as = [experiment_of(config), file.name]
         settings = settings_of(config) | {"evaluate.weights": file.name} | settings
     leading = [Radius(row.norm, row.epsilon) for row in leading_rows(results)]
+    source = data.source if data.split in ("test", "given") else f"{data.source}, {data.split}"
+    images = data.sha256
+    if inputs := results.settings.get("inputs"):  # Other bounds or another mask are another task.
+        limits = [results.settings["threat"][0][key] for key in ("bounds", "mask")]
+        source, images = f"{source}, with {inputs}", digest_of([images, limits])
     return Compared(
         path=path,
         name=model.name,
         is_run=False,
         experiment=digest_of([trained_as, model.architecture, model.mean, options]),
         seed=str((config or results.settings).get("seed")),
-        data=data.source if data.split in ("test", "given") else f"{data.source}, {data.split}",
-        images=data.sha256,
+        data=source,
+        images=images,
         cells=_cells(results),
         warnings=results.warnings,
         settings=settings,

@@ -16,8 +16,8 @@ def full_picture(image: Tensor) -> Image.Image:
 
 
 def picture(image: Tensor) -> Image.Image:
-    """Small enough for a page. An input that is no image is shown as rows of its values."""
-    shown = full_picture(image if image.ndim == 3 else image.reshape(1, -1, image.shape[-1]))
+    """Small enough for a page."""
+    shown = full_picture(image)
     shown.thumbnail((_MAX_SIDE, _MAX_SIDE))
     return shown
 

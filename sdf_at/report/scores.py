@@ -36,12 +36,14 @@ class Scores:
     images: str = ""  # The test split's fingerprint.
 
     def rows(self) -> list[list[Metric | None]]:
-        """Each labelled metric, by column. Robust accuracies come first, led by the threat's."""
+        """Each labelled metric, by column. Robust accuracies come first: a union's, the threat
+        model's and the others, and among those the ones on more images."""
 
-        def place(metric: Metric) -> tuple[bool, bool, bool]:
+        def place(metric: Metric) -> tuple[bool, bool, bool, int]:
             is_robust = metric.kind is Kind.ROBUST_ACCURACY
             at_threat = self.threat == Radius(metric.norm or "", metric.epsilon or 0)
-            return not metric.is_union, not (is_robust and at_threat), not is_robust
+            images = (metric.samples or 0) * is_robust
+            return not metric.is_union, not (is_robust and at_threat), not is_robust, -images
 
         by_key = [{metric.key: metric for metric in column.figures} for column in self.columns]
         labelled = sorted((metric for metric in by_key[-1].values() if metric.label), key=place)

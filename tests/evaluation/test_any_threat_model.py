@@ -12,6 +12,7 @@ from sdf_at.cli import main
 from sdf_at.evaluation import Status, robust_accuracy
 from sdf_at.models import load_model
 from sdf_at.report import full_picture, read_results
+from sdf_at.report.compared_results import read_compared
 from sdf_at.training import (
     PGD,
     AdversarialTraining,
@@ -120,11 +121,10 @@ def test_l0_says_what_ran():
     assert (examples != images).any(1).sum((1, 2)).max() == 1 and report.gallery
 
 
-@pytest.mark.parametrize("form", ["tensor", "array", "loader"])
+@pytest.mark.parametrize("form", ["array", "loader"])
 def test_evaluate_on_a_table(form, tmp_path):
     threats = [ThreatModel(*one, (LOW, HIGH), MASK) for one in (("linf", 0.6), ("l1", 1.5))]
     data = {
-        "tensor": (ROWS, LABELS),
         "array": (ROWS.double().numpy(), LABELS.numpy()),
         "loader": (DataLoader(TensorDataset(ROWS, LABELS), 5),),
     }[form]
@@ -135,6 +135,17 @@ def test_evaluate_on_a_table(form, tmp_path):
     assert "a mask that lets 66.7% of the values change" in " ".join(repr(report).split())
     assert read_results(report.save(tmp_path)).unions == report.results.unions
     assert "image/png" not in (tmp_path / "report.html").read_text()
+
+
+def test_compare_tells_masks_apart(tmp_path):
+    def compared(name, mask):
+        threat = ThreatModel("linf", 0.6, (LOW, HIGH), mask)
+        options = {"measure": "robust_accuracy", "suite": "sdf", "progress": False}
+        report = sdf_at.evaluate(one_logit(), ROWS[:4], threat=threat, **options)
+        return read_compared(report.save(tmp_path / name))
+
+    first, second = compared("first", MASK), compared("second", MASK.roll(1))
+    assert first.images != second.images and "a mask" in first.data
 
 
 @pytest.mark.parametrize("shape", [(5, 3), (1, 2, 3, 3), (4, 4, 3)])

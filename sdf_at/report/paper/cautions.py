@@ -40,7 +40,8 @@ def cautions(experiments: Sequence[Experiment], labels: Sequence[str]) -> dict[s
     suites: dict[object, dict[str, list[str]]] = {}
     for label, one in itertools.product(labels, experiments):
         for metric in (cell.metric for cell in one.cells(label)[:1] if cell.metric.attack):
-            suites.setdefault(radius_of(metric), {}).setdefault(one.name, []).append(label)
+            at = metric.norm if metric.is_union else radius_of(metric)
+            suites.setdefault(at, {}).setdefault(one.name, []).append(label)
     for radius, by_name in suites.items():
         if len(set(map(tuple, by_name.values()))) > 1:
             found.setdefault("The suites differ", f"at {radius}, so compare only within a column")

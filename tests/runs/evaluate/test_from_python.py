@@ -111,7 +111,7 @@ def test_a_function_of_flat_inputs_with_normalisation():
     found = evaluate(lambda x: model(x / 4 + 0.5), points, mean=[0.5], std=[0.25], attacks="sdf-15")
     expected = closed_form(model, points, "l2").tolist()
     assert found.samples["l2/sdf-15"] == pytest.approx(expected, rel=5e-3)
-    assert "Gallery" in found._repr_html_()
+    assert "Gallery" not in found._repr_html_()
 
 
 def adv_lib_style(model, inputs, labels, targeted=False):

@@ -46,7 +46,7 @@ def test_a_run_gives_each_and_their_union(run):
     scores = read_scores(run)
     figures = {metric.key: metric for metric in scores.columns[-1].figures}
     assert figures["sdf/union"].outcomes == both(figures["sdf/linf_0.03"], figures["sdf/l1_0.6"])
-    assert scores.rows()[0][-1].is_union
+    assert scores.rows()[0][-1].key == "sdf/union"
     assert "the union of linf 0.03 and l1 0.6" in (run / "report.html").read_text()
     assert load_model(run).card.threat == ["linf:0.03", "l1:0.6"]
     again = AdversarialTraining.load_from_checkpoint(run / "last.ckpt")
@@ -62,7 +62,7 @@ def test_evaluate_and_compare_follow_the_card(run, tmp_path, capsys):
     assert union.outcomes == both(*(row.worst_case for row in results.robust_accuracy))
     assert main(["compare", str(run), f"{tmp_path}/results"]) == 0
     out = " ".join(capsys.readouterr().out.split())
-    assert "union" in out
+    assert "union" in out and "l1 0.6 0 " not in out
 
 
 def test_it_resumes_bit_for_bit(run, tmp_path):
