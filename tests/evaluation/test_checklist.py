@@ -138,8 +138,9 @@ def test_square_that_beats_the_gradient_attacks():
 
 
 def test_accuracy_that_rises_with_the_radius(monkeypatch):
-    def lost_in_a_large_ball(target, member, rows, epsilon):
-        return target.images[rows] if epsilon > RADIUS else run(target, member, rows, epsilon)
+    def lost_in_a_large_ball(target, member, view, rows, epsilon):
+        is_lost = epsilon > RADIUS
+        return target.images[rows] if is_lost else run(target, member, view, rows, epsilon)
 
     run = AttackTarget.member
     monkeypatch.setattr(AttackTarget, "member", lost_in_a_large_ball)
