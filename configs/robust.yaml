@@ -3,7 +3,7 @@
 choose_from_data: true
 mixed_precision: true
 model:
-  network: {class_path: sdf_at.models.SpeedNet}
+  network: {class_path: sdf_at.models.SpeedNet, init_args: {activation: silu}}
   channels_last: true
   optimizer:
     class_path: sdf_at.training.Muon

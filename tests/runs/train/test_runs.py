@@ -152,7 +152,9 @@ def test_finetuning_a_factory_s_model(tmp_path, monkeypatch):
 def test_every_recipe_trains(recipe, tmp_path):
     small = ["--data.dataset=digits", "--data.train_samples=8", "--data.validation=2"]
     small += ["--model.mean=[0.3]", "--model.std=[0.4]"]
-    if not recipe.startswith("speed") or "wrn" in recipe:  # A SpeedNet is small already.
+    if recipe == "robust":
+        small += ["--threat=l2:0.5"]
+    elif not recipe.startswith("speed") or "wrn" in recipe:  # A SpeedNet is small already.
         small += ["--model.network.depth=10", "--model.network.width=1"]
     small += ["--model.clean.epochs=1", "--trainer.max_epochs=2", "--trainer.limit_test_batches=0"]
     small += [

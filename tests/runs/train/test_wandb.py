@@ -89,6 +89,7 @@ def test_each_panel_s_keys_are_logged(run):
         "Robustness",
         "Training",
         "Adversary",
+        "Speed",
         "Geometry",
     ]
     for panel in (panel for section in workspace.sections for panel in section.panels):
