@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sdf_at._core.checks import check_images
 from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS, Norm, NormName, format_radius, norm_named
@@ -97,11 +96,6 @@ class ThreatModel:
 
     def __hash__(self) -> int:
         return hash((self.norm, self.radius))
-
-    def check_inputs(self, inputs: Tensor) -> None:
-        """Refuse inputs that lie outside the bounds, or whose shape does not fit."""
-        check_images(inputs, self.domain)
-        self.geometry.for_shape(inputs.shape[1:])
 
     def contains(self, examples: Tensor, inputs: Tensor) -> Tensor:
         """For each example, whether it is inside the mask, the bounds and, but for rounding, the

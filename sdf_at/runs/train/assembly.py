@@ -123,9 +123,8 @@ def assemble(
     source_notes += history  # The checkpoints keep this list, so that a later resume still tells.
     notes += [*history, *overlaps]
     module.model.card = trained_on(module.model.card, description, record)
-    for threat in (module.threats or threats[:1]) if module.adversarial.epochs else ():
-        if threat.radius not in threat.geometry.paper_radii:
-            notes += radius_warnings(*training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS), threat)
+    if module.adversarial.epochs:
+        notes += _radius_notes(data, module.threats or threats[:1])
     return Run(
         settings=origin.recorded_in(_as_used(sized, module.model, configured)),
         trainer=trainer,
@@ -159,6 +158,14 @@ def _choose_from_data(
     choices = Choices(config, users_keys, data, known)
     choices.make(threat_models(config.threat), origin.card.architecture)
     return choices.made
+
+
+def _radius_notes(data: LightningDataModule, threats: list[ThreatModel]) -> list[str]:
+    unusual = [one for one in threats if one.radius not in one.geometry.paper_radii]
+    if not unusual:
+        return []
+    examples = training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS)
+    return [text for one in unusual for text in radius_warnings(*examples, one)]
 
 
 def _settle_threat(

@@ -123,11 +123,9 @@ class Run:
             return [f"{guard.ruin} {self._go_back_to(folder, LAST_GOOD) if guard.stops else kept}"]
         if guard.has_stopped:
             return [f"{guard.note} The run stopped there. {self._go_back_to(folder, BEST)}"]
-        return (
-            [f"{guard.ruin} The weights before the adversarial phase are in {CLEAN}."]
-            if guard.ruin
-            else []
-        )
+        if guard.ruin:
+            return [f"{guard.ruin} The weights before the adversarial phase are in {CLEAN}."]
+        return []
 
     def _go_back_to(self, folder: Path, name: str) -> str:
         """Only the first process loads it. The closing evaluation hands its weights on."""
