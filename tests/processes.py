@@ -1,5 +1,6 @@
 """Run a function in a process of its own, forked from one that has made the slow imports."""
 
+import atexit
 import multiprocessing.connection
 import os
 import pickle
@@ -53,10 +54,21 @@ def _serve(function, arguments, environment, log, result):
     result.write_bytes(pickle.dumps(function(*arguments)))
 
 
+def reserved_port():
+    """A port on loopback that a server may ask for, and that the system gives to nobody else.
+
+    A port that is merely free can go to another test's connection before rank 0 listens on it.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    atexit.register(holder.close)
+    return holder.getsockname()[1]
+
+
 def meeting_point():
-    """The variables that tell ranks where to meet: a free port on loopback."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    """The variables that tell ranks where to meet."""
+    port = reserved_port()
     interface = "lo0" if sys.platform == "darwin" else "lo"
     return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": interface}
 

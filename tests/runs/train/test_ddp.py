@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import socket
 import subprocess
 import sys
 
@@ -11,6 +10,7 @@ import torch
 
 from sdf_at.report import read_scores
 from tests.helpers import ROOT, TINY_CONFIG, same_weights, train, weights_of
+from tests.processes import reserved_port
 from tests.runs.train import ddp_scenarios
 from tests.runs.train.test_runs import checkpoint, resume, series
 
@@ -19,8 +19,7 @@ from tests.runs.train.test_runs import checkpoint, resume, series
 def root(tmp_path_factory):
     """Two torchrun launchers, as two nodes of one process each."""
     folder = tmp_path_factory.mktemp("ddp")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = reserved_port()
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
     launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
     with pytest.MonkeyPatch.context() as patch:
