@@ -117,8 +117,8 @@ def proven_table(everyone: list[Subject], models: Path) -> Table:
                     ("Images below their verified bound", below.sum()),
                 )
             ]
-        if radius := _PROVEN_RADII.get(subject.name):
-            indices = subjects.verified_indices(subject.dataset, models)
+        indices = subjects.verified_indices(subject.dataset, models)
+        if indices is not None and (radius := _PROVEN_RADII.get(subject.name)):
             robust = subject.distances("sdf-100-verified", attack, "linf", indices) > radius
             rows.append([subject.name, f"Accuracy at {radius:.2g}", f"{robust.float().mean():.1%}"])
     return Table("Proven answers, l-infinity, budget 100", ["Model", "Figure", ""], rows, labels=2)
@@ -141,14 +141,13 @@ def load_subjects(options: argparse.Namespace) -> list[Subject]:
 
 def main() -> None:
     parser = subjects.parser_for(__doc__)
-    names = [*subjects.OUTSIDE, *rough_networks.RECIPES, *subjects.SMALL_MODELS]
+    names = [*rough_networks.RECIPES, *subjects.OUTSIDE]
     parser.add_argument("--mnist", type=Path, required=True, help="MNIST, as --data.root takes it")
     parser.add_argument("--held-out", type=Path, default=rough_networks.FOLDER)
-    parser.add_argument("--only", nargs="+", choices=[*names, subjects.RESNET], default=names)
+    parser.add_argument("--only", nargs="+", default=names, help="also shipped models' names")
     parser.add_argument(
         "--long",
         nargs="*",
-        choices=[*names, subjects.RESNET],
         default=subjects.OUTSIDE,
         help=f"models on which the peers also take {_LONG_STEPS:,} steps",
     )

@@ -21,8 +21,6 @@ def load(name: str, folder: Path) -> nn.Module:
     if ":" in name:
         model: nn.Module = pkgutil.resolve_name(name)()
         return model.eval().requires_grad_(False).to(memory_format=torch.channels_last)
-    if name.startswith("mnist") and name not in subjects.OUTSIDE:
-        return subjects.load_layers(folder / f"{name}.safetensors")
     return subjects.load(name, folder)
 
 
@@ -65,7 +63,7 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        default=[*subjects.OUTSIDE, *subjects.SMALL_MODELS],
+        default=subjects.OUTSIDE,
         help="names in --models, or module:function for a CIFAR-10 network",
     )
     parser.add_argument("--images", type=int, default=32)

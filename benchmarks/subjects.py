@@ -12,13 +12,13 @@ import torch
 from safetensors import safe_open
 from torch import Tensor, nn
 
+from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at.data import Encoded, Layout, decode, read_splits
 from sdf_at.models import load_model
 
-SMALL_MODELS = ("wrn-10-2-natural", "wrn-10-2-pgd-l2")
 SHIPPED = "wrn-10-4-sdf"
 RESNET, IMAGENET = "resnet-18", "imagenet-resnet-18"
-# Other people's networks, in the folder `outside` of --models. A name begins with its data set's.
+# Other people's networks, which `fetch_models` writes. A name begins with its data set's.
 OUTSIDE = (
     "mnist-lenet-pgd-linf",
     "mnist-smallcnn-trades-linf",
@@ -56,7 +56,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
 def source(name: str, folder: Path) -> str:
     """The model as `load_model` and the commands take it."""
     elsewhere = {
-        SHIPPED: SHIPPED,
+        **{shipped: shipped for shipped in SHIPPED_MODELS},
         RESNET: str(resources.files("pyautoattack") / "examples" / "model_test.pt"),
         IMAGENET: "timm:resnet18.a1_in1k",
     }
@@ -67,6 +67,8 @@ def load(name: str, folder: Path) -> nn.Module:
     """In eval mode, float32 and channels-last, with fixed weights."""
     if name in OUTSIDE:
         return load_layers(folder / "outside" / f"{name}.safetensors")
+    if dataset_of(name) == "mnist" and name not in SHIPPED_MODELS:
+        return load_layers(folder / f"{name}.safetensors")
     return _ready(load_model(source(name, folder)))
 
 
@@ -102,14 +104,16 @@ def images_at(
     return images.contiguous(), labels
 
 
-def verified_indices(dataset: str, folder: Path) -> Tensor:
+def verified_indices(dataset: str, folder: Path) -> Tensor | None:
     """The 200 test images on which the accuracy of that data set's cnn-a-adv is proven."""
-    listed = json.loads((folder / "outside" / "cnn-a-test-indices.json").read_text())
-    return torch.tensor(listed[dataset])
+    path = folder / "outside" / "cnn-a-test-indices.json"
+    return torch.tensor(json.loads(path.read_text())[dataset]) if path.exists() else None
 
 
 def brackets(model: str, folder: Path) -> Brackets | None:
-    with (folder / "outside" / "linf-brackets.csv").open() as file:
+    if not (path := folder / "outside" / "linf-brackets.csv").exists():
+        return None
+    with path.open() as file:
         rows = [row for row in csv.DictReader(file) if row["model"] == model]
     if not rows:
         return None

@@ -50,18 +50,16 @@ CASES = (
     Case("mnist-lenet-pgd-linf", "linf", 0.345),
     Case("mnist-smallcnn-trades-linf", "l2", 2.5),
     Case("mnist-smallcnn-trades-linf", "linf", 0.355),
-    Case("wrn-10-2-pgd-l2", "l2", 1.25),
-    Case("wrn-10-2-pgd-l2", "linf", 9 / 255),
-    Case("wrn-10-2-natural", "l2", 0.3),
-    Case("wrn-10-2-natural", "linf", 2 / 255),
+    Case("speednet-sdf", "l1", 12),
 )
 
 
 def images_of(case: Case, options: argparse.Namespace) -> tuple[Tensor, Tensor]:
-    """The first test images, or those with a proven accuracy."""
+    """The first test images, or those with a proven accuracy where --models lists them."""
     dataset, indices = subjects.dataset_of(case.model), torch.arange(case.images)
-    if case.model.endswith("cnn-a-adv"):
-        indices = subjects.verified_indices(dataset, options.models)[indices]
+    verified = subjects.verified_indices(dataset, options.models)
+    if case.model.endswith("cnn-a-adv") and verified is not None:
+        indices = verified[indices]
     root = options.mnist if dataset == "mnist" else options.data
     return subjects.images_at(dataset, root, indices)
 

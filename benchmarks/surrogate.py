@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 import sdf_at
-from benchmarks.subjects import cifar, load, parser_for
+from benchmarks.subjects import SHIPPED, cifar, load, parser_for
 
 
 class Rounding(nn.Module):
@@ -14,7 +14,7 @@ class Rounding(nn.Module):
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--model", default="wrn-10-2-pgd-l2")
+    parser.add_argument("--model", default=SHIPPED)
     parser.add_argument("--threat", default="l2:0.5")
     parser.add_argument("--suite", default="sdf")
     parser.add_argument("--samples", type=int, default=200)
