@@ -116,7 +116,7 @@ def find_attack(
     if name in _ADV_LIB_FORMS and importlib.util.find_spec("adv_lib") is None:
         raise InputError(
             f"The attack {name} needs adv-lib: "
-            "pip install wheel && pip install --no-build-isolation adv-lib"
+            'pip install wheel "setuptools<81" && pip install --no-build-isolation adv-lib'
         )
     try:
         foreign = pkgutil.resolve_name(name) if ":" in name else _BASELINES[name]
