@@ -3,8 +3,6 @@
 import argparse
 from fractions import Fraction
 
-from sdf_at._core.bundled import SHIPPED_MODELS
-
 
 def number(text: str) -> float:
     """A decimal or a fraction.
@@ -21,8 +19,8 @@ def number(text: str) -> float:
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
-        help="a checkpoint, state dict or safetensors file; a run's folder; the shipped "
-        f"{' or '.join(SHIPPED_MODELS)}; timm:NAME, torchvision:NAME, robustbench:NAME; hf:NAME, "
+        help="a checkpoint, state dict or safetensors file; a run's folder; a name that "
+        "`sdf-at models` lists; timm:NAME, torchvision:NAME, robustbench:NAME; hf:NAME, "
         "or a folder that transformers saved; or package.module:factory. FILE#KEY picks one of a "
         "file's sets of weights",
     )

@@ -16,6 +16,7 @@ _COMMANDS = {
     "evaluate": "measure a model's robustness, and write a report",
     "attack": "make pictures that fool a model",
     "compare": "set evaluations or training runs side by side",
+    "models": "list the shipped models, with their threat models and scores",
     "export": "write a model as safetensors that describe themselves",
     "dashboard": "build a W&B workspace for training runs",
 }

@@ -23,6 +23,7 @@ from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
     Card as Card,
+    Score as Score,
     describe as describe,
 )
 from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
@@ -30,7 +31,11 @@ from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.normalisations import Normalisation as Normalisation
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
 from sdf_at.models.loading.selection import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
-from sdf_at.models.loading.sources import load_model, open_model as open_model
+from sdf_at.models.loading.sources import (
+    load_model,
+    load_shipped as load_shipped,
+    open_model as open_model,
+)
 from sdf_at.models.loading.weight_files import (
     read_pickled as read_pickled,
     write_safetensors as write_safetensors,

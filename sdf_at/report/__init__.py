@@ -35,6 +35,7 @@ from sdf_at.report.scores import (
     read_scores as read_scores,
     write_scores as write_scores,
 )
+from sdf_at.report.shipped import shipped_table as shipped_table
 from sdf_at.report.table import Table as Table
 from sdf_at.report.terminal import (
     print_before_and_after as print_before_and_after,

@@ -5,7 +5,7 @@ import json
 import re
 import reprlib
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from torch import nn
@@ -25,6 +25,20 @@ _LONGEST_SIDE = 2**13
 
 
 @dataclass(frozen=True)
+class Score:
+    """An accuracy on the first test images: on clean ones, or in the union of `threat`.
+
+    `outcomes` holds a 1 or a 0 for each image, where those were kept.
+    """
+
+    threat: list[str]
+    suite: str
+    accuracy: float
+    samples: int
+    outcomes: str
+
+
+@dataclass(frozen=True)
 class Card:
     """`architecture` is a class path with its init args, or None for a class that keeps none.
 
@@ -35,7 +49,7 @@ class Card:
     was only a guess when the file was exported. `threat` lists the threat models that it was
     trained for, the leading one first. With `mirror`, inference averages over a horizontal flip.
     `data` tells its run's images from others. Without `exif_rotation`, photos are taken as they are
-    stored, as the zoos' own loaders do.
+    stored, as the zoos' own loaders do. A shipped model also has its `recipe` and its `scores`.
     """
 
     architecture: dict[str, Any] | None = None
@@ -54,9 +68,14 @@ class Card:
     mirror: bool = False
     exif_rotation: bool = True
     data: DataFingerprint | None = None
+    recipe: str | None = None
+    scores: list[Score] | None = None
 
-    def stored(self) -> dict[str, Any]:
-        return {"format": CARD_FORMAT, **asdict(self)}
+    def stored(self, with_scores: bool = False) -> dict[str, Any]:
+        """The recipe and scores are left out unless asked for. They would flatter a model that
+        was made from this one, by training it further or by another normalisation."""
+        card = self if with_scores else replace(self, recipe=None, scores=None)
+        return {"format": CARD_FORMAT, **asdict(card)}
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -80,6 +99,8 @@ class Card:
             if not is_valid(name, value):
                 found = reprlib.repr(value)
                 raise InputError(f"its card's {name} is {found}, but must be {_RULES[name][1]}.")
+        if fields.get("scores") is not None:
+            fields["scores"] = [Score(**score) for score in fields["scores"]]
         if fields.get("data") is not None:
             fields["data"] = DataFingerprint(**fields["data"])
         elif version < 3 and fields.get("class_names"):
@@ -190,6 +211,19 @@ def _is_fingerprint(value: object) -> bool:
     )
 
 
+def _is_score(value: object) -> bool:
+    rules = {
+        "threat": _list_of(lambda one: isinstance(one, str) and _is_threat(one)),
+        "suite": _text(r"[\w+-]{0,40}"),
+        "accuracy": _number(0, 1),
+        "samples": _COUNT[0],
+        "outcomes": _text("[01]*"),
+    }
+    if not isinstance(value, Mapping) or value.keys() != rules.keys():
+        return False
+    return all(rule(value[name]) for name, rule in rules.items())
+
+
 _COUNT = (_number(1, 2**62, int), "a whole number, 1 or more")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "architecture": (_is_architecture, "a class_path with a mapping of init_args"),
@@ -214,4 +248,6 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "assumed": (_list_of(_text("|".join(UNSHOWN))), f"a list from {', '.join(UNSHOWN)}"),
     "exif_rotation": (_is_flag, "true or false"),
     "data": (_is_fingerprint, "a fingerprint of the training data, as a run writes it"),
+    "recipe": (_text(r"[\w-]{1,40}"), "a recipe's name"),
+    "scores": (_list_of(_is_score), "a list of scores, as a shipped model has them"),
 }

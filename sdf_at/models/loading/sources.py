@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch import nn
 
-from sdf_at._core.bundled import SHIPPED_MODELS, bundled
+from sdf_at._core.bundled import shipped_models
 from sdf_at._core.errors import InputError
 from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.blueprints import FACTORY, ZOO_NAMES, ZOOS, Blueprint
@@ -37,8 +37,8 @@ def load_model(
     Whatever had to be assumed is given as warnings, and kept in the model's `notes`.
 
     Args:
-        source: A checkpoint, state dict or safetensors file; a run's folder; the shipped
-            `speednet-sdf` or `wrn-10-4-sdf`; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`;
+        source: A checkpoint, state dict or safetensors file; a run's folder; a name that
+            `sdf-at models` lists; `timm:NAME`, `torchvision:NAME`, `robustbench:NAME`;
             `hf:NAME`, or a folder that transformers saved; or `package.module:factory`.
             `FILE#KEY` picks one of a file's sets of weights.
         architecture: The network for a file's weights, where its keys do not tell: a module, or a
@@ -54,6 +54,11 @@ def load_model(
     for note in model.notes:
         warnings.warn(note, stacklevel=2)
     return model
+
+
+def load_shipped() -> dict[str, Classifier]:
+    """Every shipped model, whatever files of the same names are in the working folder."""
+    return {name: load_model(path) for name, path in shipped_models().items()}
 
 
 def open_model(
@@ -91,7 +96,7 @@ def _find_file(name: str) -> tuple[Path | None, str]:
         path = Path(file).expanduser()
         if file and path.exists():
             return path, choice
-    return (bundled("checkpoints") / f"{name}.safetensors" if name in SHIPPED_MODELS else None), ""
+    return shipped_models().get(name), ""
 
 
 def _from_file(
@@ -133,7 +138,7 @@ def _from_name(name: str, model_dir: Path) -> Candidate:
         model = built if isinstance(built, Classifier) else Classifier(built, Card())
     else:
         raise InputError(
-            f"there is no such file, nor is it {', '.join(SHIPPED_MODELS)}, {ZOO_NAMES} or "
+            f"there is no such file, nor is it {', '.join(shipped_models())}, {ZOO_NAMES} or "
             "package.module:factory."
         )
     network, card = model.network, model.card

@@ -113,7 +113,7 @@ def read_pickled(path: Path) -> Any:
         raise InputError(f"it seems to be {_what_it_seems(path, error)}.") from error
 
 
-def write_safetensors(model: Classifier, path: Path) -> None:
+def write_safetensors(model: Classifier, path: Path, with_scores: bool = False) -> None:
     """The network's weights under its own key names, with the card in the metadata."""
     weights = {
         key: value.clone(memory_format=torch.contiguous_format)
@@ -121,7 +121,7 @@ def write_safetensors(model: Classifier, path: Path) -> None:
     }
     card = replace(model.card, assumed=model.assumed or None)
     with replacing(path) as file:
-        file.write(save(weights, {CARD_KEY: json.dumps(card.stored())}))
+        file.write(save(weights, {CARD_KEY: json.dumps(card.stored(with_scores))}))
 
 
 def _start_of(path: Path) -> bytes:

@@ -1,0 +1,54 @@
+"""Write a model into checkpoints/, with its recipe and its evaluations' scores on its card."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from sdf_at import ThreatModel
+from sdf_at._core.bundled import bundled
+from sdf_at.evaluation import Accuracy, Radius, Results
+from sdf_at.models import Score, load_model, write_safetensors
+from sdf_at.report import read_results
+from sdf_at.runs.evaluate import weights_hash
+
+
+def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> Score:
+    threat = [ThreatModel(one.norm, one.epsilon).text for one in radii]
+    return Score(threat, suite, accuracy.accuracy, accuracy.samples, accuracy.outcomes or "")
+
+
+def scores_of(results: Results) -> Iterator[Score]:
+    yield score(results.clean)
+    for union in results.unions:
+        yield score(union, union.suite, union.threat_models)
+    for row in results.robust_accuracy:
+        yield score(row, row.suite, [Radius(row.norm, row.epsilon)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", help="of the model, and of the recipe that trained it")
+    parser.add_argument("model", help="its run's model.safetensors")
+    parser.add_argument("dataset", help="what `evaluate` downloads for it, such as mnist")
+    parser.add_argument("results", nargs="+", type=Path, help="folders that `evaluate` wrote")
+    options = parser.parse_args()
+    model, scores = load_model(options.model), {}
+    found = list(model.card.scores or [])
+    for folder in options.results:
+        results = read_results(folder)
+        if results.model.sha256 != weights_hash(model) or results.data.split != "test":
+            parser.error(f"{folder} is not an evaluation of these weights on test images.")
+        found += scores_of(results)
+    for one in found:
+        scores[tuple(one.threat), one.suite, one.samples] = one
+    model.card = replace(
+        model.card, dataset=options.dataset, recipe=options.name, scores=list(scores.values())
+    )
+    path = bundled("checkpoints") / f"{options.name}.safetensors"
+    write_safetensors(model, path, with_scores=True)
+    print(f"Wrote {path}. A new name goes in SHIPPED_MODELS and in pyproject.toml too.")
+
+
+if __name__ == "__main__":
+    main()
