@@ -1,20 +1,49 @@
+import argparse
+import glob
+import importlib
 import re
+import shlex
 import shutil
+import socket
+import sys
 
+import numpy as np
 import pytest
+import torch
+from PIL import Image
 
 from sdf_at.cli import main
+from sdf_at.models import WideResNet
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A command with one of these needs a download, an account, several devices or hours.
+TOO_BIG = re.compile(r"devices|wandb|dashboard|--protocol|speedrun|DATA|MNIST|benchmarks")
+SHORT_RUN = ["--model.adversarial.epochs=1", "--data.train_samples=16", "--data.batch_size=16"]
+SHORT_RUN += ["--data.workers=0", "--wandb.mode=disabled", "--callbacks.curvature.samples=0"]
+SHORT_RUN += ["--callbacks.minimum_norm.samples=2"]
+SHORT_RUN += [f"--callbacks.autoattack_{norm}.samples=0" for norm in ("l2", "linf", "l1")]
+REST_OF_MINE = """
+class MyNetwork(torch.nn.Sequential):
+    def __init__(self, classes: int = 10):
+        super().__init__(torch.nn.Flatten(), torch.nn.Linear(3 * 32 * 32, classes))
+
+def defended():
+    model = MyNetwork()
+    model.register_forward_pre_hook(lambda _, inputs: (255 * inputs[0]).round() / 255)
+    return model
+
+def attack(model, images, labels, threat):
+    return images + threat.random_perturbation(images)
+"""
+
+
+def code_in(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
 def blocks(language):
-    return [
-        pytest.param(code, id=page.name)
-        for page in PAGES
-        for code in re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
-    ]
+    return [pytest.param(code, id=page.name) for page in PAGES for code in code_in(page, language)]
 
 
 @pytest.mark.parametrize("code", blocks("python"))
@@ -30,7 +59,107 @@ def test_config_examples_parse(text, tmp_path):
     assert main(["train", "--config", str(tmp_path / "example.yaml"), "--print_config"]) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.fixture(scope="module")
+def readers_files(tiny_run, tmp_path_factory):
+    """What the commands' placeholders stand for, in miniature."""
+    root, random = tmp_path_factory.mktemp("reader"), np.random.default_rng(0)
+    for split, count in (("train", 4), ("test", 1)):
+        for label in range(10):
+            (folder := root / "DIR" / split / str(label)).mkdir(parents=True)
+            for number in range(count):
+                picture = Image.fromarray(random.integers(0, 256, (32, 32, 3), dtype=np.uint8))
+                picture.save(folder / f"{label}-{number}.png")
+    picture.save(root / "cat.png")
+    network = WideResNet(10, 1, stem_stride=4, activation="silu")
+    for name in ("MODEL", "best.pth"):
+        torch.save({"state_dict": network.state_dict()}, root / name)
+    classes = [code for code in code_in(ROOT / "docs/extending.md", "python") if "\nclass " in code]
+    (root / "mine.py").write_text("\n".join([*classes, REST_OF_MINE]))
+    for name in ("tour", "sdf-seed0", "pgd-seed0"):
+        shutil.copytree(tiny_run, root / "checkpoints" / name)
+    for name, release in (("a", "03b34e4"), ("b", "fd3364a")):
+        shutil.copytree(ROOT / "tests/releases" / release / "results", root / "results" / name)
+    return root
+
+
+class ParsedError(Exception):
+    pass
+
+
+def check_flags(run, monkeypatch):
+    parse = argparse.ArgumentParser.parse_args
+
+    def parse_and_stop(parser, *arguments):
+        options = parse(parser, *arguments)
+        if parser.prog != "sdf-at":
+            raise ParsedError
+        return options
+
+    with monkeypatch.context() as patch, pytest.raises(ParsedError):
+        patch.setattr(argparse.ArgumentParser, "parse_args", parse_and_stop)
+        run()
+
+
+def check_benchmark(module, flags, monkeypatch):
+    try:
+        benchmark = importlib.import_module(module.replace(".study", ".study.__main__"))
+    except ModuleNotFoundError as error:
+        assert error.name == "adv_lib"  # An extra that the tests do not install.
+        return
+    monkeypatch.setattr(sys, "argv", [module, *flags])
+    check_flags(benchmark.main, monkeypatch)
+
+
+def check_command(line, monkeypatch):
+    line = line.removeprefix("./run ").replace("python train.py", "sdf-at train")
+    program, *words = shlex.split(line.partition(" #")[0])
+    if words[:1] == ["-m"]:
+        return check_benchmark(words[1], words[2:], monkeypatch)
+    if program != "sdf-at":
+        assert program in (
+            "pytest",
+            "torchrun",
+            "sbatch",
+            "wandb",
+        )  # These have tests of their own.
+        return
+    words = [name for word in words for name in (glob.glob(word) if "*" in word else 0) or [word]]  # noqa: PTH207
+    if TOO_BIG.search(line):
+        if words[0] != "train":
+            return check_flags(lambda: main(words), monkeypatch)
+        words.append("--print_config")
+    elif words[0] == "train" and "--resume" not in words:
+        words += SHORT_RUN + ["--model.clean.epochs=1"] * ("--finetune" not in words)
+    elif words[0] == "evaluate":
+        words.append("--samples=2")
+    try:
+        assert main(words) == 0, line
+    except SystemExit as stop:
+        assert not stop.code, line
+
+
+@pytest.mark.parametrize("text", blocks("bash"))
+def test_commands_run_or_at_least_parse(
+    text, readers_files, tmp_path, monkeypatch, short_autoattack
+):
+    monkeypatch.chdir(shutil.copytree(readers_files, tmp_path / "reader"))
+    monkeypatch.syspath_prepend(readers_files)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda host, *_: pytest.fail(f"It went to {host}."))
+    try:
+        for line in text.replace("\\\n", " ").splitlines():
+            check_command(line, monkeypatch)
+    finally:
+        sys.modules.pop("mine", None)
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "checkpoints/README.md"], ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors_of(target)), (file, anchor)

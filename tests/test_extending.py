@@ -1,4 +1,4 @@
-"""A new norm and a new measurement are each written in one place, as docs/architecture.md says."""
+"""A new norm and a new measurement are each written in one place, as docs/extending.md says."""
 
 import re
 import sys
@@ -17,7 +17,7 @@ from tests.runs.train.test_runs import series
 @pytest.fixture
 def toy(monkeypatch):
     """The page's own example, as the module `toy`."""
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
     (code,) = [one for one in re.findall("```python\n(.*?)```", page, re.S) if "(Norm)" in one]
     monkeypatch.setitem(sys.modules, "toy", module := ModuleType("toy"))
     exec(code, vars(module))
