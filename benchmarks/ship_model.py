@@ -5,6 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+from torch import nn
+
+from benchmarks.subjects import images_at
 from sdf_at import ThreatModel
 from sdf_at._core.bundled import bundled
 from sdf_at.evaluation import Accuracy, Radius, Results
@@ -12,14 +16,22 @@ from sdf_at.models import Score, load_model, write_safetensors
 from sdf_at.report import read_results
 from sdf_at.runs.evaluate import weights_hash
 
+_TEST_IMAGES = 10_000
+
 
 def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> Score:
     threat = [ThreatModel(one.norm, one.epsilon).text for one in radii]
     return Score(threat, suite, accuracy.accuracy, accuracy.samples, accuracy.outcomes or "")
 
 
+@torch.no_grad()
+def clean_score(model: nn.Module, dataset: str, root: Path) -> Score:
+    images, labels = images_at(dataset, root, torch.arange(_TEST_IMAGES))
+    answers = torch.cat([model(batch).argmax(1) for batch in images.split(100)])
+    return score(Accuracy.of(answers == labels))
+
+
 def scores_of(results: Results) -> Iterator[Score]:
-    yield score(results.clean)
     for union in results.unions:
         yield score(union, union.suite, union.threat_models)
     for row in results.robust_accuracy:
@@ -31,10 +43,11 @@ def main() -> None:
     parser.add_argument("name", help="of the model, and of the recipe that trained it")
     parser.add_argument("model", help="its run's model.safetensors")
     parser.add_argument("dataset", help="what `evaluate` downloads for it, such as mnist")
+    parser.add_argument("root", type=Path, help="that data set, as --data.root takes it")
     parser.add_argument("results", nargs="+", type=Path, help="folders that `evaluate` wrote")
     options = parser.parse_args()
     model, scores = load_model(options.model), {}
-    found = list(model.card.scores or [])
+    found = [*(model.card.scores or []), clean_score(model, options.dataset, options.root)]
     for folder in options.results:
         results = read_results(folder)
         if results.model.sha256 != weights_hash(model) or results.data.split != "test":

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SHIPPED_MODELS = ("speednet-sdf", "wrn-10-4-sdf")
+SHIPPED_MODELS = ("speednet-sdf", "cifar10-union", "mnist-linf", "mnist-l2", "wrn-10-4-sdf")
 
 
 def bundled(folder: str) -> Path:

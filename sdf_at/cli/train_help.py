@@ -6,6 +6,7 @@ import json
 import textwrap
 from typing import Any
 
+from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at._core.errors import InputError
 from sdf_at.cli.config_files import recipes
 
@@ -17,6 +18,8 @@ Train on clean images, then on adversarial ones. Flags override configs.
 
 recipes (paper is the default; start with quickstart):
 {recipes}
+and those of the shipped models, which `sdf-at models` describes:
+  {shipped}
 
   --data.root DIR       your images; or your own class: --data mine.MyDataModule
   --threat NORM:RADIUS  what to be robust against, as in linf:8/255 or l2:0.5
@@ -32,8 +35,10 @@ def overview() -> str:
     lines = [
         f"  {name:{width}} {path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}"
         for name, path in recipes().items()
+        if name not in SHIPPED_MODELS
     ]
-    return _OVERVIEW.format(recipes="\n".join(lines), topics=" ".join(("run", *_SECTIONS, "all")))
+    shipped, topics = ", ".join(SHIPPED_MODELS), " ".join(("run", *_SECTIONS, "all"))
+    return _OVERVIEW.format(recipes="\n".join(lines), shipped=shipped, topics=topics)
 
 
 def keys_under(topic: str, parser: Any, config: Any) -> str:

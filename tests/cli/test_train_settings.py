@@ -6,6 +6,7 @@ import re
 import pytest
 import yaml
 
+from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at.cli import main
 from sdf_at.cli.config_files import recipes
 from tests.cli.test_config import resolved
@@ -18,7 +19,9 @@ def test_help_is_one_screen_that_describes_each_recipe(capsys):
         main(["train", "--help"])
     text = capsys.readouterr().out
     assert len(text.splitlines()) <= 36 and max(map(len, text.splitlines())) <= 80
-    assert all(re.search(rf"(?m)^  {name} +\S+ \S+", text) for name in recipes())
+    described = recipes().keys() - SHIPPED_MODELS
+    assert all(re.search(rf"(?m)^  {name} +\S+ \S+", text) for name in described)
+    assert ", ".join(SHIPPED_MODELS) in text
 
 
 def test_the_rest_of_the_help_comes_on_request(capsys, fails):

@@ -14,7 +14,8 @@ from sdf_at.models import WideResNet, load_model
 from sdf_at.report import read_metrics
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train, weights_of
 
-NEED_THEIR_OWN_DATA = {"generated-pgd", "generated-sdf", "finetune-timm"}  # See test_recipes.py.
+# See test_recipes.py, and test_shipped.py.
+NEED_THEIR_OWN_DATA = {"generated-pgd", "generated-sdf", "finetune-timm", "cifar10-union"}
 
 
 def series(folder, key):
@@ -154,7 +155,7 @@ def test_every_recipe_trains(recipe, tmp_path):
     small += ["--model.mean=[0.3]", "--model.std=[0.4]"]
     if recipe == "robust":
         small += ["--threat=l2:0.5"]
-    elif not recipe.startswith("speed") or "wrn" in recipe:  # A SpeedNet is small already.
+    elif not recipe.startswith(("speed", "mnist")) or "wrn" in recipe:  # A SpeedNet is small.
         small += ["--model.network.depth=10", "--model.network.width=1"]
     small += ["--model.clean.epochs=1", "--trainer.max_epochs=2", "--trainer.limit_test_batches=0"]
     small += [

@@ -1,0 +1,13 @@
+# All 260 epochs of paper, at a size for a CPU.
+# The small batch keeps 16 steps in an epoch.
+base: paper
+data: {train_samples: 1024, validation: 256, batch_size: 64}
+model:
+  network:
+    init_args: {depth: 10, width: 1, stem_stride: 4}
+  channels_last: true
+callbacks:
+  minimum_norm: {samples: 256, every_n_epochs: 20}
+  autoattack_l2: {suite: auto}
+  autoattack_linf: {suite: auto}
+  curvature: {every_n_epochs: 50}
