@@ -73,6 +73,7 @@ class Norm(ABC):
         library_names: What other libraries call it. One that is not listed lacks this norm.
         trains_on_sdf: Whether SDF trains as robust a model in it as an attack at a fixed radius.
         is_count: Whether a length counts changes, however small they are.
+        apgd_lead: By what fraction APGD may beat SDF's distance even on a sound network.
     """
 
     name: ClassVar[NormName]
@@ -82,6 +83,7 @@ class Norm(ABC):
     tuning: ClassVar[SearchTuning] = SearchTuning()
     trains_on_sdf: ClassVar[bool] = True
     is_count: ClassVar[bool] = False
+    apgd_lead: ClassVar[float] = 0.0
 
     def for_shape(self, shape: Sequence[int]) -> Self:
         """The norm for rows that are inputs of this shape, flattened. Few norms depend on it."""
@@ -252,6 +254,7 @@ class L1(SparseNorm):
     name, usual_radius = "l1", 12.0
     library_names: ClassVar = {"autoattack": "L1", "foolbox": "L1", "adv-lib": "l1"}
     turn, beta_2 = (1.2, 0.05), 0.8
+    apgd_lead = 0.5  # About twice the most that it has been seen to gain.
 
     def length(self, rows: Tensor) -> Tensor:
         return rows.abs().sum(1)

@@ -59,6 +59,7 @@ class Auto:
     def attack(self, survivors: Survivors) -> None:
         self._run_sdf(survivors)
         before_members = survivors.pending.clone()
+        self._run_leading_apgd(survivors)
         self._run_members(survivors)
         if self._check_finds_more(survivors):
             self._least_reach = math.inf
@@ -84,20 +85,28 @@ class Auto:
         if most >= _ERRATIC:
             self._least_reach = max(self._least_reach, most)
 
+    def _run_leading_apgd(self, survivors: Survivors) -> None:
+        """In a norm where APGD often beats SDF, its gains widen only its own reach."""
+        reach, needed = 1.0, 1 + NORMS[self._target.norm].apgd_lead
+        while needed > reach:
+            reach = needed
+            needed = self._run(survivors, {APGD_CE: Reach(reach, reach)})
+
     def _run_members(self, survivors: Survivors) -> None:
         """Go on for as long as what they break widens their reach."""
-        while True:
-            before = survivors.pending.clone()
-            for wanted, reach in _MEMBERS.items():
-                for member in self._target.applicable([wanted]):
-                    close = self._within(reach, survivors.epsilon)
-                    survivors.run(member, close & ~survivors.had(member.label))
-            distance = self._nearest.distance[before & ~survivors.pending]
-            gains = distance[distance.isfinite()] / survivors.epsilon - 1
-            reach_needed = 1 + _CAUTION * max(gains.tolist(), default=0)
-            if reach_needed <= self._least_reach:
-                return
-            self._least_reach = reach_needed
+        while (needed := self._run(survivors, _MEMBERS)) > self._least_reach:
+            self._least_reach = needed
+
+    def _run(self, survivors: Survivors, reaches: dict[Member, Reach]) -> float:
+        """Returns the reach that is called for by what they broke."""
+        before = survivors.pending.clone()
+        for wanted, reach in reaches.items():
+            for member in self._target.applicable([wanted]):
+                close = self._within(reach, survivors.epsilon)
+                survivors.run(member, close & ~survivors.had(member.label))
+        distance = self._nearest.distance[before & ~survivors.pending]
+        gains = distance[distance.isfinite()] / survivors.epsilon - 1
+        return 1 + _CAUTION * max(gains.tolist(), default=0)
 
     def _check_finds_more(self, survivors: Survivors) -> bool:
         """Try a sample of the survivors that looked safe, spread evenly from the nearest on."""

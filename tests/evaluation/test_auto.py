@@ -3,7 +3,9 @@ from dataclasses import replace
 import pytest
 import torch
 
+from sdf_at.attacks import superdeepfool
 from sdf_at.evaluation import auto as auto_suite, robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation.autoattack import FAB_T
 from sdf_at.evaluation.target import AttackTarget
 from tests.helpers import Function, classify, closed_form, linear
 
@@ -41,6 +43,26 @@ def test_an_erratic_sdf_widens_the_search(out_by, widens, monkeypatch):
     assert verdict.accuracy == 0.75 and ("fab-t" in verdict.attacked) == widens
 
 
+def without_the_short_apgd(monkeypatch):
+    monkeypatch.setattr(auto_suite, "_MEMBERS", dict(list(auto_suite._MEMBERS.items())[1:]))
+
+
+def test_in_l1_apgd_gets_the_images_that_sdf_puts_too_far_out(monkeypatch):
+    def sdf(target, rows, budget):
+        result = exact_sdf(target, rows, budget)
+        return replace(result, adversarial=target.images[rows], distance=1.6 * result.distance)
+
+    exact_sdf, model = AttackTarget.sdf, linear(64, 4)
+    nearest = superdeepfool(model, IMAGES, norm="l1", budget=30).distance.sort()
+    epsilon = 1.3 * float(nearest.values[2])
+    monkeypatch.setattr(AttackTarget, "sdf", sdf)
+    monkeypatch.setattr(auto_suite, "_MEMBERS", {FAB_T: auto_suite._MEMBERS[FAB_T]})
+    monkeypatch.setattr(auto_suite, "_CHECKS", {})
+    verdict = robust_accuracy(model, IMAGES, norm="l1", epsilon=epsilon, suite="auto")
+    assert verdict.broken_by[nearest.indices[2]] == "apgd-ce"
+    assert "fab-t" not in verdict.attacked
+
+
 def misleading(inner):
     """Its gradient is that of another model, so SDF crosses the boundary only far away."""
     weight = inner[1].weight.detach()
@@ -56,7 +78,7 @@ def misleading(inner):
 @pytest.mark.usefixtures("short_autoattack")
 def test_masked_gradients_widen_the_search(monkeypatch):
     # Without the attack that every unsettled image gets, only the check can notice.
-    monkeypatch.delitem(auto_suite._MEMBERS, next(iter(auto_suite._MEMBERS)))
+    without_the_short_apgd(monkeypatch)
     model, options = misleading(linear(64, 4)), {"norm": "linf", "epsilon": 0.06}
     sdf, auto = (robust_accuracy(model, IMAGES, suite=name, **options) for name in ("sdf", "auto"))
     assert auto.accuracy < sdf.accuracy - 0.15 and "A check broke" in " ".join(auto.warnings)
