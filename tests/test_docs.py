@@ -1,6 +1,6 @@
 import argparse
 import glob
-import importlib
+import importlib.util
 import re
 import shlex
 import shutil
@@ -18,7 +18,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A command with one of these needs a download, an account, several devices or hours.
-TOO_BIG = re.compile(r"devices|wandb|dashboard|--protocol|speedrun|DATA|MNIST|benchmarks")
+TOO_BIG = re.compile(r"devices|wandb|dashboard|--protocol|speedrun|DATA|MNIST|paper-")
 SHORT_RUN = ["--model.adversarial.epochs=1", "--data.train_samples=16", "--data.batch_size=16"]
 SHORT_RUN += ["--data.workers=0", "--wandb.mode=disabled", "--callbacks.curvature.samples=0"]
 SHORT_RUN += ["--callbacks.minimum_norm.samples=2"]
@@ -75,7 +75,7 @@ def readers_files(tiny_run, tmp_path_factory):
         torch.save({"state_dict": network.state_dict()}, root / name)
     classes = [code for code in code_in(ROOT / "docs/extending.md", "python") if "\nclass " in code]
     (root / "mine.py").write_text("\n".join([*classes, REST_OF_MINE]))
-    for name in ("tour", "sdf-seed0", "pgd-seed0"):
+    for name in ("tour", "paper", "sdf-seed0", "pgd-seed0"):
         shutil.copytree(tiny_run, root / "checkpoints" / name)
     for name, release in (("a", "03b34e4"), ("b", "fd3364a")):
         shutil.copytree(ROOT / "tests/releases" / release / "results", root / "results" / name)
@@ -101,6 +101,9 @@ def check_flags(run, monkeypatch):
 
 
 def check_benchmark(module, flags, monkeypatch):
+    assert importlib.util.find_spec(module)
+    if not flags:
+        return
     try:
         benchmark = importlib.import_module(module.replace(".study", ".study.__main__"))
     except ModuleNotFoundError as error:
@@ -144,6 +147,7 @@ def test_commands_run_or_at_least_parse(
 ):
     monkeypatch.chdir(shutil.copytree(readers_files, tmp_path / "reader"))
     monkeypatch.syspath_prepend(readers_files)
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
     monkeypatch.setattr(socket, "getaddrinfo", lambda host, *_: pytest.fail(f"It went to {host}."))
     try:
         for line in text.replace("\\\n", " ").splitlines():
