@@ -6,13 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from torch import nn
 
 from benchmarks.subjects import images_at
 from sdf_at import ThreatModel
 from sdf_at._core.bundled import bundled
 from sdf_at.evaluation import Accuracy, Radius, Results
-from sdf_at.models import Score, load_model, write_safetensors
+from sdf_at.models import Classifier, Score, is_right, load_model, write_safetensors
 from sdf_at.report import read_results
 from sdf_at.runs.evaluate import weights_hash
 
@@ -24,11 +23,9 @@ def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> 
     return Score(threat, suite, accuracy.accuracy, accuracy.samples, accuracy.outcomes or "")
 
 
-@torch.no_grad()
-def clean_score(model: nn.Module, dataset: str, root: Path) -> Score:
+def clean_score(model: Classifier, dataset: str, root: Path) -> Score:
     images, labels = images_at(dataset, root, torch.arange(_TEST_IMAGES))
-    answers = torch.cat([model(batch).argmax(1) for batch in images.split(100)])
-    return score(Accuracy.of(answers == labels))
+    return score(Accuracy.of(is_right(model, images, labels)))
 
 
 def scores_of(results: Results) -> Iterator[Score]:
