@@ -1,8 +1,9 @@
 """The ways to read a file: which of its weights, in which network, and what is left to guess."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import nn
@@ -65,6 +66,8 @@ def find_candidates(file: ModelFile, named: Blueprint | None, *, trusted: bool) 
         attempts = [Candidate(name, *build_from_card(file.card.architecture, weights, trusted))]
     else:
         attempts = list(_attempts(file, named))
+        if named is not None and not any(attempt.placement.fits for attempt in attempts):
+            attempts = _sized_by_the_card(file, named, trusted) or attempts
     if not (fitting := [attempt for attempt in attempts if attempt.placement.fits]):
         raise _refusal(file, attempts, is_named=named is not None)
     distinct: list[Candidate] = []
@@ -112,6 +115,25 @@ def _attempts(file: ModelFile, named: Blueprint | None) -> Iterator[Candidate]:
                 ]
             for placement in place(network, weights):
                 yield Candidate(name, blueprint, network, placement, list(notes))
+
+
+def _sized_by_the_card(file: ModelFile, named: Blueprint, trusted: bool) -> list[Candidate]:
+    """Naming a card's own class again must not lose the sizes that weights cannot show."""
+    architecture = (file.card and file.card.architecture) or {}
+    if not _is_a(kind := _our_class(architecture), named):
+        return []
+    ((name, weights),) = file.sets.items()
+    init_args = architecture.get("init_args", {}) | {key: named.args[key] for key in named.typed}
+    ours = {"class_path": f"sdf_at.models.{kind.__name__}", "init_args": init_args}
+    try:
+        blueprint, network, placement, _ = build_from_card(ours, weights, trusted)
+    except InputError:  # The card is no help, so the named network's misfit is the one to tell.
+        return []
+    return [Candidate(name, replace(blueprint, typed=named.typed), network, placement)]
+
+
+def _our_class(architecture: Mapping[str, Any]) -> type[nn.Module]:
+    return ARCHITECTURES.get(str(architecture.get("class_path")).rpartition(".")[2], nn.Module)
 
 
 def _is_a(kind: object, named: Blueprint) -> bool:
@@ -202,10 +224,10 @@ def _make_first_guesses(candidate: Candidate, file: ModelFile) -> None:
 def _as_on_the_card(blueprint: Blueprint, card: Card) -> Blueprint:
     """Naming a card's own class again must not lose the arguments that weights cannot show."""
     architecture = card.architecture or {}
-    kind = ARCHITECTURES.get(str(architecture.get("class_path")).rpartition(".")[2], nn.Module)
-    if not _is_a(kind, blueprint):
+    if not _is_a(kind := _our_class(architecture), blueprint):
         return blueprint
-    stated = {k: v for k, v in architecture.get("init_args", {}).items() if k in _UNSHOWN_ARGUMENTS}
+    kept = (*_UNSHOWN_ARGUMENTS, "mirror")
+    stated = {k: v for k, v in architecture.get("init_args", {}).items() if k in kept}
     return replace(blueprint.sized(**stated), make=kind)
 
 

@@ -18,6 +18,7 @@ from sdf_at.models import (
     PreActResNet18,
     ResNet18,
     SmallCNN,
+    SpeedNet,
     Timm,
     WideResNet,
     import_robustbench,
@@ -27,7 +28,7 @@ from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.weight_files import write_safetensors
 from tests.helpers import small_cnn
-from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, saved, used
+from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, carded, saved, used
 
 pytestmark = IGNORE_GUESSES
 
@@ -86,6 +87,18 @@ def test_strided_stem_is_not_mistaken_for_the_plain_one(tmp_path):
     assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path)), origin)
     with pytest.raises(InputError, match=r"Wrong shapes: conv1\.weight"):
         load_model(file, architecture=WideResNet(10, 1))
+
+
+@pytest.mark.parametrize("sizes", [{}, {"widths": [4, 4, 8], "blocks": [1, 0, 2]}])
+def test_naming_a_card_s_own_class_changes_only_the_arguments_given(sizes, tmp_path):
+    origin = used(SpeedNet(**sizes, activation="gelu", mirror=True))
+    # Were this class path imported, loading would fail.
+    file = carded(tmp_path, origin.state_dict(), "missing.SpeedNet", origin.init_args)
+    assert_same_logits(load_model(file, architecture="SpeedNet"), origin)
+    origin.mirror = False
+    assert_same_logits(load_model(file, architecture="SpeedNet,mirror=false"), origin)
+    with pytest.raises(InputError, match="do not fit SpeedNet"):
+        load_model(file, architecture="SpeedNet,widths=[2],blocks=[0]")
 
 
 def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
