@@ -7,15 +7,13 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.subjects import images_at
+from benchmarks.subjects import TEST_IMAGES, images_at
 from sdf_at import ThreatModel
 from sdf_at._core.bundled import bundled
 from sdf_at.evaluation import Accuracy, Radius, Results
 from sdf_at.models import Classifier, Score, is_right, load_model, write_safetensors
 from sdf_at.report import read_results
 from sdf_at.runs.evaluate import weights_hash
-
-_TEST_IMAGES = 10_000
 
 
 def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> Score:
@@ -24,7 +22,7 @@ def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> 
 
 
 def clean_score(model: Classifier, dataset: str, root: Path) -> Score:
-    images, labels = images_at(dataset, root, torch.arange(_TEST_IMAGES))
+    images, labels = images_at(dataset, root, torch.arange(TEST_IMAGES))
     return score(Accuracy.of(is_right(model, images, labels)))
 
 
@@ -47,9 +45,12 @@ def main() -> None:
     found = [*(model.card.scores or []), clean_score(model, options.dataset, options.root)]
     for folder in options.results:
         results = read_results(folder)
-        if results.model.sha256 != weights_hash(model) or results.data.split != "test":
-            parser.error(f"{folder} is not an evaluation of these weights on test images.")
-        found += scores_of(results)
+        measured = results.model.sha256, results.model.architecture, results.data.split
+        if measured != (weights_hash(model), model.card.architecture, "test"):
+            parser.error(f"{folder} is not an evaluation of this model on test images.")
+        # Outcomes stand for the first test images, so a draw of others keeps none.
+        is_in_order = Path(results.data.source).resolve() == options.root.resolve()
+        found += (one if is_in_order else replace(one, outcomes="") for one in scores_of(results))
     for one in found:
         scores[tuple(one.threat), one.suite, one.samples] = one
     model.card = replace(

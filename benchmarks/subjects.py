@@ -17,6 +17,7 @@ from sdf_at.data import Encoded, Layout, decode, read_splits
 from sdf_at.models import load_model
 
 SHIPPED = "wrn-10-4-sdf"
+TEST_IMAGES = 10_000  # Of CIFAR-10, and of MNIST.
 RESNET, IMAGENET = "resnet-18", "imagenet-resnet-18"
 # Other people's networks, which `fetch_models` writes. A name begins with its data set's.
 OUTSIDE = (

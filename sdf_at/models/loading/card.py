@@ -26,9 +26,9 @@ _LONGEST_SIDE = 2**13
 
 @dataclass(frozen=True)
 class Score:
-    """An accuracy on the first test images: on clean ones, or in the union of `threat`.
+    """An accuracy on test images: on clean ones, or in the union of `threat`.
 
-    `outcomes` holds a 1 or a 0 for each image, where those were kept.
+    `outcomes` holds a 1 or a 0 for each image, where they are the first ones and those were kept.
     """
 
     threat: list[str]
