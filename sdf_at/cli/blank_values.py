@@ -14,6 +14,7 @@ _WHAT_NONE_MEANS = {
     "finetune": "training starts from new weights",
     "finetune_mean": "the fine-tuned model's own mean is used",
     "finetune_std": "the fine-tuned model's own standard deviation is used",
+    "finetune_blocks": "the fine-tuned model keeps its depth",
     "ema": "no average of the weights is kept",
     "root": "the set that data.dataset names is used, and downloaded if need be",
     "validation": "the data's own validation split is used, or else a tenth is held out",

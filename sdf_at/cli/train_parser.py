@@ -71,6 +71,7 @@ def build_parser(classes: Mapping[str, type]) -> LightningArgumentParser:
         ("finetune_mean", list[float] | None, None, "Channel means, if that model stores none."),
         ("finetune_std", list[float] | None, None, "Standard deviations, likewise."),
         ("finetune_clean_epochs", int, 0, "Clean epochs for that model, as for a new head."),
+        ("finetune_blocks", list[int] | None, None, "Deepen that SpeedNet to these blocks first."),
         ("trust_card", bool, False, "Build what that model's card names, even if it runs code."),
         ("mixed_precision", bool, False, "Use half precision where the device gains from it."),
         ("ema", float | None, None, "Measure and save an average of the weights, with this decay."),

@@ -4,7 +4,7 @@ from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
 from sdf_at.models.architectures.resnet import ResNet18
-from sdf_at.models.architectures.speed_net import SpeedNet
+from sdf_at.models.architectures.speed_net import SpeedNet, deepen as deepen
 from sdf_at.models.architectures.wide_resnet import (
     DeepMindWideResNet as DeepMindWideResNet,
     WideResNet,

@@ -1,5 +1,6 @@
 """A network that learns the most in the least time, for small images."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -81,6 +82,24 @@ class SpeedNet(FlipAveraging):
             # Or the gradient comes back channels-first, which slows the layers that get it.
             places = places.permute(0, 2, 3, 1).flatten(1).view(len(places), -1, places.shape[1]).mT
         return self.fc(places.flatten(1))
+
+
+def deepen(network: nn.Module, blocks: Sequence[int]) -> None:
+    """Give a SpeedNet's stages so many blocks. The new ones add nothing until they are trained."""
+    if not isinstance(network, SpeedNet):
+        raise InputError(f"only a SpeedNet can be deepened, not a {type(network).__name__}.")
+    widths, before = network.init_args["widths"], network.init_args["blocks"]
+    if len(blocks) != len(before) or any(map(operator.lt, blocks, before)):
+        raise InputError(f"the model has the blocks {before}, and each stage keeps at least those.")
+    end = 0
+    for width, old, new in zip(widths, before, blocks, strict=True):
+        end += 1 + old
+        for _ in range(new - old):
+            block = _Residual(_keeping(width), network.init_args["activation"])
+            nn.init.zeros_(block.norm.weight)
+            network.layers.insert(end, block.train(network.training))
+            end += 1
+    network.init_args["blocks"] = list(blocks)
 
 
 class _Unit(nn.Module):

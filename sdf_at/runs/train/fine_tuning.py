@@ -8,6 +8,7 @@ Whatever gives way is told.
 import inspect
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,8 @@ from sdf_at.models import (
     OpenedModel,
     UnknownArchitectureError,
     WideResNet,
+    deepen,
+    describe,
     open_model,
 )
 
@@ -49,6 +52,7 @@ class FineTuning:
     def __init__(self, config: Namespace, typed: Iterable[str]) -> None:
         self._typed = {key.replace(".init_args", "").removesuffix(".class_path") for key in typed}
         self._configured = config.model.mean, config.model.std
+        self._blocks = config.finetune_blocks
         self._open = partial(open_model, config.finetune, trust_card=config.trust_card)
         self._opened: OpenedModel | None = None
         try:
@@ -87,6 +91,12 @@ class FineTuning:
             opened.suggest(*self._configured, "the config's")
         images, labels = (examples(opened.model) if opened.has_guesses else None) or (None, None)
         model = opened.settle(images, labels, _REMEDIES, resizing=self._resizes)
+        if self._blocks is not None:
+            try:
+                deepen(model.network, self._blocks)
+            except InputError as error:
+                raise InputError(f"finetune_blocks is {self._blocks}, but {error}") from None
+            model.card = replace(model.card, architecture=describe(model.network))
         model.notes += self._unused_settings(model, configured)
         return model
 

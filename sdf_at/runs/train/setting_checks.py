@@ -38,6 +38,10 @@ def check_settings(config: Namespace, resumed: Resumed | None, typed: Collection
         )
     if config.finetune is None and (config.finetune_mean or config.finetune_std):
         raise InputError("finetune_mean and finetune_std need --finetune; otherwise, model.mean.")
+    if config.finetune is None and config.finetune_blocks is not None:
+        raise InputError(
+            "finetune_blocks needs --finetune. Set it to null to train model.network from scratch."
+        )
     normalisation = config.model.mean, config.model.std
     # A recipe's own may be for other channels, and then the run's came from its data.
     is_meant = card is not None and (

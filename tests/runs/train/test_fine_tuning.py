@@ -6,9 +6,9 @@ import yaml
 from sklearn.datasets import load_digits
 
 from sdf_at.cli import main
-from sdf_at.models import PreActResNet18, Timm, WideResNet, load_model
+from sdf_at.models import PreActResNet18, SpeedNet, Timm, WideResNet, load_model
 from tests.helpers import TINY_CONFIG, same_weights
-from tests.models.files import saved
+from tests.models.files import carded, saved
 
 
 @pytest.fixture
@@ -113,3 +113,36 @@ def test_a_zoo_s_file_of_other_classes_gets_a_new_head(start, tmp_path):
     assert "images' size" not in said and model.card.image_size is None
     assert config["model"]["network"]["init_args"]["classes"] == 10
     assert torch.equal(next(model.parameters()), next(iter(weights.values())))
+
+
+@pytest.fixture
+def shallow(tmp_path):
+    network = SpeedNet([4, 4, 8], [1, 0, 1], channels=1, activation="gelu")
+    network(torch.rand(4, 1, 8, 8))  # Moves the statistics.
+    return carded(tmp_path, network.state_dict(), "sdf_at.models.SpeedNet", network.init_args)
+
+
+def test_a_deepened_network_starts_with_its_source_s_logits(start, shallow):
+    model, config, _ = start("--finetune", shallow, "--finetune_blocks=[3,1,1]")
+    images = torch.rand(4, 1, 8, 8)
+    assert torch.equal(model.eval()(images), load_model(shallow)(images))
+    init_args = config["model"]["network"]["init_args"]
+    assert init_args["blocks"] == [3, 1, 1] and model.card.architecture["init_args"] == init_args
+    (rebuilt := SpeedNet(**init_args)).load_state_dict(model.network.state_dict())
+    assert torch.equal(rebuilt.eval()(images), model.network(images))
+
+
+@pytest.mark.parametrize(
+    ("source", "blocks", "cause"),
+    [
+        ("shallow", "[2,2]", "has the blocks [1, 0, 1]"),
+        ("shallow", "[0,5,5]", "each stage keeps at least those"),
+        ("tiny_run", "[1,1,1]", "not a WideResNet"),
+        (None, "[1,1,1]", "needs --finetune"),
+    ],
+)
+def test_blocks_that_cannot_be_added_are_refused(source, blocks, cause, request, capsys):
+    flags = [f"--finetune={request.getfixturevalue(source)}"] if source else []
+    assert main(["train", "--config", TINY_CONFIG, *flags, f"--finetune_blocks={blocks}"]) != 0
+    said = capsys.readouterr().err
+    assert "finetune_blocks" in said and cause in said

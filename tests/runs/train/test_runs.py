@@ -10,12 +10,15 @@ import yaml
 
 from sdf_at.cli import main
 from sdf_at.cli.config_files import recipes
-from sdf_at.models import WideResNet, load_model
+from sdf_at.models import SpeedNet, WideResNet, load_model
 from sdf_at.report import read_metrics
 from tests.helpers import SABOTAGE, TINY_CONFIG, CrashError, same_weights, train, weights_of
+from tests.models.files import carded
 
 # See test_recipes.py, and test_shipped.py.
-NEED_THEIR_OWN_DATA = {"generated-pgd", "generated-sdf", "finetune-timm", "cifar10-union"}
+NEED_THEIR_OWN_DATA = {
+    *("generated-pgd", "generated-sdf", "finetune-timm", "cifar10-union", "cifar10-l2")
+}
 
 
 def series(folder, key):
@@ -147,6 +150,19 @@ def test_finetuning_onto_other_classes(tmp_path, capsys):
 def test_finetuning_a_factory_s_model(tmp_path, monkeypatch):
     resume(folder := crash(tmp_path, monkeypatch, 6, "--finetune", "tests.helpers:small_cnn"))
     assert checkpoint(folder)["global_step"] == 8 and weights_of(folder)["6.bias"].shape == (10,)
+
+
+def test_a_deepened_network_resumes(tmp_path, monkeypatch):
+    source = carded(
+        tmp_path,
+        (network := SpeedNet([4, 8], [0, 1], channels=1)).state_dict(),
+        "sdf_at.models.SpeedNet",
+        network.init_args,
+    )
+    flags = ["--finetune", source, "--finetune_blocks=[1,2]"]
+    resume(folder := crash(tmp_path / "broken", monkeypatch, 6, *flags))
+    assert same_weights(weights_of(folder), weights_of(train(tmp_path / "whole", *flags)))
+    assert load_model(folder).network.layers[1].norm.weight.abs().min() > 0
 
 
 @pytest.mark.parametrize("recipe", sorted(set(recipes()) - {"quickstart"} - NEED_THEIR_OWN_DATA))
