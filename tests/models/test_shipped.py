@@ -6,6 +6,7 @@ import pytest
 import torch
 import yaml
 
+from benchmarks.draw_test_images import draw
 from benchmarks.subjects import images_at
 from sdf_at import InputError
 from sdf_at._core.bundled import SHIPPED_MODELS, shipped_models
@@ -86,6 +87,15 @@ def test_it_is_robust_on_the_images_that_its_card_says(name, shared):
         stored = stored_outcomes(card, [threat.text], ATTACKED_IMAGES)
         # This attack is weaker than the card's, so it may leave a few more, but break none.
         assert (stored & ~robust).sum() == 0 and (robust & ~stored).sum() <= 3
+
+
+def test_drawn_images_are_the_test_images_that_the_file_names(shared, tmp_path):
+    draw("mnist", root := shared / "data" / "mnist", 50, tmp_path / "drawn.npz")
+    drawn = np.load("drawn.npz")
+    assert len(set(drawn["indices"])) == 50 and drawn["indices"].max() > 5000
+    images, labels = images_at("mnist", root, torch.from_numpy(drawn["indices"]))
+    assert torch.equal(torch.from_numpy(drawn["x_test"]).permute(0, 3, 1, 2) / 255, images)
+    assert drawn["y_test"].tolist() == labels.tolist()
 
 
 def test_the_listing_gives_each_cards_figures(tmp_path, capsys):
