@@ -2,7 +2,14 @@
 
 from pathlib import Path
 
-SHIPPED_MODELS = ("speednet-sdf", "cifar10-union", "mnist-linf", "mnist-l2", "wrn-10-4-sdf")
+SHIPPED_MODELS = (
+    "cifar10-l2",
+    "speednet-sdf",
+    "cifar10-union",
+    "mnist-linf",
+    "mnist-l2",
+    "wrn-10-4-sdf",
+)
 
 
 def bundled(folder: str) -> Path:

@@ -30,7 +30,7 @@ def test_the_wheel_holds_them_all_and_stays_small():
     included = {ROOT / path for path in build["targets"]["wheel"]["force-include"]}
     assert set(shipped_models().values()) <= included
     sizes = {name: path.stat().st_size for name, path in shipped_models().items()}
-    assert max(sizes.values()) < 6_000_000 and sizes["wrn-10-4-sdf"] < 5_000_000
+    assert max(sizes.values()) < 9_000_000 and sizes["wrn-10-4-sdf"] < 5_000_000
     assert sum(sizes.values()) < 28_000_000
 
 
@@ -71,7 +71,8 @@ def test_it_gets_the_very_images_right_that_its_card_says(name, shared):
 
 
 @pytest.mark.parametrize(
-    ("name", "other"), [("mnist-linf", "mnist-l2"), ("cifar10-union", "speednet-sdf")]
+    ("name", "other"),
+    [("mnist-linf", "mnist-l2"), ("cifar10-union", "speednet-sdf"), ("cifar10-l2", "speednet-sdf")],
 )
 def test_the_nearest_other_weights_would_fail_that(name, other, shared):
     assert clean_mismatches(load_model(other), load_model(name).card, shared) > 4
@@ -125,12 +126,14 @@ def test_fine_tuning_starts_from_it_by_name_and_inherits_no_scores(name, tmp_pat
         assert card.scores is card.recipe is None
 
 
-def test_the_recipe_of_the_union_fine_tunes_against_both(tmp_path):
+@pytest.mark.parametrize("name", ["cifar10-union", "cifar10-l2"])
+def test_a_recipe_that_fine_tunes_gives_its_models_network_and_threat(name):
     flags = [*random_data((32, 32, 3)), "--data.batch_size=8", "--model.adversarial.epochs=1"]
     flags += ["--callbacks.minimum_norm.samples=0", "--trainer.limit_test_batches=0"]
     flags += ["--wandb.mode=disabled", "--trainer.devices=1", "--output=run"]
-    assert main(["train", "--config=cifar10-union", *flags]) == 0
-    assert load_model("run").card.threat == load_model("cifar10-union").card.threat
+    assert main(["train", "--config", name, *flags]) == 0
+    trained, shipped = load_model("run").card, load_model(name).card
+    assert (trained.architecture, trained.threat) == (shipped.architecture, shipped.threat)
 
 
 def test_an_export_with_another_normalisation_has_no_scores():
