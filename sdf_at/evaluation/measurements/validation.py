@@ -149,7 +149,7 @@ class QuickRobustness(Measurement[Validated]):
         assert found.cosine is not None
         summary.metrics += [
             detail("mean_distance", row.mean, f"Mean {norm} distance"),
-            detail("fooling_rate", row.fooling_rate, "Fooling rate", True),
+            detail("fooling_rate", row.fooling_rate, f"Fooling rate in {norm}", True),
             detail("failure_share", row.failures / row.samples),
             detail("unsettled_share", unsettled),
             replace(confirmed, samples=row.samples),

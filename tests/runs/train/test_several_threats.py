@@ -47,6 +47,8 @@ def test_a_run_gives_each_and_their_union(run):
     figures = {metric.key: metric for metric in scores.columns[-1].figures}
     assert figures["sdf/union"].outcomes == both(figures["sdf/linf_0.03"], figures["sdf/l1_0.6"])
     assert scores.rows()[0][-1].key == "sdf/union"
+    labels = [row[-1].label for row in scores.rows()]
+    assert len(set(labels)) == len(labels)
     assert "the union of linf 0.03 and l1 0.6" in (run / "report.html").read_text()
     assert load_model(run).card.threat == ["linf:0.03", "l1:0.6"]
     again = AdversarialTraining.load_from_checkpoint(run / "last.ckpt")
