@@ -1,7 +1,7 @@
 # All 260 epochs of paper, at a size for a CPU.
-# The small batch keeps 16 steps in an epoch.
+# The small batch keeps 64 steps in an epoch.
 base: paper
-data: {train_samples: 1024, validation: 256, batch_size: 64}
+data: {train_samples: 4096, validation: 256, batch_size: 64}
 model:
   network:
     init_args: {depth: 10, width: 1, stem_stride: 4}
