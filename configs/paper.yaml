@@ -15,6 +15,6 @@ model:
   adversarial: {epochs: 60, learning_rate: 8e-4}
   adversary:
     class_path: sdf_at.training.SuperDeepFool
-    init_args: {budget: null, iterations: 6, cap: 2.6}
+    init_args: {budget: null, iterations: 6, cap: 2.6, line_search: false}
   momentum: 0.9
   weight_decay: 5e-4

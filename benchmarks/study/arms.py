@@ -16,7 +16,9 @@ def _sdf(budget: int | None) -> Arm:
 
     def adversary(norm: str, radius: float) -> Adversary:
         overshoot = 0.4 * radius / EPSILONS[norm]
-        return SuperDeepFool(budget, norm=norm, cap=2 * radius, overshoot=overshoot)
+        return SuperDeepFool(
+            budget, norm=norm, cap=2 * radius, overshoot=overshoot, line_search=budget is None
+        )
 
     return adversary
 
@@ -24,7 +26,7 @@ def _sdf(budget: int | None) -> Arm:
 _ARMS: dict[str, Arm] = {
     "OnePass": lambda norm, radius: OnePass(0.5 * radius, norm, cap=1.5 * radius),
     "SDF, 3 passes": _sdf(3),
-    "SDF, published": _sdf(None),
+    "SDF, line search": _sdf(None),
     "N-FGSM": lambda norm, radius: NoisyFGSM(radius, norm),
     BASELINE: lambda norm, radius: PGD(radius, 10, radius / 4, norm),
     # The paper's 100 steps would leave a handful of updates.

@@ -49,8 +49,18 @@ class Budgeted:
         change = forecast / problem.distance(perturbation) - 1
         return Solution(perturbation, found, found & (change.abs() < _MOST_CHANGE_IF_SETTLED))
 
-    def estimate(self, problem: Problem) -> Tensor:
-        """For training: the last point, or a nearer adversarial one. There is no line search."""
+    def estimate(self, problem: Problem, line_search: bool = False) -> Tensor:
+        """For training: the last point, or a nearer adversarial one.
+
+        Only a `line_search` waits for the device.
+        """
+        if line_search:
+            perturbation = torch.zeros_like(problem.origin)
+            margin = problem.margin_at(perturbation)
+            rows = (margin <= 0).nonzero().squeeze(1)
+            if len(rows):
+                perturbation[rows] = self.solve(problem.subset(rows), margin[rows]).perturbation
+            return perturbation
         state, last, _ = self._search(problem, may_sync=False)
         best = state.best
         return choose_rows(best.distance <= problem.distance(last), best.perturbation, last)

@@ -54,9 +54,11 @@ class Published:
         perturbation, found = best.finish(perturbation, margin, margin > 0)
         return Solution(perturbation, found, found & aligned & ~active)
 
-    def estimate(self, problem: Problem) -> Tensor:
+    def estimate(self, problem: Problem, line_search: bool = False) -> Tensor:
         """For training: SDF(∞, 1), to a wider tolerance and in far fewer calls."""
-        return published_perturbation(problem, self.iterations, self.overshoot, self.rivals)
+        return published_perturbation(
+            problem, self.iterations, self.overshoot, self.rivals, line_search
+        )
 
     def _deepfool(
         self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor

@@ -16,7 +16,7 @@ from sdf_at.attacks.steps.line_search import BestExamples
 from sdf_at.attacks.steps.problem import Probe, Problem
 
 # A step aims to gain at least this fraction of the clean margin, or the last few images would take
-# many to cross. The line search takes back the excess, to within the same fraction.
+# many to cross. A line search takes back the excess, to within the same fraction.
 _TOLERANCE, _MOST_TOLERANCE = 0.005, 0.5
 # A class is dropped if, by its gradient at the image, its boundary is this many times as far as
 # the nearest.
@@ -26,15 +26,18 @@ _FRACTION_FOR_COPIES = 0.25
 
 
 def published_perturbation(
-    problem: Problem, iterations: int, overshoot: float, candidates: int
+    problem: Problem, iterations: int, overshoot: float, candidates: int, line_search: bool
 ) -> Tensor:
-    """Zero for a misclassified image, and the last point for one that is not fooled."""
+    """Each image's last point, fooled or not, and zero for a misclassified image.
+
+    That point lies at nearly twice the distance. `line_search` pulls it back onto the boundary.
+    """
     problem = replace(problem, allows_for_rounding=False)
     perturbation, logits = torch.zeros_like(problem.origin), problem.logits_at(problem.origin)
     rows = (~problem.at_goal(logits)).nonzero().squeeze(1)
     if len(rows):
         search = _Search(problem.subset(rows), logits[rows], candidates, len(logits))
-        perturbation[rows] = search.run(iterations, overshoot)
+        perturbation[rows] = search.run(iterations, overshoot, line_search)
     return problem.clip(perturbation)
 
 
@@ -48,7 +51,7 @@ class _Search:
         self._tolerance = (self._noise / -self._clean_margin).clamp(_TOLERANCE, _MOST_TOLERANCE)
         self._slopes = problem.origin.new_full(logits.shape, torch.nan)  # ‖∇f‖ at the image.
 
-    def run(self, iterations: int, overshoot: float) -> Tensor:
+    def run(self, iterations: int, overshoot: float, line_search: bool) -> Tensor:
         problem, margin = self._problem, self._clean_margin.clone()
         best = BestExamples(problem, self._clean_margin)
         point, round_start = torch.zeros_like(problem.origin), torch.zeros_like(problem.origin)
@@ -59,7 +62,8 @@ class _Search:
             copies = max(min(self._rows_for_copies // len(rows), self._candidates), 1)
             probe = Probe(problem.subset(rows.repeat(copies)), here.repeat(copies, 1))
             margin[rows] = part.margin(probe.logits[: len(rows)])
-            best.offer(point, problem.distance(point), margin)
+            if line_search:
+                best.offer(point, problem.distance(point), margin)
             is_short, is_in_round = margin[rows] <= 0, steps[rows] > 0
             goes_on = is_in_round | (is_short & (rounds[rows] < iterations))
             if not goes_on.any():
@@ -77,6 +81,8 @@ class _Search:
             steps[rows] = (steps[rows] + 1).where(has_moved, MOST_DEEPFOOL_STEPS) * takes_step
             rounds[rows] += ~takes_step
             rows = rows[goes_on]
+        if not line_search:
+            return point
         return best.finish(point, margin, margin > 0, self._tolerance)[0]
 
     def _deepfool_step(

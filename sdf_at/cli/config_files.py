@@ -10,10 +10,10 @@ from typing import Any
 import yaml
 
 from sdf_at._core.bundled import bundled
-from sdf_at._core.errors import InputError, check_format
+from sdf_at._core.errors import InputError
 from sdf_at.cli.blank_values import blank_value_warnings
+from sdf_at.migrations import migrate_config
 
-CONFIG_FORMAT = 3
 MAX_BYTES = 100_000
 MAX_DEPTH = 20
 MAX_VALUES = 10_000
@@ -105,7 +105,7 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
             raise InputError("it holds no settings.")
         if not isinstance(settings, dict):
             raise InputError("a config is a mapping of keys to values.")
-        _migrate(settings, settings.pop("format", CONFIG_FORMAT))
+        settings = migrate_config(settings)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cure = " Indent with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
@@ -113,17 +113,6 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source}: {str(error).splitlines()[0]}") from error
     return settings
-
-
-def _migrate(settings: dict[str, Any], stored_format: object) -> None:
-    if stored_format not in range(1, CONFIG_FORMAT):
-        check_format("config", stored_format, CONFIG_FORMAT)
-    elif (
-        stored_format == 1
-        and isinstance(data := settings.get("data"), dict)
-        and "class_path" not in data
-    ):
-        data.setdefault("own_validation", False)  # Such runs always held out training images.
 
 
 def _find(name: str, including: tuple[Path, ...]) -> Path:

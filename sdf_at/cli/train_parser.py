@@ -12,8 +12,9 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 from sdf_at._core.norms import NORMS
-from sdf_at.cli.config_files import CONFIG_FORMAT, load_value
+from sdf_at.cli.config_files import load_value
 from sdf_at.cli.own_classes import USUAL_CLASSES, path_of
+from sdf_at.migrations import CONFIG_FORMAT
 from sdf_at.runs.train import WandbSettings
 from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
 

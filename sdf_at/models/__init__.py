@@ -21,7 +21,6 @@ from sdf_at.models.loading.blueprints import ARCHITECTURES as ARCHITECTURES, Blu
 from sdf_at.models.loading.candidates import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
-    CHECKPOINT_FORMAT as CHECKPOINT_FORMAT,
     Card as Card,
     Score as Score,
     describe as describe,

@@ -16,12 +16,12 @@ from torch.optim import Optimizer
 
 from sdf_at._core.checks import check_counts, check_images, check_sizes
 from sdf_at._core.domain import PIXELS
-from sdf_at._core.errors import InputError, check_format
+from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen, logits_of
 from sdf_at._core.threat import ThreatModel, domain_of
+from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
 from sdf_at.models import (
     CARD_KEY,
-    CHECKPOINT_FORMAT,
     Card,
     Classifier,
     WideResNet,
@@ -341,7 +341,7 @@ class AdversarialTraining(LightningModule):
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_format("checkpoint", checkpoint.get(CARD_KEY, {}).get("format"), CHECKPOINT_FORMAT)
+        checkpoint[CARD_KEY] = migrate_checkpoint(checkpoint.get(CARD_KEY, {}))
 
     def _uncompiled(self) -> AbstractContextManager[Any]:
         """For passes that are rare or vary in size: each would compile the network again."""

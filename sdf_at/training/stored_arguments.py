@@ -16,6 +16,7 @@ import yaml
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from sdf_at.migrations import migrate_checkpoint, migrate_config
 from sdf_at.models import CARD_KEY, Classifier, load_model, read_pickled
 from sdf_at.training.adversaries.base import Adversary
 from sdf_at.training.objectives.base import Objective
@@ -71,7 +72,8 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
         return given  # Lightning reads streams and URLs, and reports a missing file.
     path, is_trusted = Path(checkpoint).expanduser(), given.get("weights_only") is False
     content = torch.load(path, "cpu", weights_only=False) if is_trusted else read_pickled(path)
-    own, parameters = content.get(CARD_KEY, {}), inspect.signature(kind).parameters
+    own = migrate_checkpoint(content.get(CARD_KEY, {}))
+    parameters = inspect.signature(kind).parameters
     wanted = set(parameters)
     passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     saved = content.get("hyper_parameters")  # They show if a subclass builds its own parts.
@@ -88,7 +90,7 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
 
 def _stored(own: Mapping[str, Any], wanted: set[str]) -> dict[str, Any]:
     """A run's config is complete, even for a class that keeps none of its arguments."""
-    config = yaml.safe_load(own.get("config") or "{}")
+    config = migrate_config(yaml.safe_load(own.get("config") or "{}"))
     stored = config.get("model", own.get("arguments"))
     if stored is None:
         warnings.warn("This checkpoint holds no settings, so the defaults stand.", stacklevel=1)

@@ -16,7 +16,6 @@ from sdf_at._core.threat import ThreatModel, threat_models
 
 CARD_KEY = "sdf_at"
 CARD_FORMAT = 3
-CHECKPOINT_FORMAT = 1
 # What weights cannot show, and so may have been assumed when a file was exported.
 UNSHOWN = ("normalisation", "activation", "activated_shortcut", "transform_input")
 

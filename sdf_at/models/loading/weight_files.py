@@ -16,10 +16,11 @@ import safetensors
 import torch
 from safetensors.torch import save
 
-from sdf_at._core.errors import InputError, check_format
+from sdf_at._core.errors import InputError
 from sdf_at._core.files import replacing
+from sdf_at.migrations import migrate_checkpoint
 from sdf_at.models.classifier import Classifier
-from sdf_at.models.loading.card import CARD_KEY, CHECKPOINT_FORMAT, Card
+from sdf_at.models.loading.card import CARD_KEY, Card
 from sdf_at.models.loading.checkpoint_contents import TrainerSettings, find_sets
 from sdf_at.models.loading.inert_pickles import read_inertly
 from sdf_at.models.loading.state_dicts import Weights
@@ -82,7 +83,7 @@ def read_model_file(path: Path) -> ModelFile:
     own = content[CARD_KEY]
     if not (isinstance(own, Mapping) and isinstance(own.get("format"), int)):
         raise InputError(f"its {CARD_KEY} entry is not a mapping with a format number.")
-    check_format("checkpoint", own["format"], CHECKPOINT_FORMAT)
+    own = migrate_checkpoint(own)
     weights = {k: v for k, v in sets.get("state_dict", {}).items() if k.startswith(_OWN_PREFIX)}
     return ModelFile({"state_dict": weights}, Card.from_stored(own.get("model")))
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from sdf_at._core.errors import InputError, check_format
+from sdf_at._core.errors import InputError
 from sdf_at._core.files import copy_file, numbered, write_text
 from sdf_at._core.locks import owning, owning_first
-from sdf_at.models import CARD_KEY, CHECKPOINT_FORMAT, Card, read_pickled
+from sdf_at.migrations import migrate_checkpoint
+from sdf_at.models import CARD_KEY, Card, read_pickled
 from sdf_at.runs.train.checkpoints import CLEAN, LAST
 
 CONFIG = "config.yaml"
@@ -45,7 +46,7 @@ class Resumed:
             own = content.get(CARD_KEY, {}) if isinstance(content, dict) else {}
             if "model" not in own:
                 raise InputError("it holds no sdf-at run.")
-            check_format("checkpoint", own["format"], CHECKPOINT_FORMAT)
+            own = migrate_checkpoint(own)
             if "optimizer_states" not in content:
                 raise InputError("it holds weights only.")
             if needs_config and "config" not in own:

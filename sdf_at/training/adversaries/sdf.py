@@ -14,7 +14,7 @@ _CAP_OVER_RADIUS = 1.25
 
 
 class SuperDeepFool(Adversary):
-    """Moves each image to its nearest boundary. A misclassified image stays as it is.
+    """Moves each image across its nearest boundary. A misclassified image stays as it is.
 
     Args:
         budget: Gradient steps for each image, of budgeted SDF. None runs the published algorithm.
@@ -22,6 +22,8 @@ class SuperDeepFool(Adversary):
         norm: `l2`, `linf`, `l1`, `l0` or `l0_pixels`.
         cap: Longer perturbations are cut down to this norm.
         overshoot: Lengthen each perturbation by this fraction: more distance, less clean accuracy.
+        line_search: Pull each example back onto the boundary. The paper's algorithm does not, and
+            its examples lie at nearly twice the distance.
     """
 
     def __init__(
@@ -31,9 +33,10 @@ class SuperDeepFool(Adversary):
         norm: NormName = "l2",
         cap: float | None = 2.6,
         overshoot: float = 0.0,
+        line_search: bool = False,
     ) -> None:
         super().__init__(norm, cap, overshoot)
-        self.budget, self.iterations = budget, iterations
+        self.budget, self.iterations, self.line_search = budget, iterations, line_search
         self._solver = choose_solver(budget, iterations)
 
     @classmethod
@@ -49,7 +52,7 @@ class SuperDeepFool(Adversary):
 
     @property
     def fixed_shapes(self) -> bool:
-        return self.budget is not None
+        return self.budget is not None and not self.line_search
 
     def expected_passes(self, classes: int) -> float:
         if isinstance(self._solver, Budgeted):
@@ -57,4 +60,4 @@ class SuperDeepFool(Adversary):
         return min(classes - 1, self._solver.rivals) + _USUAL_OTHER_PASSES
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        return self._solver.estimate(self._problem(model, images, labels))
+        return self._solver.estimate(self._problem(model, images, labels), self.line_search)

@@ -48,7 +48,7 @@ def test_keeps_last_clean_and_best(tiny_run):
     scores = [value for _, value in series(tiny_run, "val/l2/robust_accuracy")]
     best = max(range(4), key=lambda epoch: (scores[epoch], epoch))
     epochs = [checkpoint(tiny_run, name)["epoch"] for name in ("last", "clean", "best")]
-    assert epochs == [3, 1, best] and checkpoint(tiny_run)["sdf_at"]["format"] == 1
+    assert epochs == [3, 1, best] and checkpoint(tiny_run)["sdf_at"]["format"] == 2
     assert [phase for _, phase in series(tiny_run, "train/adversarial_phase")] == [0, 0, 1, 1]
     assert same_weights(load_model(tiny_run).network.state_dict(), weights_of(tiny_run))
     assert "Training run tiny" in (tiny_run / "report.html").read_text()
