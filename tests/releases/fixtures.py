@@ -17,6 +17,24 @@ SMALL = Path(__file__).with_name("small.yaml")
 RUNS = {
     "run-ema": ["--model.network=LeNet", "--data.image_size=16", "--ema=0.8"],
     "run-own-network": ["--model.network=tests.releases.own_network.OwnNetwork"],
+    "run-published": [
+        "--model.network=tests.releases.own_network.OwnNetwork",
+        "--model.network.width=8",
+        "--model.adversary.budget=null",
+        "--model.adversary.cap=2.6",
+    ],
+    "run-two-threats": [
+        "--model.network=tests.releases.own_network.OwnNetwork",
+        "--model.adversary=tests.releases.own_network.OwnAdversary",
+        "--threat=linf:0.05,l2:0.4",
+        "--model.ramp=0.5",
+        "--model.adaptive_steps=4",
+        "--model.optimizer=torch.optim.AdamW",
+        "--model.scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau",
+        "--model.scheduler.patience=0",
+        "--model.scheduler.threshold=1",
+        "--model.scheduler.factor=0.5",
+    ],
 }
 EXPORT, FINISHED = "export.safetensors", "run-finished"
 EVALUATION = ["--samples=6", "--batch_size=4", "--attacks", "deepfool", "sdf-5", "--save_examples"]

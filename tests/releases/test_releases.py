@@ -10,9 +10,11 @@ import torch
 import yaml
 
 from sdf_at.cli import main
+from sdf_at.training import AdversarialTraining
 from tests.helpers import ROOT
 from tests.releases import fixtures, interface
 from tests.releases.interface import lost
+from tests.runs.train.test_runs import series
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/snapshot.json"))]
 
@@ -28,7 +30,7 @@ def snapshot(release):
 
 
 def test_every_release_is_pinned():
-    assert {"03b34e4", "fd3364a"} <= {folder.name for folder in RELEASES}
+    assert {"03b34e4", "fd3364a", "c3b03c1"} <= {folder.name for folder in RELEASES}
 
 
 def test_stored_models_give_the_same_logits(release, snapshot):
@@ -38,13 +40,16 @@ def test_stored_models_give_the_same_logits(release, snapshot):
 
 @pytest.mark.parametrize("name", fixtures.RUNS)
 def test_half_finished_runs_end_as_they_would_have(release, snapshot, name, tmp_path):
+    if name not in snapshot["logits"]["finished"]:
+        pytest.skip("this release was pinned without such a run")
     folder = shutil.copytree(release / name, tmp_path / name)
     expected, start = torch.tensor(snapshot["logits"]["finished"][name]), fixtures.logits(folder)
     assert main(["train", "--resume", str(folder)]) == 0
     # Another processor rounds otherwise, but by far less than the last epoch moves the logits.
     error = (torch.tensor(fixtures.logits(folder)) - expected).norm()
     assert error < 0.02 * (torch.tensor(start) - expected).norm()
-    assert lost(snapshot["logged"], interface.columns(folder / "metrics.csv")) == []
+    if name != "run-two-threats":  # It is measured at other radii.
+        assert lost(snapshot["logged"], interface.columns(folder / "metrics.csv")) == []
 
 
 def test_a_resolved_config_keeps_its_values(release):
@@ -108,3 +113,15 @@ def test_losses_are_noticed():
         "/f/arguments/b is new and required",
         "/f/arguments/a/default was 1, is 2",
     ]
+
+
+def test_a_run_that_began_with_the_line_search_keeps_it(tmp_path):
+    stopped = Path(__file__).parent / "c3b03c1" / "run-published"
+    module = AdversarialTraining.load_from_checkpoint(stopped / "last.ckpt")
+    assert module.adversary.line_search
+    lengths = []
+    for name, flags in {"kept": [], "dropped": ["--model.adversary.line_search=false"]}.items():
+        folder = shutil.copytree(stopped, tmp_path / name)
+        assert main(["train", "--resume", str(folder), *flags]) == 0
+        lengths.append(series(folder, "adversary/mean_norm")[-1][1])
+    assert lengths[1] > 1.2 * lengths[0]
