@@ -1,7 +1,8 @@
 # paper, on budgeted SDF and in mixed precision.
+# Budgeted SDF stops at the boundary, so the overshoot takes its examples as far as paper's go.
 base: paper
 mixed_precision: true
 model:
   channels_last: true
   adversary:
-    init_args: {budget: 3}
+    init_args: {budget: 3, overshoot: 0.8}
