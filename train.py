@@ -2,7 +2,8 @@
 
 import sys
 
-from sdf_at.cli import main
+from sdf_at.cli import train
+from sdf_at.cli.commands import exit_status
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]]))
+    sys.exit(exit_status(train.run, sys.argv[1:]))

@@ -1,5 +1,6 @@
 # A small WideResNet on CIFAR-10, for a laptop.
 base: fast
+threat: l2:0.5
 model:
   network:
     init_args: {depth: 10, width: 2, dropout: 0.0}

@@ -15,9 +15,7 @@ model:
   adversarial: {epochs: 4, learning_rate: 0.02}
   adversary:
     class_path: sdf_at.training.NoisyFGSM
-    init_args: {norm: linf, epsilon: 8/255}
 callbacks:
-  minimum_norm: {norm: linf, epsilon: 8/255}
   autoattack_l2: {samples: 0}
   autoattack_linf: {samples: 1000, epsilons: [8/255], suite: auto}
   autoattack_l1: {samples: 1000, epsilons: [12], suite: auto}

@@ -1,5 +1,6 @@
 # DDN adversarial training (Rony et al., 2019).
 base: paper
+threat: l2:0.5
 model:
   adversarial: {epochs: 30}
   adversary:

@@ -1,6 +1,7 @@
 # paper, on budgeted SDF and in mixed precision.
 # Budgeted SDF stops at the boundary, so the overshoot takes its examples as far as paper's go.
 base: paper
+threat: l2:0.5
 mixed_precision: true
 model:
   channels_last: true

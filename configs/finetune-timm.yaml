@@ -2,6 +2,7 @@
 # Choose another with --finetune timm:NAME. It brings its own image size and normalisation.
 # The radius 3 is the usual one for ImageNet in l2. The other settings have not been tuned.
 base: fast
+threat: l2:3
 finetune: timm:resnet18.a1_in1k
 finetune_clean_epochs: 1  # Other classes than ImageNet's get a new head, which must learn first.
 ema: 0.999
@@ -18,7 +19,7 @@ model:
   decay_norm_layers: false
   label_smoothing: 0.1
 callbacks:
-  minimum_norm: {epsilon: 3.0, every_n_epochs: 1, batch_size: 32}
+  minimum_norm: {every_n_epochs: 1, batch_size: 32}
   autoattack_l2: {epsilons: [3.0], batch_size: 50}
   autoattack_linf: {samples: 0}
   curvature: {samples: 0}

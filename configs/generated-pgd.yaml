@@ -1,6 +1,7 @@
 # Wang et al.'s (2023) TRADES, on the images in --data.extra.
 # It trains a SiLU WRN-28-10 on generated images, adversarial from the first step, in l2.
 base: trades
+threat: l2:0.5
 ema: 0.995
 mixed_precision: true
 data: {batch_size: 512, extra_share: 0.7}

@@ -11,5 +11,4 @@ model:
   adversary:
     init_args: {push: 0.64, cap: 2.4}
 callbacks:
-  minimum_norm: {epsilon: 2}
   autoattack_l2: {epsilons: [2]}

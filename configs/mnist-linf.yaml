@@ -10,8 +10,6 @@ model:
   std: [0.3051]
   adversary:
     class_path: sdf_at.training.NoisyFGSM
-    init_args: {norm: linf, epsilon: 0.3}
 callbacks:
-  minimum_norm: {norm: linf, epsilon: 0.3}
   autoattack_l2: {samples: 0}
   autoattack_linf: {samples: 1000, epsilons: [0.3], suite: auto}

@@ -1,6 +1,7 @@
 # All 260 epochs of paper, at a size for a CPU.
 # The small batch keeps 64 steps in an epoch.
 base: paper
+threat: l2:0.5
 data: {train_samples: 4096, validation: 256, batch_size: 64}
 model:
   network:

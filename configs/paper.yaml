@@ -1,5 +1,6 @@
 # SDF-AT as published: WRN-28-10 on CIFAR-10, 260 epochs.
 # Where the paper is silent, the settings are those of DDN's recipe (Rony et al., 2019).
+threat: l2:0.5
 data:
   dataset: cifar10
   batch_size: 128

@@ -1,5 +1,6 @@
 # For your own data: needs only --data.root and --threat.
 # The values of the network, batch, epochs, augmentation and normalisation are chosen from the data.
+threat: l2:0.5  # What its lengths are for. A run must name its own.
 choose_from_data: true
 mixed_precision: true
 model:
@@ -14,7 +15,7 @@ model:
   adversarial: {epochs: 7, learning_rate: 0.06, schedule: linear}
   adversary:
     class_path: sdf_at.training.OnePass
-    init_args: {push: 0.16, cap: 0.6}  # For l2 0.5. The threat model moves them.
+    init_args: {push: 0.16, cap: 0.6}
   ramp: 0.25
   adaptive_steps: 12
 callbacks:

@@ -1,8 +1,7 @@
 # SDF adversarial training in l-infinity.
 # The cap is our choice: the paper trains in l2 only.
 base: fast
+threat: linf:8/255
 model:
   adversary:
-    init_args: {norm: linf, cap: 16/255}
-callbacks:
-  minimum_norm: {norm: linf}
+    init_args: {cap: 16/255}

@@ -1,6 +1,7 @@
 # Trains the shipped model of this name, from random weights.
 # It does not build on `speedrun`, whose settings change whenever faster ones are found.
 base: fast
+threat: l2:0.5
 data: {batch_size: 256, crop_padding: 3, rand_augment: 7, validation: 1000}
 model:
   network:

@@ -1,5 +1,6 @@
 # speedrun's ideas on the paper's network. Not tuned.
 base: speedrun
+threat: l2:0.5
 data: {batch_size: 512, crop_padding: 4}
 model:
   network:

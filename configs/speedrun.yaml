@@ -1,5 +1,6 @@
 # A robust CIFAR-10 model in minutes, even on a CPU.
 base: fast
+threat: l2:0.5
 data: {batch_size: 256, crop_padding: 1}
 model:
   network:

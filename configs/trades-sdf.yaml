@@ -1,4 +1,5 @@
 # TRADES on budgeted SDF examples.
 base: fast
+threat: l2:0.5
 model:
   objective: sdf_at.training.Trades

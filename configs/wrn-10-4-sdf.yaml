@@ -1,5 +1,6 @@
 # Trains the shipped model of this name, from random weights.
 base: cifar10-cpu
+threat: l2:0.5
 data: {crop_padding: 2}  # So short a run underfits.
 model:
   network:

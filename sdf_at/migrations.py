@@ -4,12 +4,15 @@ import copy
 from typing import Any
 
 from sdf_at._core.errors import check_format
+from sdf_at._core.norms import NORMS
 
 CONFIG_FORMAT = 4
 CHECKPOINT_FORMAT = 2
+PACKED = "packed by sdf_at"  # Marks a value that a checkpoint holds in another type.
 
 Plain = dict[str, Any]
 
+_OWN = "sdf_at"  # Our entry in a checkpoint.
 _SDF = "sdf_at.training.SuperDeepFool"
 _SDF_ARGUMENTS = {"budget", "iterations", "norm", "cap", "overshoot"}
 
@@ -24,20 +27,26 @@ def migrate_config(stored: Plain) -> Plain:
         _hold_out_training_images(config)
     if found < 4 and "base" not in config and isinstance(model := config.get("model"), dict):
         _keep_line_search(model.get("init_args", model))
+        _name_the_threat_model(config)
     return config
 
 
 def migrate_checkpoint(stored: Plain) -> Plain:
-    """A checkpoint's `sdf_at` entry in today's format. Its config has a format of its own."""
-    found = stored.get("format")
-    if found not in range(1, CHECKPOINT_FORMAT):
+    """A checkpoint in today's format. Its card and its config have formats of their own."""
+    found = stored.get(_OWN, {}).get("format")
+    if found != 1:
         check_format("checkpoint", found, CHECKPOINT_FORMAT)
         return stored
-    own = {**stored, "format": CHECKPOINT_FORMAT}
+    own = {**stored[_OWN], "format": CHECKPOINT_FORMAT}
+    checkpoint = {**stored, _OWN: own, "callbacks": dict(stored.get("callbacks", {}))}
     if "arguments" in own:
-        own["arguments"] = copy.deepcopy(own["arguments"])
+        own["arguments"] = dict(own["arguments"])
         _keep_line_search(own["arguments"])
-    return own
+    _move_state_out_of_callbacks(checkpoint)
+    _name_the_result(checkpoint)
+    if average := checkpoint["callbacks"].get("EMAWeightAveraging"):
+        checkpoint["callbacks"]["EMAWeightAveraging"] = {**average, "warms_up": False}
+    return checkpoint
 
 
 def _hold_out_training_images(config: Plain) -> None:
@@ -56,3 +65,42 @@ def _keep_line_search(model: Plain) -> None:
     is_subclass = arguments.keys() >= _SDF_ARGUMENTS
     if (is_sdf or is_subclass) and arguments.get("budget") is None:
         model["adversary"] = {**adversary, "init_args": {"line_search": True, **arguments}}
+
+
+def _name_the_threat_model(config: Plain) -> None:
+    """Config 3 to 4: a run with none had the one that it was validated at."""
+    validation = config.get("callbacks", {}).get("minimum_norm", {})
+    if config.get("threat") is None and validation.get("norm") in NORMS:
+        norm, radius = NORMS[validation["norm"]], validation.get("epsilon")
+        shown = norm.format_length(norm.usual_radius) if radius is None else radius
+        config["threat"] = f"{norm.name}:{shown}"
+
+
+def _move_state_out_of_callbacks(checkpoint: Plain) -> None:
+    """Checkpoint 1 to 2: the curriculum, the method and the schedule had no state of their own."""
+    own = checkpoint[_OWN]
+    if monitored := own.pop("monitored", None):
+        checkpoint["lr_schedulers"] = [{"monitored": monitored}]
+    if not (paced := checkpoint["callbacks"].pop("PaceAdversary", None)):
+        return
+    further = [name.rpartition(" ")[2] for name in paced["kinds"] if " in " in name]
+    steps = [one for one in (paced["adaptive"], *paced["further_adaptive"]) if one]
+    own["curriculum"] = {"further_norms": further, "steps": steps, "turns": paced["turns"]}
+    ranks = [{part: _packed(state) for part, state in one.items()} for one in paced["ranks"]]
+    own["method"] = {"kinds": paced["kinds"], "ranks": ranks}
+
+
+def _packed(attributes: Plain) -> Plain:
+    return {
+        name: ("plain", {PACKED: "array", "value": value}) if kind == "array" else (kind, value)
+        for name, (kind, value) in attributes.items()
+        if kind != "lost"
+    }
+
+
+def _name_the_result(checkpoint: Plain) -> None:
+    """Checkpoint 1 to 2: a run that its guard had stopped ended with another file's weights."""
+    for key, guard in checkpoint["callbacks"].items():
+        if key.startswith("CollapseGuard") and guard["has_stopped"]:
+            is_ruined = guard.get("ruined_epochs")
+            checkpoint[_OWN]["result"] = "last-good.ckpt" if is_ruined else "best.ckpt"

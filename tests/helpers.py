@@ -7,12 +7,14 @@ import os
 import threading
 from pathlib import Path
 
+import pytest
 import torch
 from lightning import Callback
 from safetensors.torch import load_file
 from torch import nn
 
 from sdf_at.cli import main
+from sdf_at.report import read_metrics
 
 ROOT = Path(__file__).parents[1]
 TINY_CONFIG = str(ROOT / "tests" / "tiny.yaml")
@@ -81,8 +83,9 @@ def classify(model, images):
         return model.eval()(images).argmax(1)
 
 
-def train(folder, *flags):
-    assert main(["train", "--config", TINY_CONFIG, "--output", str(folder), *map(str, flags)]) == 0
+def train(folder, *flags, status=0):
+    command = ["train", "--config", TINY_CONFIG, "--output", folder, *flags]
+    assert main(list(map(str, command))) == status
     return folder
 
 
@@ -115,6 +118,29 @@ class Sabotage(Callback):
 
 
 SABOTAGE = "--trainer.callbacks+=" + json.dumps({"class_path": "tests.helpers.Sabotage"})
+
+
+def series(folder, key):
+    return [
+        (int(row["step"]), float(row[key]))
+        for row in read_metrics(folder / "metrics.csv")
+        if row[key]
+    ]
+
+
+def checkpoint(folder, name="last"):
+    return torch.load(folder / f"{name}.ckpt", weights_only=True)
+
+
+def resume(path, *flags):
+    assert main(["train", "--resume", str(path), *map(str, flags)]) == 0
+
+
+def crash(folder, monkeypatch, step, *flags):
+    with monkeypatch.context() as patch, pytest.raises(CrashError):
+        patch.setenv("SABOTAGE", f"crash {step}")
+        train(folder, SABOTAGE, *flags)
+    return folder
 
 
 @contextlib.contextmanager

@@ -12,8 +12,9 @@ from pathlib import Path
 import torch
 
 CONTEXT = multiprocessing.get_context("forkserver")
-_SLOW_IMPORTS = "sdf_at.cli.train sdf_at.runs.evaluate sklearn.datasets matplotlib.figure pytest"
-_SLOW_IMPORTS += " pyautoattack torch._dynamo torch.distributed.run torch.distributed.tensor"
+_SLOW_IMPORTS = "sdf_at.experiment.train sdf_at.runs.evaluate sklearn.datasets pytest"
+_SLOW_IMPORTS += " matplotlib.figure pyautoattack torch._dynamo torch.distributed.run"
+_SLOW_IMPORTS += " torch.distributed.tensor"
 CONTEXT.set_forkserver_preload(_SLOW_IMPORTS.split())
 _SECONDS_AT_MOST = 900
 

@@ -9,9 +9,8 @@ import pytest
 from sdf_at._core.norms import NORMS
 from sdf_at.cli import main
 from sdf_at.report import read_results, read_scores
-from tests.helpers import ROOT, train
+from tests.helpers import ROOT, series, train
 from tests.releases.interface import printed
-from tests.runs.train.test_runs import series
 
 
 @pytest.fixture

@@ -118,6 +118,8 @@ class ThreatModel:
         return self.project(inputs + noise.view(inputs.shape), inputs) - inputs
 
 
+PAPER_THREAT = ThreatModel("l2", 0.5)
+
 _Threat = ThreatModel | str | Mapping[str, Any]
 Threats = _Threat | Iterable[_Threat] | None
 

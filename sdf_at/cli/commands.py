@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sdf_at import InputError, __version__
@@ -22,9 +22,9 @@ _COMMANDS = {
 }
 
 
-@printing_plain_text()
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit status: 2 for bad input, 1 for another failure."""
+    """Run a command line, and return its exit status: 2 for bad input, 3 for a run that
+    collapsed, and 1 for another failure."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     listing = "\n".join(f"  {name:10} {purpose}" for name, purpose in _COMMANDS.items())
     parser = argparse.ArgumentParser(
@@ -37,14 +37,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"sdf-at {__version__}")
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
+    return exit_status(importlib.import_module(f"sdf_at.cli.{command}").run, arguments[1:])
+
+
+@printing_plain_text()
+def exit_status(command: Callable[[list[str]], int | None], arguments: list[str]) -> int:
+    """Run one command. Bad input becomes a short message."""
     keep_freed_memory()
     if "" not in sys.path:
         sys.path.append("")  # An installed command would not find the user's own modules.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Imported only now: torch and Lightning take seconds.
-            status = importlib.import_module(f"sdf_at.cli.{command}").run(arguments[1:])
+            status = command(arguments)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

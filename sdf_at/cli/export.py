@@ -16,6 +16,9 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("file", type=Path, help="the new FILE.safetensors")
     options = vars(parser.parse_args(arguments))
     file = options.pop("file")
+    if file.suffix.lower() != ".safetensors":
+        wanted = file.with_suffix(".safetensors") if file.name else "FILE.safetensors"
+        raise InputError(f"An export is a safetensors file, which {file} is not. Name it {wanted}.")
     if file.exists():
         raise InputError(f"{file} exists. Remove it, or choose another name.")
 

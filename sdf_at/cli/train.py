@@ -1,18 +1,52 @@
-"""`sdf-at train`. Its first screen of help needs no torch, so the work is imported later."""
+"""`sdf-at train`, which is also train.py."""
 
 import argparse
+import logging
+import warnings
 
-from sdf_at.cli.train_help import overview
+from sdf_at.cli.train_help import keys_under, overview
+
+_EXPECTED_WARNINGS = (
+    # Lightning's advice on things that a run does on purpose.
+    ".*is smaller than the logging interval",
+    ".*LeafSpec.*is deprecated",
+    ".*module.s. in eval mode at the start of training",
+    ".*it is recommended to use .Trainer.devices=1",
+    "Using `DistributedSampler` with the dataloaders",
+    "Checkpoint directory .* exists and is not empty",
+    "GPU available but not used",
+    "The `srun` command is available",  # Where srun is needed, the run is refused.
+    "This DataLoader will create",  # The run's own warning names the flags.
+    # A new class keeps the earlier arguments that it takes, as it does in all of jsonargparse 4.
+    r"\s*Changing class_path from",
+    r"\s*By default only one JsonargparseDeprecationWarning",
+)
 
 
-def run(arguments: list[str]) -> None:
+def run(arguments: list[str]) -> int:
     sources, flags = _source_parser().parse_known_args(arguments)
     if sources.help == "":
         print(overview())
         raise SystemExit(0)
-    from sdf_at.cli.train_run import train
 
-    train(sources, flags)
+    # Imported only now: the first screen of help needs no torch.
+    from sdf_at.cli.train_run import default_folder, layers_of
+    from sdf_at.experiment.config import parser_for, resolve
+    from sdf_at.experiment.layers import flattened
+    from sdf_at.experiment.train import train
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    for pattern in _EXPECTED_WARNINGS:
+        warnings.filterwarnings("ignore", pattern)
+    layers, resumed = layers_of(sources, flags)
+    if sources.help:
+        print(keys_under(sources.help, parser_for(layers)[0], flattened(resolve(layers).stored())))
+        return 0
+    if sources.print_config:
+        print(resolve(layers).text(with_output=True), end="")
+        return 0
+    return train(layers, resumed, default_folder(sources, resumed))
 
 
 def _source_parser() -> argparse.ArgumentParser:

@@ -8,7 +8,7 @@ from typing import Any
 
 from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at._core.errors import InputError
-from sdf_at.cli.config_files import recipes
+from sdf_at.experiment.config_files import recipes
 
 _WIDTH = 80
 _SECTIONS = ("data", "model", "callbacks", "trainer", "wandb")
@@ -41,12 +41,12 @@ def overview() -> str:
     return _OVERVIEW.format(recipes="\n".join(lines), shipped=shipped, topics=topics)
 
 
-def keys_under(topic: str, parser: Any, config: Any) -> str:
+def keys_under(topic: str, parser: Any, values: dict[str, Any]) -> str:
     """`topic` is a key or its start, `run` for the keys in no section, or `all`."""
     actions = [
         action
         for action in parser._actions  # noqa: SLF001 (argparse has no other list of them)
-        if action.help != argparse.SUPPRESS and action.dest in config
+        if action.help != argparse.SUPPRESS and action.dest in values
         if action.metavar != "CONFIG"
     ]
     topic = topic.removeprefix("--")
@@ -62,13 +62,13 @@ def keys_under(topic: str, parser: Any, config: Any) -> str:
         nearest = difflib.get_close_matches(topic, known, 1)
         guess = f" Did you mean {nearest[0]}?" if nearest else ""
         raise InputError(f"There is no help on {topic}.{guess}")
-    return "\n".join(_entry(action, config[action.dest]) for action in chosen)
+    return "\n".join(_entry(action, values[action.dest]) for action in chosen)
 
 
 def _entry(action: argparse.Action, value: Any) -> str:
     purpose = " ".join((action.help or "").split("\n\n")[0].split()).replace("%%", "%")
-    if class_path := getattr(value, "class_path", None):
-        value, purpose = class_path, f"{purpose} Its arguments: --{action.dest}.help CLASS"
+    if isinstance(value, str) and value.startswith(("sdf_at.", "torch.")):
+        purpose += f" Its arguments: --{action.dest}.help CLASS"
     shown = value if isinstance(value, str) else json.dumps(value, default=str)
     lines = textwrap.wrap(purpose, _WIDTH, initial_indent="    ", subsequent_indent="    ")
     return "\n".join([f"--{action.dest} {shown}", *lines])

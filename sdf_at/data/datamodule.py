@@ -134,6 +134,12 @@ class ImageData(LightningDataModule):
         fitted._read_again(card, resumes)  # noqa: SLF001
         return fitted
 
+    def with_batches(self, batch_size: int, crop_padding: int, flip: bool) -> Self:
+        """A copy that makes other batches of the images that have been read."""
+        changed = copy.copy(self)
+        changed.batch_size, changed.crop_padding, changed.flip = batch_size, crop_padding, flip
+        return changed
+
     def _read_again(self, card: TrainedOn | None, resumes: bool) -> None:
         self._card, self._resumes, self._placed = card, resumes, {}
         for cached in ("_splits", "_match", "_sets", "_extra", "_hashed"):

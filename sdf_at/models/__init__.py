@@ -36,6 +36,7 @@ from sdf_at.models.loading.sources import (
     open_model as open_model,
 )
 from sdf_at.models.loading.weight_files import (
+    newest_good_checkpoint as newest_good_checkpoint,
     read_pickled as read_pickled,
     write_safetensors as write_safetensors,
 )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import yaml
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import digest_of
 from sdf_at.evaluation import Kind, Metric
+from sdf_at.migrations import migrate_config
 from sdf_at.report.compared import Cell, Compared, row_of
 from sdf_at.report.migration import upgraded_metrics
 from sdf_at.report.recipe import validation_radius
@@ -27,7 +28,8 @@ def read_run(folder: Path) -> Compared:
     config = read_config(folder)
     with _naming_changes(folder):
         scores = read_scores(folder) if (folder / SCORES).is_file() else None
-        metrics, warnings = _closing_metrics(folder, scores, config["callbacks"]["minimum_norm"])
+        validation = config["callbacks"]["minimum_norm"] | asdict(validation_radius(config))
+        metrics, warnings = _closing_metrics(folder, scores, validation)
         final = scores.columns[-1] if scores else None
         alarms = final.alarms if final else []
         cells = {row_of(one): _cell(one, bool(alarms)) for one in metrics if row_of(one)}
@@ -69,7 +71,8 @@ def read_config(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} is no readable run: it lacks a sound {_CONFIG}.") from error
     if not isinstance(config, dict):
         raise InputError(f"{folder} is no readable run: its {_CONFIG} holds no settings.")
-    return config
+    with _naming_changes(folder):
+        return migrate_config(config)
 
 
 def experiment_of(config: Mapping[str, Any]) -> str:

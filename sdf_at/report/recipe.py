@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from sdf_at._core.norms import NORMS
+from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import Radius
 
 # The data sets these, and is described beside the network.
@@ -24,7 +25,7 @@ def describe_class(setting: Mapping[str, Any] | str) -> str:
     arguments = [
         f"{key}={'...' if isinstance(value, Mapping) and len(value) > _MOST_KEYS else plain(value)}"
         for key, value in (setting.get("init_args") or {}).items()
-        if value is not None and key not in _UNSHOWN_ARGUMENTS
+        if value not in (None, "auto") and key not in _UNSHOWN_ARGUMENTS
     ]
     return f"{name}({', '.join(arguments)})" if arguments else name
 
@@ -63,7 +64,11 @@ def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
 
 def validation_radius(config: Mapping[str, Any]) -> Radius:
     norm, epsilon = (config["callbacks"]["minimum_norm"][key] for key in ("norm", "epsilon"))
-    return Radius(norm, NORMS[norm].usual_radius if epsilon is None else float(Fraction(epsilon)))
+    radii = {threat.norm: threat.radius for threat in threat_models(config["threat"])}
+    norm = norm or next(iter(radii))
+    if epsilon is None:
+        return Radius(norm, radii.get(norm, NORMS[norm].usual_radius))
+    return Radius(norm, float(Fraction(epsilon)))
 
 
 def _data(data: Mapping[str, Any]) -> str:

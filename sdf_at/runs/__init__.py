@@ -1,4 +1,4 @@
-"""What the commands do. `train` and `evaluate` each have a face: only one needs Lightning."""
+"""What the commands that measure a model do. None of them needs Lightning."""
 
 from sdf_at._core.files import write_text as write_text
 from sdf_at.runs.allocator import keep_freed_memory as keep_freed_memory

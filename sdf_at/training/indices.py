@@ -1,6 +1,6 @@
-"""Find out which of the training set's images are in each batch."""
+"""Find out which of the training set's images are in each batch, for `context.indices`."""
 
-import warnings
+import copy
 from collections import deque
 from collections.abc import Iterator, Sized
 from typing import Any
@@ -9,16 +9,16 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.utils.data import Subset
-
-from sdf_at.training.loaders import reads_by_index
+from torch.utils.data import DataLoader, IterableDataset, Subset
 
 
 class _RecordingSampler:
-    """Stands in for a DataLoader's batch sampler. Batches arrive in the order that it drew them."""
+    """Batches arrive in the order in which the batch sampler drew them."""
 
     def __init__(self, batches: Any) -> None:
         self.batches, self.drawn = batches, deque[Any]()
+        self.sampler = getattr(batches, "sampler", None)  # Lightning tells it of each new epoch.
+        self.are_in_batch: bool | None = None  # Looking waits for the device, so it is done once.
 
     def __iter__(self) -> Iterator[Any]:
         self.drawn.clear()
@@ -29,61 +29,50 @@ class _RecordingSampler:
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self)["batches"] if "batches" in vars(self) else object(), name)
+
+def record_indices(trainer: Trainer) -> None:
+    """Have the Trainer read a copy of the user's loader, which notes what its sampler draws."""
+    loader: Any = trainer.train_dataloader
+    if not reads_by_index(loader) or not loader.in_order:
+        return
+    if not isinstance(loader.batch_sampler, _RecordingSampler):
+        recording = copy.copy(loader)
+        vars(recording).update(
+            batch_sampler=_RecordingSampler(loader.batch_sampler), _iterator=None
+        )
+        loop: Any = trainer.fit_loop  # Lightning has no public way to change its loader.
+        loop._combined_loader.flattened = [recording]  # noqa: SLF001
+        with isolate_rng(include_cuda=False):
+            iter(loop._data_fetcher)  # noqa: SLF001
 
 
-class TrainingIndices:
-    """Our own loader gives them. A user's gives them as a batch's third part, or by its sampler."""
+def indices_of(loader: Any, batch: Any) -> tuple[Tensor | None, int | None]:
+    """The batch's indices, and how many there can be. Call it once for each batch, in order.
 
-    def __init__(self) -> None:
-        self._loader: Any = None
-        self._are_in_batch: bool | None = None
-
-    def watch(self, trainer: Trainer) -> None:
-        """Call this as an epoch starts."""
-        loader: Any = trainer.train_dataloader
-        if loader is self._loader:
-            return
-        self.release()
-        self._loader = loader
-        if reads_by_index(loader) and getattr(loader, "in_order", True):
-            vars(loader).update(
-                batch_sampler=_RecordingSampler(loader.batch_sampler), _iterator=None
-            )
-            with isolate_rng(include_cuda=False):  # Lightning has begun to read the loader.
-                iter(trainer.fit_loop._data_fetcher or ())  # noqa: SLF001
-
-    def release(self) -> None:
-        if isinstance(sampler := getattr(self._loader, "batch_sampler", None), _RecordingSampler):
-            vars(self._loader).update(batch_sampler=sampler.batches, _iterator=None)
-        self._loader = None
-
-    def of(self, batch: Any) -> Tensor | None:
-        """Call this once for each batch, in order."""
-        if isinstance(own := getattr(batch, "indices", None), Tensor):
-            return own
-        sampler = getattr(self._loader, "batch_sampler", None)
-        drawn: Any = sampler.drawn.popleft() if isinstance(sampler, _RecordingSampler) else ()
-        if self._are_in_batch is None:
-            self._are_in_batch = len(batch) > 2 and _look_like_indices(batch[2], len(batch[0]))
-            if self._are_in_batch:
-                warnings.warn("A batch's third part is taken for context.indices.", stacklevel=1)
-        if self._are_in_batch:
-            return batch[2].long()
-        are_whole = len(drawn) == len(batch[0]) and hasattr(drawn[0], "__index__")
-        return torch.tensor([int(index) for index in drawn]) if are_whole else None
-
-    @property
-    def count(self) -> int | None:
-        dataset = getattr(self._loader, "dataset", None)
-        while self._are_in_batch and isinstance(dataset, Subset):
-            dataset = dataset.dataset
-        size = len(dataset) if isinstance(dataset, Sized) else None
-        return getattr(self._loader, "index_count", size)
+    Our own loader gives them. A user's gives them as a batch's third part, or by its sampler.
+    """
+    if isinstance(own := getattr(batch, "indices", None), Tensor):
+        return own, loader.index_count
+    sampler, dataset = getattr(loader, "batch_sampler", None), getattr(loader, "dataset", None)
+    indices = batch[2].long() if len(batch) > 2 and _are_whole_numbers(batch[2]) else None
+    if isinstance(sampler, _RecordingSampler):
+        drawn = sampler.drawn.popleft()
+        if sampler.are_in_batch is None:  # A second label's values would not all differ.
+            sampler.are_in_batch = indices is not None and len(indices.unique()) == len(drawn)
+        if not sampler.are_in_batch:
+            is_one_each = len(drawn) == len(batch[0]) and hasattr(drawn[0], "__index__")
+            indices = torch.tensor([int(index) for index in drawn]) if is_one_each else None
+            return indices, len(loader.dataset)
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    return indices, len(dataset) if isinstance(dataset, Sized) else None
 
 
-def _look_like_indices(part: Any, images: int) -> bool:
-    """Whole numbers that all differ, as a second label's would not."""
-    is_whole = isinstance(part, Tensor) and not part.is_floating_point() and part.shape == (images,)
-    return is_whole and len(part.unique()) == images
+def _are_whole_numbers(part: Any) -> bool:
+    return isinstance(part, Tensor) and not part.is_floating_point() and part.ndim == 1
+
+
+def reads_by_index(loader: Any) -> bool:
+    """Whether its batches are just those items of its data set that its batch sampler names."""
+    is_plain = type(loader).__iter__ is DataLoader.__iter__ and loader.batch_sampler is not None
+    return is_plain and not isinstance(loader.dataset, IterableDataset)

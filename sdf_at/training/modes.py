@@ -1,10 +1,18 @@
-"""Put a model in train mode, but for the parts that its user has frozen."""
+"""A model in train mode: the parts that stay frozen, and the batches that batch norm needs."""
 
-from lightning import Callback, LightningModule, Trainer
-from torch import nn
+from collections.abc import Sized
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils.data import BatchSampler
 
-from sdf_at._core.model_access import modes_of, set_modes
+from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import frozen, modes_of, set_modes
+from sdf_at.training.sync_batch_norm import is_synchronised
 
 
 def frozen_parts(model: nn.Module) -> set[nn.Module]:
@@ -24,28 +32,27 @@ def train_unless_frozen(model: nn.Module, frozen: set[nn.Module]) -> None:
     set_modes(model, {part: part not in frozen for part in modes_of(model)})
 
 
-class KeepModes(Callback):
-    """`frozen` holds the parts that were frozen when the module was made."""
+def check_smallest_batch(model: nn.Module, trainer: Trainer, images: Tensor) -> None:
+    """Refuse now an epoch that would end with one image, for a batch norm of single values."""
+    batches: Any = getattr(trainer.train_dataloader, "batch_sampler", None)
+    batches = getattr(batches, "batches", batches)  # Inside the one that records indices.
+    if not isinstance(batches, BatchSampler) or not isinstance(batches.sampler, Sized):
+        return
+    last_size = len(batches.sampler) - (len(batches) - 1) * batches.batch_size
+    if batches.drop_last or last_size != 1 or trainer.num_training_batches < len(batches):
+        return
 
-    def __init__(self, frozen: set[nn.Module]) -> None:
-        self._frozen, self._has_validated = frozen, False
+    def refuse(layer: nn.Module, inputs: tuple[Tensor]) -> None:
+        if inputs[0][0, 0].numel() == 1:
+            raise InputError(
+                f"An epoch's last batch has one image, on which {type(layer).__name__} cannot "
+                "train. Give the training DataLoader drop_last=True."
+            )
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        wholes = (
-            pl_module,
-            pl_module.get_submodule("model"),
-            pl_module.get_submodule("model.network"),
-        )
-        if not all(getattr(one, "training", True) for one in wholes):  # Left so after a look at it.
-            train_unless_frozen(pl_module, self._frozen | frozen_parts(pl_module))
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._has_validated = True
-
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int
-    ) -> None:
-        """After validation Lightning restores only the flags, and a LoRA layer needs the call."""
-        if self._has_validated:
-            set_modes(pl_module, modes_of(pl_module))
-            self._has_validated = False
+    layers = [one for one in model.modules() if isinstance(one, _BatchNorm) and one.training]
+    with ExitStack() as hooks:
+        for layer in layers:
+            if not is_synchronised(layer):
+                hooks.enter_context(layer.register_forward_pre_hook(refuse))
+        with torch.random.fork_rng([]), frozen(model):
+            model(images[:1])

@@ -1,56 +1,57 @@
 """The LightningModule: clean epochs, then adversarial ones."""
 
+import math
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import wraps
 from typing import Any, Self, cast
 
 import torch
 from lightning import Callback, LightningModule
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.types import LRSchedulerConfig, OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.optim import Optimizer
 
 from sdf_at._core.checks import check_counts, check_images, check_sizes
-from sdf_at._core.domain import PIXELS
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import frozen, logits_of
-from sdf_at._core.threat import ThreatModel, domain_of
+from sdf_at._core.model_access import frozen, logits_of, modes_of, set_modes
+from sdf_at._core.threat import PAPER_THREAT, ThreatModel
 from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
-from sdf_at.models import (
-    CARD_KEY,
-    Card,
-    Classifier,
-    WideResNet,
-    without_test_time_augmentation,
-)
-from sdf_at.training.adversaries.base import Adversary, Examples
-from sdf_at.training.adversaries.sdf import SuperDeepFool
-from sdf_at.training.awp import perturb_weights
+from sdf_at.models import CARD_KEY, Card, Classifier, WideResNet, without_test_time_augmentation
+from sdf_at.training import optimizers
+from sdf_at.training.adversaries import Adversary, Examples, SuperDeepFool
+from sdf_at.training.arguments import arguments_for, as_plain_values
 from sdf_at.training.callbacks import MinimumNormCallback
+from sdf_at.training.context import Context
+from sdf_at.training.curriculum import Curriculum
+from sdf_at.training.indices import indices_of, record_indices
 from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
-from sdf_at.training.modes import KeepModes, frozen_parts, train_unless_frozen
-from sdf_at.training.monitors import callbacks_of
+from sdf_at.training.metrics import CleanScores, log_epoch_means, on_device
+from sdf_at.training.modes import check_smallest_batch, frozen_parts, train_unless_frozen
+from sdf_at.training.monitors import callbacks_of, mark_missing
 from sdf_at.training.muon import Muon
-from sdf_at.training.objectives.base import Objective
-from sdf_at.training.objectives.cross_entropy import CrossEntropy
-from sdf_at.training.optimizers import (
-    SHARED_DEFAULTS,
-    OptimizerFactory,
-    build_optimizer,
-    parameter_groups,
+from sdf_at.training.objectives import CrossEntropy, Objective, perturb_weights
+from sdf_at.training.optimizers import OptimizerFactory
+from sdf_at.training.schedule import (
+    Interval,
+    Phase,
+    PhaseSchedule,
+    Place,
+    SchedulerFactory,
+    follows_the_phases,
+    owed_plateau_steps,
 )
-from sdf_at.training.pacing import PaceAdversary
-from sdf_at.training.phase import Phase
-from sdf_at.training.rates import Interval, SchedulerFactory, build_scheduler
-from sdf_at.training.scoring import CleanScores
-from sdf_at.training.steering import SteerOptimizer
-from sdf_at.training.step_metrics import log_epoch_means, metrics_of, on_device
-from sdf_at.training.stored_arguments import arguments_for, as_plain_values
-from sdf_at.training.threats import adversaries_for, training_threats
+from sdf_at.training.state import MethodState
+from sdf_at.training.threats import (
+    adversaries_for,
+    disagreement,
+    trained_for,
+    training_threats,
+    without_default_lengths,
+)
 
 _PAPER_CLEAN = Phase(200, 0.1, milestones=(60, 120, 160))
 _PAPER_ADVERSARIAL = Phase(60, 8e-4)
@@ -63,7 +64,7 @@ class AdversarialTraining(LightningModule):
     """Trains a classifier on batches of inputs and labels, which may be soft.
 
     Training ends with the second phase, or at the Trainer's own limit if that comes first.
-    An optimiser or scheduler that you return from `configure_optimizers` keeps its own rates.
+    A subclass that builds an optimiser with a rate or a scheduler of its own keeps those.
 
     Args:
         network: The classifier: any module, such as those in `sdf_at.models`. WRN-28-10 by default.
@@ -79,7 +80,7 @@ class AdversarialTraining(LightningModule):
         channels_last: Keep the weights in that memory format.
         compile: Run the training steps through `torch.compile`.
         optimizer: Any optimiser's class, such as `torch.optim.AdamW` or `sdf_at.training.Muon`.
-            SGD by default. Each phase still sets its rate.
+            SGD by default. Its own `lr`, if it is given one, is the rate of the default phases.
         scheduler: Any scheduler's class, in place of the phases' own schedules. It starts anew
             in each phase, from that phase's `learning_rate`.
         scheduler_interval: Whether the scheduler steps after each `epoch` or each `step`.
@@ -88,7 +89,7 @@ class AdversarialTraining(LightningModule):
         label_smoothing: The fraction of each label that is spread over all classes, in both phases.
         threat: A `ThreatModel`, or text such as `"linf:8/255"`. The adversary and the measuring
             callbacks take from it what their own arguments leave open, and it is validated at.
-            Its bounds are the inputs', [0, 1] by default. Several take turns, batch by batch.
+            It is l2 0.5 by default. Its bounds are the inputs'. Several take turns, batch by batch.
         mirror: At inference, average the logits of an image and of its mirror image.
         ramp: The fraction of the adversarial phase over which the radius rises from 0.
         adaptive_steps: The most steps that the adversary is given, when it falls behind a stronger
@@ -129,197 +130,77 @@ class AdversarialTraining(LightningModule):
         check_counts(0, adaptive_steps=adaptive_steps)
         if scheduler_interval not in ("epoch", "step"):
             raise InputError(f"scheduler_interval is epoch or step, not {scheduler_interval!r}.")
-        network, card = WideResNet(dropout=0.3) if network is None else network, Card()
-        if isinstance(network, Classifier):
-            card = network.card
-            network = network.network
-        if mean is not None or std is not None:
-            card = replace(card, mean=mean, std=std)
-        self.model = Classifier(network, replace(card, mirror=mirror or card.mirror))
+        self.model = _as_classifier(network, mean, std, mirror)
         self._frozen = frozen_parts(self.model)
         train_unless_frozen(self.model, self._frozen)
-        self.adversary = adversary or SuperDeepFool()
-        self.adopt_threat(threat)
-        self.ramp, self.adaptive_steps = ramp, adaptive_steps
-        if adaptive_steps:  # One that cannot is refused now.
-            self.adversary.with_steps(self.adversary.first_steps)
+
+        self.threats = training_threats(threat) or [PAPER_THREAT]
+        self.has_own_threat = threat is not None
+        adversary = adversary or SuperDeepFool()
+        if self.has_own_threat:
+            adversary = without_default_lengths(adversary, self.threat)
+        adversaries = adversaries_for(self.threats, adversary)
+        self.curriculum = Curriculum(self.threats, adversaries, ramp, adaptive_steps)
         self.objective = objective or CrossEntropy()
         self.objective.attach(self.model)
+        further = {f"adversary in {one.norm}": one for one in adversaries[1:]}
+        methods = {"adversary": adversary, **further, "objective": self.objective}
+        self._method_state = MethodState(methods)
+        threats = trained_for(adversary, self.threats) if adversarial.epochs else self.threats
+        self.model.card = replace(self.model.card, threat=[one.stored() for one in threats])
+
+        if (rate := optimizers.own_rate(optimizer, self)) is not None:  # It wins over the defaults.
+            if clean is _PAPER_CLEAN:
+                clean = replace(clean, learning_rate=rate)
+            if adversarial is _PAPER_ADVERSARIAL:
+                adversarial = replace(adversarial, learning_rate=rate)
         self.clean, self.adversarial = clean, adversarial
+        self.ramp, self.adaptive_steps = ramp, adaptive_steps
         self.momentum, self.weight_decay, self.awp = momentum, weight_decay, awp
-        self.channels_last, self._wants_compile = channels_last, compile
+        self.channels_last, self.wants_compile = channels_last, compile
         self.optimizer_factory, self.scheduler_factory = optimizer, scheduler
         self.scheduler_interval, self.nesterov = scheduler_interval, nesterov
         self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
+        self.test_stage = "test"  # The first word of the keys that a test logs.
         self._classes = 0  # Counted at the first batch.
         self._scores = CleanScores("_scores")
         self._undo_awp: Callable[[], None] | None = None
-        self.test_stage = "test"  # The first word of the keys that a test logs.
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A subclass's own `configure_callbacks` adds to ours."""
-        super().__init_subclass__(**options)
-        if (own := vars(cls).get("configure_callbacks")) is None:
-            return
-
-        @wraps(own)
-        def with_ours(self: AdversarialTraining) -> list[Callback]:
-            theirs = own(self) or []
-            theirs = list(theirs) if isinstance(theirs, Sequence) else [theirs]
-            return theirs + self._own_callbacks(theirs)
-
-        cls.configure_callbacks = with_ours  # type: ignore[method-assign]
-
-    def adopt_threat(self, threat: ThreatModel | str | Sequence[ThreatModel | str] | None) -> None:
-        self.threats = training_threats(threat)
-        self.threat, self._domain = next(iter(self.threats), None), domain_of(self.threats)
-        self.adversary, *self._further_adversaries = adversaries_for(self.threats, self.adversary)
-        if self.threats:
-            stored = [one.stored() for one in self.threats]
-            self.model.card = replace(self.model.card, threat=stored)
-
-    @property
-    def threat_adversaries(self) -> list[Adversary]:
-        """One for each threat model."""
-        return [self.adversary, *self._further_adversaries]
-
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
-        """As in Lightning. The network and the settings come from the file, unless given here."""
-        options = arguments_for(cls, checkpoint_path, options)
-        return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
-
-    @property
-    def _in_clean_phase(self) -> bool:
-        return self.place_in_phase()[0] == "clean"
-
-    @property
-    def has_met_adversary(self) -> bool:
-        progress: Any = self.trainer.fit_loop.epoch_progress.current
-        return self.adversarial.epochs > 0 and progress.processed > self.clean.epochs
-
-    def place_in_phase(self, epoch: int | None = None) -> tuple[str, Phase, int]:
-        """The phase of this epoch or the current one: its name, settings, and epochs done."""
-        epoch = self.current_epoch if epoch is None else epoch
-        if epoch < self.clean.epochs or not self.adversarial.epochs:
-            return "clean", self.clean, epoch
-        return "adversarial", self.adversarial, epoch - self.clean.epochs
+        self._restored: dict[str, Any] = {}  # Our entry in the checkpoint that `fit` resumes.
 
     def forward(self, images: Tensor) -> Tensor:
         return logits_of(self.model, images)
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        phases = [phase for phase in (self.clean, self.adversarial) if phase.epochs] or [self.clean]
-        return build_optimizer(
-            self.optimizer_factory,
-            parameter_groups(self, self.decay_norm_layers),
-            {name: getattr(self, name) for name in SHARED_DEFAULTS},
-            [phase.learning_rate for phase in phases],
-        )
-
-    def check_optimizer(self) -> None:
-        """Build the configured optimiser and scheduler once, so that a bad one is refused early."""
-        if type(self).configure_optimizers is AdversarialTraining.configure_optimizers:
-            with warnings.catch_warnings(action="ignore"):  # They come when it is built for use.
-                optimizer = cast(Optimizer, self.configure_optimizers())
-            build_scheduler(self.scheduler_factory, optimizer)
-
-    def configure_callbacks(self) -> Sequence[Callback] | Callback:
-        return self._own_callbacks([])
-
-    def _own_callbacks(self, others: list[Callback]) -> list[Callback]:
-        """Only those that are missing, as Lightning would drop a user's of the same class."""
-        present = [*others, *callbacks_of(self.trainer, Callback)]
-        own: list[Callback] = []
-        if not any(isinstance(one, SteerOptimizer) for one in others):
-            own += [SteerOptimizer(), PaceAdversary(), KeepModes(self._frozen)]
-        if self.threat is not None and not any(
-            isinstance(one, MinimumNormCallback) for one in present
-        ):
-            own.append(MinimumNormCallback(norm=self.threat.norm))
-        return own
-
-    def setup(self, stage: str) -> None:
-        if stage != "fit":
-            return
-        trainer = self.trainer
-        validating = [one for one in callbacks_of(trainer, MinimumNormCallback) if one.samples]
-        if len(self.threats) > 1 and len(validating) > 1:
-            raise InputError("One MinimumNormCallback measures every threat model. Give only one.")
-        if self.threat is not None and self.adversarial.epochs and trainer.is_global_zero:
-            for text in self.adversary.disagreements(self.threat):
-                warnings.warn(text, stacklevel=1)
-        epochs, limit = self.clean.epochs + self.adversarial.epochs, trainer.max_epochs
-        if limit is None or not 0 <= limit <= epochs:
-            trainer.fit_loop.max_epochs = epochs
-        if self.channels_last:  # Before DDP lays out its gradient buckets.
-            self.model.to(memory_format=torch.channels_last)
-        if self._wants_compile:
-            # An attack takes several gradients of one forward pass, which donation forbids.
-            torch._functorch.config.donated_buffer = False  # noqa: SLF001
-            self.model.network.compile()
-
-    def on_train_start(self) -> None:
-        for optimizer in self.trainer.optimizers:
-            if isinstance(optimizer, Muon):
-                optimizer.follow_precision(self.trainer.precision, self.device)
-
-    def on_train_epoch_start(self) -> None:
-        if self.current_epoch == self.clean.epochs:
-            self.objective.begin(self.model)
-
-    def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        if batch_idx == 0 or self._domain is not PIXELS:  # A table's outlier may be in any batch.
-            check_images(batch[0], self._domain)
-        if batch_idx == 0:
-            check_labels(batch[1], len(batch[0]), self._count_classes(batch[0]))
-        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-        self.log("train/learning_rate", on_device(rate, self.device))
-
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        images, classes = batch[0], classes_of(batch[1])
-        labels = batch[1].float() if are_soft(batch[1]) else classes
-        if self.label_smoothing:
-            labels = smoothed(labels, self._count_classes(images), self.label_smoothing)
-        (pacing,) = callbacks_of(self.trainer, PaceAdversary)
-        if self._in_clean_phase:
+        images, classes, labels = self._unpack(batch)
+        if self.place.name == "clean":
             logits = self(images)
             loss = functional.cross_entropy(logits.float(), labels)
-        else:
-            adversary = pacing.take_turn(batch_idx)
-            with without_test_time_augmentation(self.model):
-                with (
-                    nullcontext() if adversary.fixed_shapes else self._uncompiled(),
-                    cast(Any, self.trainer).profiler.profile("adversary"),
-                ):
-                    examples = pacing.examples(adversary, images, classes)
-                self._log_adversary(examples, classes, batch_idx, pacing.metric_keys("mean_norm"))
-            inputs = self.model, images, examples.images, labels
-            if self.awp:
-                self._undo_awp = perturb_weights(
-                    self.model, lambda: self.objective(*inputs)[0], self.awp
-                )
-            loss, logits = self.objective(*inputs)
-            pacing.count_errors(logits, classes, batch_idx)
-        self.log("train/step_loss", loss)
-        metrics = {
-            "train/loss": loss,
-            "train/accuracy": (logits.argmax(1) == classes).float().mean(),
-            "train/adversarial_phase": float(not self._in_clean_phase),
-        }
-        log_epoch_means(self, metrics | pacing.context.logged, len(images))
-        pacing.context.logged.clear()
-        return loss
+            return self._logged(loss, logits.argmax(1) != classes, {})
+
+        threat, adversary = self.curriculum.take_turn(self.trainer, batch_idx)
+        context = self._context(threat, batch, batch_idx)
+        with self._under_attack(adversary):
+            examples = adversary(self.model, images, classes, context)
+            metrics = self.curriculum.metrics(examples, context.ramp)
+            examples = self.curriculum.check_adversary(
+                self.trainer, self.model, adversary, images, examples, classes
+            )
+        metrics |= self._adversary_metrics(examples, classes, batch_idx)
+
+        def objective() -> tuple[Tensor, Tensor]:
+            return self._objective(images, examples.images, labels, context)
+
+        if self.awp:
+            self._undo_awp = perturb_weights(self.model, lambda: objective()[0], self.awp)
+        loss, logits = objective()
+        wrong = logits.argmax(1) != classes
+        metrics |= self.curriculum.count_errors(self.trainer, wrong, batch_idx)
+        return self._logged(loss, wrong, metrics | context.logged)
 
     def on_after_backward(self) -> None:
         if self._undo_awp is not None:
             self._undo_awp()
             self._undo_awp = None
-
-    def on_train_end(self) -> None:
-        is_cut_short = self.trainer.should_stop and not self.has_met_adversary
-        if is_cut_short and self.adversarial.epochs and self.trainer.is_global_zero:
-            warnings.warn(NEVER_ATTACKED, stacklevel=1)
 
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
@@ -332,20 +213,285 @@ class AdversarialTraining(LightningModule):
         with self._uncompiled():
             return self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
 
+    @property
+    def threat(self) -> ThreatModel:
+        """The first, if there are several."""
+        return self.threats[0]
+
+    @property
+    def adversary(self) -> Adversary:
+        """That of the first threat model."""
+        return self.curriculum.tracks[0].adversary
+
+    @adversary.setter
+    def adversary(self, adversary: Adversary) -> None:
+        self.curriculum.tracks[0].adversary = adversary
+
+    @property
+    def place(self) -> Place:
+        return Place.of(self.current_epoch, self.clean, self.adversarial)
+
+    @property
+    def has_met_adversary(self) -> bool:
+        progress: Any = self.trainer.fit_loop.epoch_progress.current
+        return self.adversarial.epochs > 0 and progress.processed > self.clean.epochs
+
+    # The optimiser and its rate.
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        """The optimiser alone, which a subclass can add groups to before it gets its scheduler."""
+        phases = [phase for phase in (self.clean, self.adversarial) if phase.epochs] or [self.clean]
+        return optimizers.build_optimizer(
+            self.optimizer_factory,
+            optimizers.parameter_groups(self, self.decay_norm_layers),
+            {name: getattr(self, name) for name in optimizers.SHARED_DEFAULTS},
+            [phase.learning_rate for phase in phases],
+        )
+
+    def build_schedule(self, optimizer: Optimizer) -> PhaseSchedule:
+        phases = self.clean, self.adversarial
+        return PhaseSchedule(optimizer, *phases, self.scheduler_factory, self.scheduler_interval)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        self._move_schedule(
+            batch_idx
+        )  # Only the Trainer knows where an epoch ends, or a resume is.
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+
+    def _schedule(self) -> PhaseSchedule | None:
+        """Ours, which is made when it is first asked for, unless there is another scheduler."""
+        configs, optimizer = self.trainer.lr_scheduler_configs, self.trainer.optimizers[0]
+        if not configs and follows_the_phases(optimizer):
+            configs.append(LRSchedulerConfig(self.build_schedule(optimizer), interval="step"))
+        schedulers = (config.scheduler for config in configs)
+        return next((one for one in schedulers if isinstance(one, PhaseSchedule)), None)
+
+    def _move_schedule(self, batch_idx: int) -> None:
+        if (schedule := self._schedule()) is not None:
+            parts, batches = self.trainer.accumulate_grad_batches, self.trainer.num_training_batches
+            schedule.move_to(self.current_epoch, batch_idx // parts, batches / parts)
+
+    # Lightning's other hooks, in the order in which they come.
+
+    def configure_callbacks(self) -> Sequence[Callback] | Callback:
+        if self.has_own_threat and not callbacks_of(self.trainer, MinimumNormCallback):
+            return [MinimumNormCallback()]
+        return []
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit":
+            return
+        trainer = self.trainer
+        validating = [one for one in callbacks_of(trainer, MinimumNormCallback) if one.samples]
+        if len(self.threats) > 1 and len(validating) > 1:
+            raise InputError("One MinimumNormCallback measures every threat model. Give only one.")
+        if warning := self.disagreement():
+            rank_zero_warn(warning)
+        epochs, limit = self.clean.epochs + self.adversarial.epochs, trainer.max_epochs
+        if limit is None or not 0 <= limit <= epochs:
+            trainer.fit_loop.max_epochs = epochs
+        if self.channels_last:  # Before DDP lays out its gradient buckets.
+            self.model.to(memory_format=torch.channels_last)
+        if self.wants_compile:
+            # An attack takes several gradients of one forward pass, which donation forbids.
+            torch._functorch.config.donated_buffer = False  # noqa: SLF001
+            self.model.network.compile()
+
+    def disagreement(self) -> str | None:
+        """A sentence, if the adversary's settings keep it from training for the threat model."""
+        if self.has_own_threat and self.adversarial.epochs:
+            return disagreement(self.adversary, self.threat)
+        return None
+
+    def on_fit_start(self) -> None:
+        """This comes after a checkpoint is read, and before the optimiser's state is restored."""
+        wholes = (self, self.model, self.model.network)
+        if not all(getattr(one, "training", True) for one in wholes):  # Left so after a look at it.
+            train_unless_frozen(self, self._frozen | frozen_parts(self))
+        optimizer = self.trainer.optimizers[0]
+        optimizers.check_clipping(optimizer, self.trainer)
+        if follows_the_phases(optimizer):
+            optimizers.keep_newest_settings(optimizer, self._restored.get("optimizer", {}))
+        self._schedule()
+
+    def on_train_start(self) -> None:
+        trainer = self.trainer
+        if trainer.num_training_batches == math.inf and self._changes_within_an_epoch():
+            raise InputError(
+                "The training loader has no length, which a schedule or a ramp that moves at every "
+                "step needs. Give its number of batches as the Trainer's limit_train_batches."
+            )
+        for optimizer in trainer.optimizers:
+            if isinstance(optimizer, Muon):
+                optimizer.follow_precision(trainer.precision, self.device)
+        owed = self._restored.pop("owed_plateau_steps", {})
+        for index, config in enumerate(trainer.lr_scheduler_configs):
+            if config.reduce_on_plateau and index in owed:
+                self.lr_scheduler_step(config.scheduler, owed[index])
+        self._move_schedule(0)
+
+    def on_train_epoch_start(self) -> None:
+        mark_missing(self.trainer, ("adversary/",), is_missing=self.place.name == "clean")
+        if self.current_epoch == self.clean.epochs:
+            self.objective.begin(self.model)
+        if self._needs_indices and self.place.name != "clean":
+            record_indices(self.trainer)
+
+    def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        images, box = batch[0], self.threat.domain
+        if batch_idx == 0 or not box.is_pixels:  # A table's outlier may be in any batch.
+            check_images(images, box)
+        if batch_idx == 0:
+            check_labels(batch[1], len(images), self._count_classes(images))
+            with self._uncompiled():
+                check_smallest_batch(self.model, self.trainer, images)
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self.log("train/learning_rate", on_device(rate, self.device))
+
+    def on_validation_model_eval(self) -> None:
+        self._modes = modes_of(self)
+        super().on_validation_model_eval()
+
+    def on_validation_model_train(self) -> None:
+        """By default Lightning restores only the flags, and a LoRA layer needs the call."""
+        set_modes(self, self._modes)
+
+    def on_train_epoch_end(self) -> None:
+        if (schedule := self._schedule()) is not None:
+            schedule.observe(self.current_epoch, self.trainer.callback_metrics)
+
+    def on_train_end(self) -> None:
+        is_cut_short = self.trainer.should_stop and not self.has_met_adversary
+        if is_cut_short and self.adversarial.epochs and self.trainer.is_global_zero:
+            warnings.warn(NEVER_ATTACKED, stacklevel=1)
+
+    # Checkpoints.
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = checkpoint.setdefault(CARD_KEY, {})
-        own.update(format=CHECKPOINT_FORMAT, model=self.model.card.stored())
-        threats = [one.stored() for one in self.threats]
-        own["arguments"] = as_plain_values(
-            self, compile=self._wants_compile, threat=threats or None
+        trainer = self.trainer
+        checkpoint.setdefault(CARD_KEY, {}).update(
+            format=CHECKPOINT_FORMAT,
+            model=self.model.card.stored(),
+            arguments=as_plain_values(self),
+            curriculum=self.curriculum.state_dict(),
+            method=self._method_state.state_dict(),
+            optimizer=optimizers.settings_of(trainer.optimizers[0]) if trainer.optimizers else {},
+            owed_plateau_steps=owed_plateau_steps(trainer),
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CARD_KEY] = migrate_checkpoint(checkpoint.get(CARD_KEY, {}))
+        checkpoint.update(migrate_checkpoint(checkpoint))
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        self._restored = checkpoint[CARD_KEY]
+        if "curriculum" in self._restored:
+            self.curriculum.load_state_dict(self._restored["curriculum"])
+            self._method_state.load_state_dict(self._restored["method"], self.trainer)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+        """As in Lightning. The network and the settings come from the file, unless given here."""
+        options = arguments_for(cls, checkpoint_path, options)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+
+    # The parts of a step.
+
+    def _unpack(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The images, their classes, and the labels for the loss, which may be soft."""
+        images, classes = batch[0], classes_of(batch[1])
+        labels = batch[1].float() if are_soft(batch[1]) else classes
+        if self.label_smoothing:
+            labels = smoothed(labels, self._count_classes(images), self.label_smoothing)
+        return images, classes, labels
+
+    @property
+    def _needs_indices(self) -> bool:
+        """Only a user's own method may."""
+        kinds = type(self.adversary), type(self.objective)
+        return not all(kind.__module__.startswith("sdf_at.") for kind in kinds)
+
+    def _context(self, threat: ThreatModel, batch: Sequence[Tensor], batch_idx: int) -> Context:
+        place, batches = self.place, self.trainer.num_training_batches
+        progress = (place.done + batch_idx / batches) / place.phase.epochs
+        end_of_step = (place.done + (batch_idx + 1) / batches) / place.phase.epochs
+        indices, size = None, None
+        if self._needs_indices:
+            indices, size = indices_of(self.trainer.train_dataloader, batch)
+            indices = None if indices is None else indices.to(self.device)
+        return Context(threat, self.curriculum.ramp_at(end_of_step), progress, size, indices)
+
+    @contextmanager
+    def _under_attack(self, adversary: Adversary) -> Iterator[None]:
+        """The model takes one view, as in training, and runs eagerly if batch sizes vary."""
+        with (
+            without_test_time_augmentation(self.model),
+            nullcontext() if adversary.fixed_shapes else self._uncompiled(),
+            cast(Any, self.trainer).profiler.profile("adversary"),
+        ):
+            yield
+
+    def _objective(
+        self, images: Tensor, examples: Tensor, labels: Tensor, context: Context
+    ) -> tuple[Tensor, Tensor]:
+        self.objective.context = context
+        try:
+            return self.objective(self.model, images, examples, labels)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, IndexError, ValueError) as error:
+            if are_soft(labels) and self._takes_classes(images, examples, labels):
+                raise InputError(
+                    f"{type(self.objective).__name__} needs class indices ({error}). With label "
+                    "smoothing or CutMix, an objective's labels are probabilities, one row an "
+                    "image: labels.argmax(1) gives their classes."
+                ) from error
+            raise
+
+    def _takes_classes(self, images: Tensor, examples: Tensor, labels: Tensor) -> bool:
+        with suppress(Exception):  # Then the labels were not the cause.
+            self.objective(self.model, images, examples, classes_of(labels))
+            return True
+        return False
+
+    def _adversary_metrics(
+        self, examples: Examples, classes: Tensor, batch_idx: int
+    ) -> dict[str, Tensor | float]:
+        metrics = {
+            "adversary/share_capped": examples.capped.float().mean(),
+            "adversary/forwards": examples.forwards,
+            "adversary/backwards": examples.backwards,
+        }
+        if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
+            with frozen(self.model), without_test_time_augmentation(self.model), self._uncompiled():
+                fooled = self(examples.images).argmax(1) != classes
+            metrics["adversary/fooling_rate"] = fooled.float().mean()
+        return metrics
+
+    def _logged(self, loss: Tensor, wrong: Tensor, metrics: dict[str, Tensor | float]) -> Tensor:
+        self.log("train/step_loss", loss)
+        own = {
+            "train/loss": loss,
+            "train/accuracy": (~wrong).float().mean(),
+            "train/adversarial_phase": float(self.place.name != "clean"),
+        }
+        log_epoch_means(self, own | metrics, len(wrong))
+        return loss
+
+    def _changes_within_an_epoch(self) -> bool:
+        if self.ramp and self.adversarial.epochs:
+            return True
+        if self._schedule() is None:
+            return False
+        if self.scheduler_factory is not None:
+            return self.scheduler_interval == "step"
+        phases = (phase for phase in (self.clean, self.adversarial) if phase.epochs)
+        return any(phase.warmup or phase.schedule != "steps" for phase in phases)
 
     def _uncompiled(self) -> AbstractContextManager[Any]:
         """For passes that are rare or vary in size: each would compile the network again."""
-        return torch.compiler.set_stance("force_eager") if self._wants_compile else nullcontext()
+        return torch.compiler.set_stance("force_eager") if self.wants_compile else nullcontext()
 
     def _count_classes(self, images: Tensor) -> int:
         if not self._classes:
@@ -354,12 +500,15 @@ class AdversarialTraining(LightningModule):
                 self._classes = self(images[:2]).shape[1]
         return self._classes
 
-    def _log_adversary(
-        self, examples: Examples, classes: Tensor, batch_idx: int, norm_keys: list[str]
-    ) -> None:
-        metrics = {**dict.fromkeys(norm_keys, examples.norm.mean()), **metrics_of(examples)}
-        if batch_idx % _BATCHES_PER_FOOLING_RATE == 0:
-            with frozen(self.model), self._uncompiled():
-                fooled = self(examples.images).argmax(1) != classes
-            metrics["adversary/fooling_rate"] = fooled.float().mean()
-        log_epoch_means(self, metrics, len(classes))
+
+def _as_classifier(
+    network: nn.Module | None, mean: list[float] | None, std: list[float] | None, mirror: bool
+) -> Classifier:
+    card = Card()
+    if network is None:
+        network = WideResNet(dropout=0.3)
+    elif isinstance(network, Classifier):
+        network, card = network.network, network.card
+    if mean is not None or std is not None:
+        card = replace(card, mean=mean, std=std)
+    return Classifier(network, replace(card, mirror=mirror or card.mirror))

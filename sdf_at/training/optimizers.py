@@ -3,15 +3,16 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakSet
 
+from lightning import Trainer
 from torch import nn
 from torch.optim import SGD, Optimizer
 
 from sdf_at._core.errors import InputError
+from sdf_at.training.schedule import RATE_FACTOR
 
 OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
 
@@ -19,7 +20,6 @@ OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
 SHARED_DEFAULTS = {"momentum": 0.9, "weight_decay": 5e-4, "nesterov": False}
 # By name, as timm's and transformers' layers do not derive from torch's.
 _NORM_LAYER = re.compile(r"Norm(Act)?(\dd)?$")
-_BUILT_HERE = WeakSet[Optimizer]()
 
 
 def class_and_keywords(factory: object) -> tuple[type | None, dict[str, Any]]:
@@ -45,28 +45,30 @@ def parameter_groups(module: nn.Module, decay_norm_layers: bool) -> list[dict[st
     return groups if spared else groups[:1]
 
 
+def own_rate(factory: OptimizerFactory | None, module: nn.Module) -> float | None:
+    """The rate that the factory was given, if any. A function has to be called to tell."""
+    kind, given = class_and_keywords(factory)
+    if factory is not None and kind is None:
+        given = _built(factory, parameter_groups(module, decay_norm_layers=True)).defaults
+    return given.get("lr") or None
+
+
 def build_optimizer(
     factory: OptimizerFactory | None,
     groups: list[dict[str, Any]],
     shared: Mapping[str, Any],
-    rates: Collection[float],
+    rates: Sequence[float],
 ) -> Optimizer:
     """`shared` fills in what the factory leaves open. `rates` are the phases', first one first."""
-    build: Callable[..., Optimizer] = factory or SGD
-    (kind, given), first_rate = class_and_keywords(build), next(iter(rates))
-    takes_rate = kind is not None and "lr" in inspect.signature(kind).parameters
+    factory = factory or SGD
+    kind, given = class_and_keywords(factory)
     fixed = [set(group) for group in groups]
-    try:
-        optimizer = build(groups, **({"lr": first_rate} if takes_rate else {}))
-    except (ValueError, TypeError, RuntimeError) as error:
-        cure = " sdf_at.training.Muon takes convolutions." if "Muon" in str(error) else ""
-        raise InputError(f"The optimiser cannot be built: {error}.{cure}") from error
-    own_rate = optimizer.defaults.get("lr") if kind is None else given.get("lr")
-    if own_rate is not None and own_rate not in rates:
-        warnings.warn(
-            f"The optimiser's lr of {own_rate} is replaced by each phase's learning_rate, at first "
-            f"{first_rate}. Set those, or override configure_optimizers.",
-            stacklevel=1,
+    optimizer = _built(factory, groups, **{"lr": rates[0]} if takes(kind, "lr") else {})
+    rate = given.get("lr") if kind else optimizer.defaults.get("lr")
+    if rate and rate not in rates:
+        raise InputError(
+            f"The optimiser's lr is {rate}, but the phases' learning rates are {list(rates)}. "
+            "Make one of them that rate, or give the optimiser's class with no lr."
         )
     for name, value in shared.items():
         if kind is not None and name in optimizer.defaults and name not in given:
@@ -75,16 +77,34 @@ def build_optimizer(
                 group[name] = group[name] if name in own else value
         elif value and value not in (SHARED_DEFAULTS[name], optimizer.defaults.get(name)):
             reason = "sets its own" if name in optimizer.defaults else "has no such setting"
-            name_of_class = type(optimizer).__name__
-            warnings.warn(f"{name}={value} is not used: {name_of_class} {reason}.", stacklevel=1)
-    for group in optimizer.param_groups:
-        group["lr"] = first_rate
-    _BUILT_HERE.add(optimizer)
+            raise InputError(f"{name} is {value}, but {type(optimizer).__name__} {reason}.")
+    built_at = optimizer.defaults.get("lr")
+    for group in optimizer.param_groups:  # A function may have given each group its own rate.
+        group["lr"] = rates[0] * (group["lr"] / built_at if built_at else 1)
+        group[RATE_FACTOR] = None
+    optimizer.defaults["lr"] = rates[0]
     return optimizer
 
 
-def is_built_here(optimizer: Optimizer) -> bool:
-    return optimizer in _BUILT_HERE
+def takes(kind: type | None, name: str) -> bool:
+    return kind is not None and name in inspect.signature(kind).parameters
+
+
+def _built(factory: Callable[..., Optimizer], *arguments: Any, **options: Any) -> Optimizer:
+    try:
+        return factory(*arguments, **options)
+    except (ValueError, TypeError, RuntimeError) as error:
+        cure = " sdf_at.training.Muon takes convolutions." if "Muon" in str(error) else ""
+        raise InputError(f"The optimiser cannot be built: {error}.{cure}") from error
+
+
+def check_clipping(optimizer: Optimizer, trainer: Trainer) -> None:
+    is_mixed = trainer.precision.endswith("mixed")
+    if optimizer.defaults.get("fused") and trainer.gradient_clip_val and is_mixed:
+        raise InputError(
+            f"In {trainer.precision} precision, Lightning cannot clip the gradients of a fused "
+            "optimiser. Give the optimiser fused=false, or leave out gradient_clip_val."
+        )
 
 
 def settings_of(optimizer: Optimizer) -> dict[str, str]:
@@ -93,20 +113,26 @@ def settings_of(optimizer: Optimizer) -> dict[str, str]:
     return {"class": type(optimizer).__name__, **settings}
 
 
-def with_newest_settings(
-    stored: Mapping[str, str], optimizer: Optimizer, state: dict[str, Any]
-) -> dict[str, Any]:
-    """A checkpoint's optimiser state, less the settings that have changed since it was saved.
+def keep_newest_settings(optimizer: Optimizer, stored: Mapping[str, str]) -> None:
+    """When a checkpoint's state is loaded, let the rates and any changed setting stand.
 
     `stored` is what `settings_of` gave then. Where it is silent, the state itself tells.
     """
-    fresh, current = optimizer.state_dict(), settings_of(optimizer)
-    layouts = ([group["params"] for group in one["param_groups"]] for one in (state, fresh))
-    if current.pop("class") != stored.get("class", "SGD") or next(layouts) != next(layouts):
-        warnings.warn("The optimiser has changed, so its momentum starts anew.", stacklevel=1)
-        return fresh
-    for old, new in zip(state["param_groups"], fresh["param_groups"], strict=True):
-        for name, value in current.items():
-            if stored.get(name, repr(old.get(name))) != value:
+
+    def merged(optimizer: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
+        fresh, settings = optimizer.state_dict(), settings_of(optimizer)
+        is_same_class = settings.pop("class") == stored.get("class", "SGD")
+        if not is_same_class or _layout(state) != _layout(fresh):
+            warnings.warn("The optimiser has changed, so its momentum starts anew.", stacklevel=1)
+            return fresh
+        for old, new in zip(state["param_groups"], fresh["param_groups"], strict=True):
+            changed = [k for k, text in settings.items() if stored.get(k, repr(old.get(k))) != text]
+            for name in new.keys() & {*changed, "lr", "initial_lr", RATE_FACTOR}:
                 old[name] = new[name]
-    return state
+        return state
+
+    optimizer.register_load_state_dict_pre_hook(merged)
+
+
+def _layout(state: Mapping[str, Any]) -> list[list[int]]:
+    return [group["params"] for group in state["param_groups"]]

@@ -29,6 +29,10 @@ class BatchNormSync(LayerSync):
         return model
 
 
+def is_synchronised(layer: nn.Module) -> bool:
+    return isinstance(layer, nn.SyncBatchNorm) or "forward" in vars(layer)
+
+
 def _unsynchronised_layers(model: nn.Module) -> list[_BatchNorm]:
     layers = (layer for layer in model.modules() if isinstance(layer, _BatchNorm))
     return [layer for layer in layers if not isinstance(layer, nn.SyncBatchNorm)]

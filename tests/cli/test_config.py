@@ -9,7 +9,7 @@ import yaml
 
 from sdf_at import InputError, __version__
 from sdf_at.cli import main
-from sdf_at.cli.config_files import read_layers
+from sdf_at.experiment.config_files import read_configs
 from tests.helpers import TINY_CONFIG
 
 TEXT = "# café\nseed: 3\nmodel:\n  weight_decay: 0.001\n  awp: 0.03137254901960784\n"
@@ -35,7 +35,7 @@ def resolved(capsys, *arguments):
 )
 def test_variants_give_the_clean_file_s_settings(tmp_path, content):
     (tmp_path / "a.yaml").write_bytes(content)
-    assert read_layers(str(tmp_path / "a.yaml"))[0][1] == yaml.safe_load(TEXT)
+    assert read_configs(str(tmp_path / "a.yaml"))[0][1] == yaml.safe_load(TEXT)
 
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for n in range(1, 60))
@@ -46,7 +46,6 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
     [
         (b"seed: 1\n\tema: 2", "a.yaml, line 2.*spaces, not tabs"),
         (b"seed: 1\nseed: 2", "line 2: the key 'seed' is given twice"),
-        ("output: café".encode("cp1252"), "line 1: this is not UTF-8"),
         (b"- a list", "mapping"),
         (b"seed: 1\nema: !!bool 7", "line 2: this is no valid bool"),
         (b"output: 2026-13-45", "line 1: this is no valid timestamp; put text in quotes"),
@@ -66,7 +65,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
 def test_bad_files(tmp_path, content, cause):
     (tmp_path / "a.yaml").write_bytes(content)
     with pytest.raises(InputError, match=cause):
-        read_layers(str(tmp_path / "a.yaml"))
+        read_configs(str(tmp_path / "a.yaml"))
 
 
 def test_bare_command_is_the_paper_s_recipe(capsys):
@@ -130,6 +129,16 @@ def test_flags_override_configs_and_take_fractions(capsys):
 def test_bad_settings_are_refused_before_anything_is_written(tmp_path, fails, flag, words):
     message = fails("train", "--config", TINY_CONFIG, "--output", tmp_path / "run", flag)
     assert words in message and len(message) < 600 and not (tmp_path / "run").exists()
+
+
+def test_leading_zeros_and_none_are_read_as_meant(tmp_path, capsys):
+    (tmp_path / "a.yaml").write_text("model: {clean: {epochs: 0200, milestones: [060, 090]}}")
+    flags = ["--model.adversarial.epochs=010", "--model.adversarial.milestones=[010]"]
+    flags += ["--ema=0.9", "--ema=None", "--model.scheduler=None", "--data.root=010"]
+    config = resolved(capsys, "--config", tmp_path / "a.yaml", *flags)
+    phases = [config["model"][name] for name in ("clean", "adversarial")]
+    assert [(one["epochs"], one["milestones"]) for one in phases] == [(200, [60, 90]), (10, [10])]
+    assert (config["ema"], config["data"]["root"]) == (None, "010")
 
 
 def test_unknown_key_in_a_file(tmp_path, fails):

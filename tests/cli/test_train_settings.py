@@ -8,10 +8,10 @@ import yaml
 
 from sdf_at._core.bundled import SHIPPED_MODELS
 from sdf_at.cli import main
-from sdf_at.cli.config_files import recipes
+from sdf_at.experiment.config_files import recipes
 from tests.cli.test_config import resolved
 
-NOISE = "tests.runs.train.own_parts.Noise"
+NOISE = "tests.experiment.own_parts.Noise"
 
 
 def test_help_is_one_screen_that_describes_each_recipe(capsys):

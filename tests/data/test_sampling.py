@@ -9,7 +9,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
 from sdf_at.data import ImageSet, Layout, representative
 from sdf_at.runs.evaluate.given_data import gather
-from sdf_at.training.callbacks import Samples
+from sdf_at.training.samples import Samples
 
 SORTED = torch.arange(400) // 100
 ORDERS = {

@@ -8,12 +8,14 @@ import tempfile
 from pathlib import Path
 
 import torch
-import yaml
 
 from sdf_at.cli import main
+from sdf_at.experiment.callbacks import measuring_callbacks
+from sdf_at.experiment.config import resolve
+from sdf_at.experiment.layers import file_layers, flag_layer, flattened
 from sdf_at.models import load_model
+from sdf_at.training.callbacks import AutoAttackCallback
 from tests.helpers import ROOT, TINY_CONFIG
-from tests.releases.interface import printed
 
 HERE = Path(__file__).parent
 OWN_NETWORK = "--model.network=tests.releases.own_network.OwnNetwork"
@@ -29,7 +31,12 @@ RUNS = {
     "speedrun": ["--config=speedrun", *SHORT, "--model.network.widths=[4,8,8,8]"],
     "robust": ["--config=robust", *SHORT, "--threat=linf:0.1"],
     "robust-l2": ["--config=robust", *SHORT, "--threat=l2:0.3", OWN_NETWORK],
-    "two-threats": [*TINY, "--threat=linf:0.03,l2:0.4", "--model.ramp=0.5"],
+    "two-threats": [
+        *TINY,
+        "--threat=linf:0.03,l2:0.4",
+        "--model.ramp=0.5",
+        "--model.adversary.cap=0.04",
+    ],
     "scheduler": [
         *TINY,
         "--model.optimizer={class_path: torch.optim.AdamW, init_args: {lr: 0.01}}",
@@ -42,24 +49,19 @@ RUNS = {
 THREATS = ("", "l2:0.25", "linf:0.1", "linf:8/255,l1:12")
 
 
-def printed_settings(recipe, threat):
-    """By the keys of their flags."""
-    flags = [f"--threat={threat}"] if threat else []
-    return dict(
-        _flat(yaml.safe_load(printed("train", "--config", recipe, *flags, "--print_config")))
-    )
-
-
-def _flat(section, prefix=""):
-    for name, value in section.items():
-        if isinstance(value, dict):
-            yield from _flat(value, prefix if name == "init_args" else f"{prefix}{name}.")
-        elif name != "format":
-            yield prefix + name, value
-
-
 def effective_settings(recipe, threat):
-    return printed_settings(recipe, threat)
+    """By the keys of their flags, with a number for each length and radius that is left open."""
+    config = resolve([*file_layers(recipe), flag_layer([f"--threat={threat}"] if threat else [])])
+    settings = flattened(config.stored())
+    validation, callbacks = measuring_callbacks(config)
+    validated_at = validation.threat(config.threats)
+    settings["callbacks.minimum_norm.norm"] = validated_at.norm
+    settings["callbacks.minimum_norm.epsilon"] = validated_at.radius
+    for suite in (one for one in callbacks if isinstance(one, AutoAttackCallback)):
+        radii = suite.measurement(config.threats).epsilons
+        settings[f"callbacks.autoattack_{suite.norm}.epsilons"] = radii if suite.samples else None
+    del settings["format"]
+    return settings
 
 
 def all_settings():
@@ -67,7 +69,7 @@ def all_settings():
     paper = effective_settings("paper", "")
     entries = {"paper ": paper}
     for recipe in sorted(path.stem for path in (ROOT / "configs").glob("*.yaml")):
-        for threat in THREATS:
+        for threat in THREATS[:-1] if recipe == "ddn" else THREATS:  # DDN has no l1 form.
             own = effective_settings(recipe, threat)
             changed = {key: value for key, value in own.items() if paper.get(key, ...) != value}
             entries.setdefault(f"{recipe} {threat}", changed)

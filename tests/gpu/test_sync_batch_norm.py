@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import distributed, nn
 
-from sdf_at.training import BatchNormSync
+from sdf_at.training.sync_batch_norm import BatchNormSync
 from tests.gpu.machines import BOTH
 from tests.processes import results_of_two_ranks
 

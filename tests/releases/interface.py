@@ -85,8 +85,8 @@ def _flags_of(command):
     return found
 
 
-def resolved(config):
-    return yaml.safe_load(printed("train", "--config", config, "--print_config"))
+def resolved(config, *flags):
+    return yaml.safe_load(printed("train", "--config", config, *flags, "--print_config"))
 
 
 def columns(path):

@@ -20,6 +20,7 @@ from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau, StepLR
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from sdf_at import InputError
+from sdf_at.experiment.callbacks import AverageWeights, ExactResume
 from sdf_at.models import WideResNet, load_model
 from sdf_at.training import (
     DDN,
@@ -33,9 +34,9 @@ from sdf_at.training import (
     SuperDeepFool,
     Trades,
 )
-from sdf_at.training.callbacks import AverageWeights, MinimumNormCallback, SeedEachEpoch
+from sdf_at.training.callbacks import MinimumNormCallback
+from sdf_at.training.metrics import count_before_padding
 from sdf_at.training.muon import orthogonalized
-from sdf_at.training.scoring import count_before_padding
 from tests.helpers import linear, same_weights, small_cnn
 
 IMAGES = torch.rand(16, 1, 8, 8, generator=torch.Generator().manual_seed(0))
@@ -64,7 +65,7 @@ def fit(trained, *callbacks, labels=LABELS, ckpt_path=None, **options):
     data, watch = TensorDataset(IMAGES, labels), Watch()
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     quiet["enable_checkpointing"] = any(isinstance(one, ModelCheckpoint) for one in callbacks)
-    callbacks = [watch, SeedEachEpoch(0), *callbacks]
+    callbacks = [watch, ExactResume(0), *callbacks]
     trainer = Trainer(accelerator="cpu", callbacks=callbacks, **quiet | options)
     loaders = DataLoader(data, 8, shuffle=True), DataLoader(data, 16)
     trainer.fit(trained, *loaders, ckpt_path=ckpt_path)
@@ -166,9 +167,9 @@ def test_the_module_s_settings_reach_any_optimiser():
     groups = module(optimizer=AdamW, **options).configure_optimizers().param_groups
     assert [(len(one["params"]), one["weight_decay"]) for one in groups] == [(2, 0.05), (4, 0)]
     assert module(nesterov=True).configure_optimizers().param_groups[0]["nesterov"]
-    with pytest.warns(match="lr of 0.003 is replaced"):
+    with pytest.raises(InputError, match=r"lr is 0\.003"):
         module(optimizer=lambda weights: AdamW(weights, 3e-3)).configure_optimizers()
-    with pytest.warns(match="nesterov=True is not used"):
+    with pytest.raises(InputError, match="nesterov"):
         module(optimizer=AdamW, nesterov=True).configure_optimizers()
     with pytest.raises(InputError, match=r"sdf_at\.training\.Muon takes convolutions"):
         module(optimizer=torch.optim.Muon, network=network).configure_optimizers()
@@ -232,10 +233,65 @@ def test_bad_labels(labels, words):
 @pytest.mark.parametrize(("key", "epochs"), [(ROBUST, [1, 3]), ("adversary/mean_norm", [2, 3])])
 def test_monitors_act_only_in_epochs_that_log_their_key(key, epochs, tmp_path):
     keeper = ModelCheckpoint(tmp_path, "{epoch}", key, save_top_k=4)
-    stopping = EarlyStopping(key, min_delta=100, patience=2)
-    fit(module(), MinimumNormCallback(4, budget=2), keeper, stopping)
+    stopping = EarlyStopping(key, min_delta=100, patience=2, strict=False)
+
+    class Unchanged(Callback):
+        def on_train_batch_start(self, *_):
+            assert keeper.save_top_k == 4
+
+    fit(module(), MinimumNormCallback(4, budget=2), keeper, stopping, Unchanged())
     assert sorted(path.stem for path in tmp_path.iterdir()) == [f"epoch={n}" for n in epochs]
-    assert (stopping.wait_count, stopping.strict, keeper.save_top_k) == (1, True, 4)
+    assert stopping.wait_count == 1
+
+
+def test_a_strict_monitor_gets_a_measurement_in_every_epoch():
+    stopping = EarlyStopping(ROBUST, min_delta=100, patience=9)
+    fit(module(), MinimumNormCallback(4, budget=2), stopping)
+    assert stopping.wait_count == 3
+
+
+@pytest.mark.parametrize("factory", [partial(AdamW, lr=3e-3), lambda groups: AdamW(groups, 3e-3)])
+def test_an_optimiser_s_own_rate_wins_over_the_default_phases(factory):
+    trained = AdversarialTraining(linear(64, 5), optimizer=factory)
+    assert fit(trained, max_epochs=1) == [3e-3] * 2 and trained.adversarial.learning_rate == 3e-3
+
+
+class LayerWise(AdversarialTraining):
+    def configure_optimizers(self):
+        optimizer = super().configure_optimizers()
+        first = optimizer.param_groups[0]
+        optimizer.add_param_group({"params": [first["params"].pop()], "lr": first["lr"] / 10})
+        return optimizer
+
+
+@pytest.mark.parametrize("scheduler", [None, partial(StepLR, step_size=1, gamma=0.5)])
+def test_the_schedule_keeps_the_ratios_between_groups(scheduler, tmp_path):
+    def build():
+        return module(LayerWise, adversarial=Phase(2, 0.01, "cosine"), scheduler=scheduler)
+
+    fit(whole := build(), each_epoch(tmp_path))
+    fit(resumed := build(), ckpt_path=tmp_path / "epoch=2.ckpt")
+    first, second = (group["lr"] for group in resumed.trainer.optimizers[0].param_groups)
+    assert 0 < first < 0.01 and second == pytest.approx(first / 10)
+    assert same_weights(resumed.state_dict(), whole.state_dict())
+    assert isinstance(whole.lr_schedulers(), torch.optim.lr_scheduler.LRScheduler)
+
+
+def test_a_stream_needs_a_length_only_where_the_rate_moves_within_an_epoch():
+    def fit_stream(clean, **options):
+        trained = module(clean=clean, adversarial=Phase(0, 0))
+        batches = DataLoader(Stream(), 8)
+        Trainer(barebones=True, accelerator="cpu", **options).fit(trained, batches)
+        return trained.global_step
+
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return zip(IMAGES, LABELS, strict=True)
+
+    warming = Phase(2, 0.1, warmup=0.5)
+    assert fit_stream(Phase(2, 0.1)) == fit_stream(warming, limit_train_batches=2) == 4
+    with pytest.raises(InputError, match="limit_train_batches"):
+        fit_stream(warming)
 
 
 def test_a_mistyped_monitor_is_not_awaited_for_ever():
@@ -268,8 +324,10 @@ def test_a_checkpoint_s_classes_are_never_imported(tmp_path):
     content = torch.load(path := tmp_path / "epoch=3.ckpt")
     content["sdf_at"]["arguments"]["adversary"]["class_path"] = "never_imported.Adversary"
     torch.save(content, path)
-    with pytest.warns(match="never_imported.Adversary, is not imported"):
-        loaded = AdversarialTraining.load_from_checkpoint(path, network=linear(64, 5, seed=1))
+    load = partial(AdversarialTraining.load_from_checkpoint, path, network=linear(64, 5, seed=1))
+    with pytest.raises(InputError, match=r"never_imported\.Adversary"):
+        load()
+    loaded = load(adversary=PGD())
     assert torch.equal(loaded(IMAGES), saved(IMAGES))
 
 
@@ -290,7 +348,7 @@ def test_several_validation_loaders():
     assert figures["val/accuracy/dataloader_idx_1"] == (predicted == 0).float().mean()
 
 
-def test_the_weight_average_is_lightning_s():
-    fit(ours := module(network=small_cnn()), AverageWeights(0.7))
-    fit(theirs := module(network=small_cnn()), EMAWeightAveraging(decay=0.7))
-    assert same_weights(ours.state_dict(), theirs.state_dict())
+def test_once_it_is_warm_the_weight_average_is_lightning_s():
+    fit(ours := module(network=small_cnn()), AverageWeights(0.2))
+    fit(theirs := module(network=small_cnn()), EMAWeightAveraging(decay=0.2))
+    torch.testing.assert_close([*ours.parameters()], [*theirs.parameters()])

@@ -3,9 +3,10 @@
 import importlib
 import sys
 
+import numpy as np
 import pytest
 import torch
-from lightning import LightningDataModule, Trainer
+from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
@@ -14,9 +15,8 @@ from sdf_at import InputError
 from sdf_at.cli import main
 from sdf_at.training import AdversarialTraining, Adversary, CrossEntropy, Phase, SuperDeepFool
 from sdf_at.training.callbacks import MinimumNormCallback
-from tests.helpers import ROOT, classify, linear, same_weights, small_cnn, train, weights_of
+from tests.helpers import ROOT, classify, linear, same_weights, series, small_cnn, train, weights_of
 from tests.processes import results_of_two_ranks
-from tests.runs.train.test_runs import series
 
 IMAGES = torch.rand(24, 1, 8, 8, generator=torch.Generator().manual_seed(0))
 LABELS = classify(linear(64, 5), IMAGES)
@@ -57,7 +57,6 @@ class Stream(IterableDataset):
         return (item[: self.parts] for item in zip(IMAGES, LABELS, range(24), strict=True))
 
 
-@pytest.mark.filterwarnings("ignore:A batch's third part")
 @pytest.mark.parametrize(
     "loader",
     [
@@ -69,9 +68,15 @@ class Stream(IterableDataset):
 )
 @pytest.mark.parametrize("clean", [0, 1])
 def test_the_context_gives_indices_progress_and_a_log(loader, clean):
-    sampler, module = loader.batch_sampler, fit(loader, adversary=Watching(), clean=clean)
+    sampler = loader.batch_sampler
+
+    class Unchanged(Callback):
+        def on_train_batch_start(self, *_):
+            assert loader.batch_sampler is sampler
+
+    module = fit(loader, adversary=Watching(), clean=clean, callbacks=[Unchanged()])
     assert sorted(module.adversary.seen) == sorted(2 * [*range(24)])
-    assert module.trainer.callback_metrics["train/mine"] == 3 and loader.batch_sampler is sampler
+    assert module.trainer.callback_metrics["train/mine"] == 3
     if not isinstance(loader.dataset, Stream):
         assert module.adversary.progress == [step / 8 for step in range(8)]
 
@@ -85,10 +90,13 @@ class Stateful(Adversary):
     def __init__(self, size=0.1):
         super().__init__()
         self.scale, self.calls, self.noise = 2 * size, 0, torch.Generator().manual_seed(1)
+        self.sizes, self.history = np.random.default_rng(0), {"sums": np.zeros(1)}
 
     def perturb(self, model, images, labels):
         self.calls += 1
-        return self.scale / self.calls * torch.randn(images.shape, generator=self.noise)
+        self.history["sums"] += self.sizes.random()
+        size = self.scale / self.calls * float(self.history["sums"][0])
+        return size * torch.randn(images.shape, generator=self.noise)
 
 
 class Annealed(CrossEntropy):
@@ -110,6 +118,27 @@ def test_attributes_outlive_a_resume_and_settings_can_change(tmp_path):
             run(ckpt_path=tmp_path / "epoch=1.ckpt").state_dict(), whole.state_dict()
         )
         assert run(0.5, ckpt_path=tmp_path / "epoch=1.ckpt").adversary.scale == 1
+
+
+class ComparesLabels(CrossEntropy):
+    def forward(self, model, images, examples, labels):
+        loss, logits = super().forward(model, images, examples, labels)
+        return loss * (logits.argmax(1) == labels).float().mean(), logits
+
+
+def test_an_objective_that_needs_classes_is_told_how_to_get_them():
+    fit(DataLoader(DATA, 6), objective=ComparesLabels())
+    with pytest.raises(InputError, match=r"labels\.argmax\(1\)"):
+        fit(DataLoader(DATA, 6), objective=ComparesLabels(), label_smoothing=0.1)
+
+
+def test_a_last_batch_of_one_is_refused_at_the_start_where_batch_norm_cannot_take_it():
+    network = nn.Sequential(linear(64, 5), nn.BatchNorm1d(5))
+    with pytest.raises(InputError, match="drop_last"):
+        fit(DataLoader(DATA, 23), network=network)
+    assert network[1].num_batches_tracked == 0
+    fit(DataLoader(DATA, 23, drop_last=True), network=network)
+    fit(DataLoader(DATA, 23), network=small_cnn())
 
 
 def _flags(name):

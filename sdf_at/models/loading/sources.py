@@ -18,7 +18,7 @@ from sdf_at.models.loading.guesses import OpenedModel
 from sdf_at.models.loading.hugging_face import HuggingFace, saved_model_folder
 from sdf_at.models.loading.normalisations import Normalisation
 from sdf_at.models.loading.state_dicts import Placement, some
-from sdf_at.models.loading.weight_files import read_model_file
+from sdf_at.models.loading.weight_files import ModelFile, newest_good_checkpoint, read_model_file
 
 _LONGEST_CAUSE = 900
 
@@ -102,10 +102,7 @@ def _find_file(name: str) -> tuple[Path | None, str]:
 def _from_file(
     path: Path, choice: str, architecture: nn.Module | str | Blueprint | None, trusted: bool
 ) -> list[Candidate]:
-    path = path / "last.ckpt" if path.is_dir() else path
-    if not path.is_file():
-        raise InputError(f"it is a folder with no {path.name}. Name a checkpoint file.")
-    file = read_model_file(path)
+    file = _result_of_run(path) if path.is_dir() else read_model_file(path)
     if isinstance(architecture, str):
         architecture = Blueprint.named(architecture)
     elif isinstance(architecture, nn.Module):
@@ -116,6 +113,21 @@ def _from_file(
         names = some([one.name for one in candidates])
         raise InputError(f"it has no set of weights named {choice!r}, only {names}.")
     return chosen
+
+
+def _result_of_run(folder: Path) -> ModelFile:
+    """Its last weights or, after a collapse, those that it went back to."""
+    if not (folder / "last.ckpt").is_file():
+        raise InputError("it is a folder with no last.ckpt. Name a checkpoint file.")
+    try:
+        file = read_model_file(folder / "last.ckpt")
+        if file.result in ("best.ckpt", "last-good.ckpt") and (folder / file.result).is_file():
+            return read_model_file(folder / file.result)
+    except InputError as error:
+        if (good := newest_good_checkpoint(folder)) and good.name != "last.ckpt":
+            raise InputError(f"{error} The newest good checkpoint is {good}.") from error
+        raise
+    return file
 
 
 def _from_name(name: str, model_dir: Path) -> Candidate:

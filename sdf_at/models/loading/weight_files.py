@@ -5,6 +5,7 @@ import pickle
 import reprlib
 import warnings
 import zipfile
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -64,10 +65,14 @@ _NUMPY_NUMBERS: list[Any] = [
 
 @dataclass(frozen=True)
 class ModelFile:
-    """`sets` are its state dicts by name, and `card` is None unless the file is one of ours."""
+    """`sets` are its state dicts by name, and `card` is None unless the file is one of ours.
+
+    `result` names the checkpoint that a run went back to, if it collapsed in this one.
+    """
 
     sets: dict[str, Weights]
     card: Card | None = None
+    result: str | None = None
     settings: TrainerSettings = field(default_factory=TrainerSettings)
 
 
@@ -83,9 +88,12 @@ def read_model_file(path: Path) -> ModelFile:
     own = content[CARD_KEY]
     if not (isinstance(own, Mapping) and isinstance(own.get("format"), int)):
         raise InputError(f"its {CARD_KEY} entry is not a mapping with a format number.")
-    own = migrate_checkpoint(own)
+    try:
+        own = migrate_checkpoint(dict(content))[CARD_KEY]
+    except (AttributeError, LookupError, TypeError) as error:
+        raise InputError(f"its {CARD_KEY} entry or its callbacks' states are damaged.") from error
     weights = {k: v for k, v in sets.get("state_dict", {}).items() if k.startswith(_OWN_PREFIX)}
-    return ModelFile({"state_dict": weights}, Card.from_stored(own.get("model")))
+    return ModelFile({"state_dict": weights}, Card.from_stored(own.get("model")), own.get("result"))
 
 
 def read_checkpoint(path: Path) -> Any:
@@ -103,6 +111,7 @@ def read_checkpoint(path: Path) -> Any:
 def read_pickled(path: Path) -> Any:
     """`torch.load` with `weights_only`, and an error that says what the file is if that fails."""
     _check_unpacked_size(path)
+    _check_sums(path)
     try:
         with (
             path.open("rb") as file,
@@ -112,6 +121,14 @@ def read_pickled(path: Path) -> Any:
             return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # Unpickling arbitrary bytes raises nearly every kind.
         raise InputError(f"it seems to be {_what_it_seems(path, error)}.") from error
+
+
+def newest_good_checkpoint(folder: Path) -> Path | None:
+    for path in sorted(folder.glob("*.ckpt"), key=lambda one: -one.stat().st_mtime):
+        with suppress(InputError):
+            read_pickled(path)
+            return path
+    return None
 
 
 def write_safetensors(model: Classifier, path: Path, with_scores: bool = False) -> None:
@@ -169,6 +186,14 @@ def _check_unpacked_size(path: Path) -> None:
             f"it would unpack to {unpacked:,} bytes, over {MAX_EXPANSION} times its size, which "
             "is the limit. torch.save does not compress."
         )
+
+
+def _check_sums(path: Path) -> None:
+    """`torch.load` does not. A sum of 0 is one that `torch.save` was told not to work out."""
+    if any(member.CRC for member in _members(path)):
+        with zipfile.ZipFile(path) as archive, suppress(zlib.error, NotImplementedError):
+            if archive.testzip() is not None:
+                raise InputError("it is damaged: its content fails its checksum.")
 
 
 def _check_are_really_stored(sets: dict[str, Weights], path: Path) -> None:

@@ -11,6 +11,11 @@ from sdf_at._core.files import file_name, numbered
 from sdf_at._core.locks import owning, owning_first
 from sdf_at.evaluation import Provenance
 
+_FILES = (
+    *("results.json", "report.html", "samples.csv", "classes.csv", "adversarial.safetensors"),
+    *("model_info", "no_entry"),
+)
+
 
 @contextmanager
 def owning_results_folder(output: Path | None, provenance: Provenance) -> Iterator[Path]:
@@ -23,7 +28,8 @@ def owning_results_folder(output: Path | None, provenance: Provenance) -> Iterat
     with owning(output):
         if not _may_use(output, provenance.job):
             raise InputError(
-                f"{output} holds the files of another evaluation or run. Choose another folder."
+                f"{output} holds files that this evaluation would replace, such as another one's "
+                "results. Choose another --output."
             )
         yield output
 
@@ -33,7 +39,7 @@ def parts_folder(folder: Path, job: str) -> Path:
 
 
 def _may_use(folder: Path, job: str) -> bool:
-    if not any((folder / name).exists() for name in ("results.json", "report.html")):
+    if not any((folder / name).exists() for name in _FILES):
         return True
     try:
         return bool(json.loads((folder / "results.json").read_bytes())["job"] == job)

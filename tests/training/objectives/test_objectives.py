@@ -7,7 +7,7 @@ import torch
 from torch.nn import functional
 
 from sdf_at.training import DDN, PGD, CrossEntropy, Hat, Mart, Phase, SuperDeepFool, Trades
-from sdf_at.training.awp import perturb_weights
+from sdf_at.training.objectives import perturb_weights
 from tests.helpers import classify, closed_form, linear, same_weights, small_cnn
 
 IMAGES = 0.3 + 0.4 * torch.rand(8, 20, generator=torch.Generator().manual_seed(0))

@@ -97,7 +97,7 @@ model:
   decay_norm_layers: true
   label_smoothing: 0.0
   mirror: false
-  ramp: 0.5
+  ramp: 0.1
   adaptive_steps: 4
 callbacks:
   minimum_norm:

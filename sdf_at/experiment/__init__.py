@@ -1,0 +1,1 @@
+"""A training run: from its layers of settings to its folder. `train.py` is the way in."""

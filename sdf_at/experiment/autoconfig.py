@@ -1,0 +1,231 @@
+"""Choose from the data the settings that the user has left open, for `choose_from_data`."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.nn import functional
+
+from sdf_at._core.errors import InputError
+from sdf_at._core.threat import ThreatModel
+from sdf_at.data import DataDescription, ImageData
+from sdf_at.experiment.config import TrainConfig, resolve
+from sdf_at.experiment.config_files import recipes
+from sdf_at.experiment.data import channel_statistics, training_examples
+from sdf_at.experiment.distributed import devices_a_node
+from sdf_at.experiment.finetune import FineTuning
+from sdf_at.experiment.layers import Layer, above_recipes
+from sdf_at.training import AdversarialTraining
+
+_OUR_NETWORK = "sdf_at.models.SpeedNet"
+_SAMPLE_VALUES, _MOST_SAMPLES = 50_000_000, 2000
+_WIDTHS, _BLOCKS, _GREY_BLOCKS = (32, 64, 128, 256), (0, 1, 1, 0), (0, 1, 0, 0)
+_LAST_STAGE_SIDE, _LEAST_SIDE = 3, 4
+_MANY_CLASSES, _MANY_IMAGES = 50, 200_000  # Each makes the network half as wide again.
+_BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
+_STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
+_FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
+_THUMBNAIL_SIDE = 32
+_MOST_BACKGROUND_IN_A_PHOTO = 0.4
+# Where mirror images belong to the data, each is further from its class half of the time.
+_MOST_FURTHER_WHEN_MIRRORED, _STANDARD_ERRORS = 0.53, 2
+_QUERIES, _MOST_OVERLAPPING = 48, 0.5
+_IMAGES_TO_JUDGE_A_RADIUS = 256
+
+
+@dataclass
+class Choices:
+    """A layer to go under the user's settings, which are `asked`, and the same in words."""
+
+    asked: Mapping[str, Any]
+    settings: dict[str, Any] = field(default_factory=dict)
+    said: list[str] = field(default_factory=list)
+
+    def choose(self, key: str, value: Any, said: str = "") -> Any:
+        """Returns the value that the run will have."""
+        if key in self.asked:
+            return self.asked[key]
+        self.settings[key] = value
+        if said:
+            self.said.append(said)
+        return value
+
+    def is_asked(self, section: str) -> bool:
+        return any(f"{key}.".startswith(f"{section}.") for key in self.asked)
+
+
+def choose_from_data(
+    config: TrainConfig,
+    layers: Sequence[Layer],
+    data: LightningDataModule,
+    known: DataDescription,
+    source: FineTuning | None,
+) -> tuple[TrainConfig, LightningDataModule, list[str]]:
+    """The config with the choices, the data in its batches, and the choices in words."""
+    recipe = recipes()["robust"]
+    naming = [one for one in layers if one.flat.get("threat") and Path(one.source) != recipe]
+    if not naming:
+        raise InputError(
+            "This recipe needs a threat model: give --threat NORM:RADIUS, as in --threat "
+            "linf:8/255 or --threat l2:0.5. Radii are for pixels in [0, 1]."
+        )
+    choices, is_new = Choices(above_recipes(layers)), config.finetune is None
+    suits_sdf = all(threat.geometry.trains_on_sdf for threat in config.threats)
+    is_ours = is_new and config.model["network"]["class_path"] == _OUR_NETWORK
+    if is_ours:
+        _network(choices, known, suits_sdf)
+    else:
+        _optimiser(choices, config, source)
+    if not suits_sdf and not choices.is_asked("model.adversary"):
+        choices.choose("model.adversary", "sdf_at.training.NoisyFGSM")
+    epochs = _schedule(choices, config, data, known)
+    if is_new and not choices.asked.keys() & {"model.mean", "model.std"}:
+        mean, std = channel_statistics(data)
+        choices.choose("model.mean", mean)
+        choices.choose("model.std", std, "the normalisation")
+    if isinstance(data, ImageData):
+        _augmentation(choices, data, known, epochs)
+
+    config = replace(resolve(layers, choices.settings), choose_from_data=False)
+    if isinstance(data, ImageData):
+        data = data.with_batches(*(config.data[k] for k in ("batch_size", "crop_padding", "flip")))
+    return config, data, choices.said
+
+
+def _network(choices: Choices, known: DataDescription, suits_sdf: bool) -> None:
+    """Stages halve the image until 3 × 3 places or fewer are left. Large images get a stem."""
+    if len(known.shape) != 3 or min(known.shape[1:]) < _LEAST_SIDE:
+        raise InputError(
+            f"No network can be chosen for inputs of shape {known.shape}, which are not images "
+            f"of {_LEAST_SIDE} pixels a side or more. Name yours with --model.network."
+        )
+    side = math.sqrt(math.prod(known.shape[1:]))
+    stages = max(2, math.ceil(math.log2(side / _LAST_STAGE_SIDE)))
+    scale = 1.0
+    if known.classes > _MANY_CLASSES:
+        scale += 0.5
+    if (known.train_images or 0) > _MANY_IMAGES:
+        scale += 0.5
+    widths = [round(scale * width) for width in _extended(_WIDTHS, stages)]
+    widths = _extended(widths, len(choices.asked.get("model.network.blocks", widths)))
+    widths = choices.choose("model.network.widths", widths, f"stages of {widths} channels")
+    # SDF needs a smooth network. Where every value may move far, a network must ignore all
+    # that lies below a threshold, which a ReLU can.
+    activation = "silu" if suits_sdf else "relu"
+    choices.choose("model.network.activation", activation, f"the activation {activation}")
+    blocks = _GREY_BLOCKS if known.shape[0] == 1 else _BLOCKS
+    choices.choose("model.network.blocks", _extended(blocks, len(widths)))
+
+
+def _optimiser(choices: Choices, config: TrainConfig, source: FineTuning | None) -> None:
+    """Muon's rates suit our own network. Another gets AdamW, which suits nearly any."""
+    if "model.optimizer" in choices.asked:
+        return
+    architecture = config.model["network"] if source is None else source.card.architecture
+    is_ours = (architecture or {}).get("class_path") == _OUR_NETWORK
+    if is_ours or choices.is_asked("model.optimizer"):
+        choices.choose("model.optimizer.rescale", False, "a rate for fine-tuning")
+        rate = _FINE_TUNING_RATE
+    else:
+        choices.choose(
+            "model.optimizer", "torch.optim.AdamW", "AdamW, for a network that is not ours"
+        )
+        rate = _ADAMW_RATE if config.finetune is None else _ADAMW_FINE_TUNING_RATE
+    for phase in ("clean", "adversarial"):
+        choices.choose(f"model.{phase}.learning_rate", rate)
+
+
+def _schedule(
+    choices: Choices, config: TrainConfig, data: LightningDataModule, known: DataDescription
+) -> int:
+    """A small set gets smaller batches and more epochs, so that it has as many steps."""
+    images, trainer = known.train_images, config.trainer
+    batch = getattr(data, "batch_size", _MOST_BATCH)
+    if isinstance(data, ImageData) and images:
+        wanted = 2 ** round(math.log2(max(images / _BATCHES_AN_EPOCH, 1)))
+        parts = devices_a_node(trainer) * trainer["num_nodes"] * trainer["accumulate_grad_batches"]
+        batch = math.ceil(min(max(wanted, _LEAST_BATCH), _MOST_BATCH) / parts) * parts
+        batch = choices.choose("data.batch_size", batch, f"batches of {batch}")
+    epochs = min(max(round(_STEPS * batch / (images or math.inf)), _LEAST_EPOCHS), _MOST_EPOCHS)
+    if config.finetune is None:
+        clean = max(1, epochs // 10)
+        choices.choose("model.clean.epochs", clean)
+    else:
+        epochs, clean = epochs // 2, 0
+    epochs = choices.choose("model.adversarial.epochs", epochs - clean, f"{epochs} epochs")
+    choices.choose("callbacks.minimum_norm.every_n_epochs", max(2, epochs // 5))
+    return int(epochs)
+
+
+def _augmentation(choices: Choices, data: ImageData, known: DataDescription, epochs: int) -> None:
+    """Shifts cost a short run more than they give, so they grow with the epochs."""
+    count = min(_MOST_SAMPLES, _SAMPLE_VALUES // math.prod(known.shape))
+    images, labels = training_examples(data, count)
+    is_drawn, side = are_drawn(images), min(known.shape[1:])
+    if not is_drawn and keep_their_class_when_flipped(images, labels):
+        choices.choose("data.flip", True, "flips")
+    else:
+        choices.choose("data.flip", False, "no flips, as mirror images do not look like this data")
+    padding = 0 if is_drawn else round(side / 32)
+    if epochs > _EPOCHS_TO_OVERFIT:
+        padding = side // 12
+    said = f"shifts of up to {padding} pixel(s)" if padding else ""
+    choices.choose("data.crop_padding", padding, said)
+
+
+def _extended(values: Collection[int], length: int) -> list[int]:
+    """The first `length` values, with the first one repeated in front if there are too few."""
+    listed = list(values)
+    return listed[:1] * (length - len(listed)) + listed[:length]
+
+
+def are_drawn(images: Tensor) -> bool:
+    """Whether much of each image is one plain background, as in digits, text or scans."""
+    return float(_background_fraction(images).median()) > _MOST_BACKGROUND_IN_A_PHOTO
+
+
+def _background_fraction(images: Tensor) -> Tensor:
+    levels = (images.mean(1).flatten(1) * 63).round()
+    return (levels == levels.mode(1, keepdim=True).values).float().mean(1)
+
+
+def keep_their_class_when_flipped(images: Tensor, labels: Tensor) -> bool:
+    """Whether an image's mirror image lies as near to the others of its class as it does itself."""
+    height, width = (min(side, _THUMBNAIL_SIDE) for side in images.shape[2:])
+    small = functional.adaptive_avg_pool2d(images, (height, width))
+    small = small - small.mean((1, 2, 3), keepdim=True)
+    plain, mirrored = (functional.normalize(one.flatten(1)) for one in (small, small.flip(3)))
+    others = (labels[:, None] == labels).fill_diagonal_(False)
+    own, flipped = ((one @ plain.T).where(others, -math.inf).amax(1) for one in (plain, mirrored))
+    further = (flipped < own)[others.any(1)].float()
+    if len(further) < _QUERIES:
+        return False  # Leaving flips out costs a little. Flipping text costs a lot.
+    allowed = _MOST_FURTHER_WHEN_MIRRORED + _STANDARD_ERRORS * 0.5 / math.sqrt(len(further))
+    return float(further.mean()) < allowed
+
+
+def radius_notes(module: AdversarialTraining, data: LightningDataModule) -> list[str]:
+    unusual = [one for one in module.threats if one.radius not in one.geometry.paper_radii]
+    if not unusual or not module.adversarial.epochs:
+        return []
+    examples = training_examples(data, _IMAGES_TO_JUDGE_A_RADIUS)
+    return [text for one in unusual for text in radius_warnings(*examples, one)]
+
+
+def radius_warnings(images: Tensor, labels: Tensor, threat: ThreatModel) -> list[str]:
+    """Two images of different classes that lie within two radii cannot both be robust."""
+    rows, overlapping = images.flatten(1), []
+    for row, label in zip(rows[:_QUERIES], labels, strict=False):
+        distances = threat.geometry.for_shape(images.shape[1:]).length(rows[labels != label] - row)
+        overlapping.append(bool((distances <= 2 * threat.radius).any()))
+    if (fraction := sum(overlapping) / len(overlapping)) <= _MOST_OVERLAPPING:
+        return []
+    return [
+        f"The threat model {threat} is too large for this data: it lets {fraction:.0%} of the "
+        "images that were tried meet an image of another class, so no model can be robust on "
+        "both. Expect a model that gives one answer. Radii are for pixels in [0, 1]."
+    ]

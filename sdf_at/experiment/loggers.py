@@ -1,0 +1,87 @@
+"""A run's metrics.csv, and the loggers that a user adds with `trainer.logger`."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
+
+from sdf_at._core.errors import InputError
+from sdf_at._core.files import append_line, write_text
+from sdf_at.experiment.config import TrainConfig, build_setting
+from sdf_at.experiment.own_classes import RUN_FOLDER
+from sdf_at.report import read_metrics
+from sdf_at.report.training_log import PHASE
+
+
+class CsvLog(Logger):
+    """One row for each logging call, written at once. Lightning's would be deleted on a resume."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._columns: list[str] = []
+
+    @property
+    def name(self) -> str:
+        return "metrics"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    @property
+    def save_dir(self) -> str:
+        """Where Lightning's own callbacks, such as ModelCheckpoint, put their files."""
+        return str(self._path.parent)
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """They are in config.yaml."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = {"step": step, **metrics}
+        if not row.keys() <= set(self._columns):
+            self._rewrite(list(row))
+        line = io.StringIO()
+        csv.DictWriter(line, self._columns).writerow(row)
+        append_line(self._path, line.getvalue())
+
+    def complete(self, row: Mapping[str, float], step: int) -> None:
+        """Add an epoch's row, if a kill came between that epoch's checkpoint and its logging."""
+        rows = read_metrics(self._path)
+        if row and not any(one.get(PHASE) and int(one["step"]) == step for one in rows):
+            self.log_metrics(row, step)
+
+    def _rewrite(self, new_columns: list[str]) -> None:
+        """Widen the header. This also drops half a line that a kill may have left."""
+        rows = read_metrics(self._path)
+        self._columns = list(dict.fromkeys([*(rows[0] if rows else ()), *new_columns]))
+        text = io.StringIO()
+        writer = csv.DictWriter(text, self._columns)
+        writer.writeheader()
+        writer.writerows(rows)
+        write_text(self._path, text.getvalue())
+
+
+def own_loggers(config: TrainConfig, folder: Path) -> list[Logger]:
+    setting = config.trainer["logger"]
+    entries = setting if isinstance(setting, list) else [setting]
+    entries = [_in_folder(entry, folder) for entry in entries if isinstance(entry, dict)]
+    if not entries:
+        return []
+    try:
+        return build_setting("trainer.logger", list[Logger], entries)
+    except ImportError as error:
+        raise InputError(f"trainer.logger: {' '.join(str(error).split())[:300]}") from error
+
+
+def _in_folder(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
+    arguments = dict(entry.get("init_args", {}))
+    if arguments.get("save_dir") == RUN_FOLDER:
+        arguments["save_dir"] = str(folder)
+        if entry["class_path"].endswith("TensorBoardLogger") and arguments["version"] is None:
+            arguments["version"] = 0  # So a resumed run continues its curves.
+    return {**entry, "init_args": arguments}

@@ -1,0 +1,134 @@
+"""What a run leaves behind: its logs, its export, its final evaluation and its page."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+from lightning import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger, WandbLogger
+
+from sdf_at.experiment.checkpoints import CLEAN
+from sdf_at.experiment.collapse import LAST_GOOD, CollapseGuard
+from sdf_at.experiment.config import TrainConfig
+from sdf_at.experiment.final_evaluation import ClosingEvaluation
+from sdf_at.experiment.folder import FILES, METRICS, PAGE
+from sdf_at.experiment.loggers import CsvLog, own_loggers
+from sdf_at.experiment.resume import EXPORT, Resumed
+from sdf_at.experiment.stopping import stopping_on_sigterm
+from sdf_at.experiment.wandb_log import WandbLog, is_wanted
+from sdf_at.models import read_pickled, write_safetensors
+from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
+from sdf_at.training import AdversarialTraining
+from sdf_at.training.callbacks import MeasuringCallback
+from sdf_at.training.module import NEVER_ATTACKED
+
+
+class Outputs:
+    """Every process calls each method, and only the first one writes."""
+
+    def __init__(
+        self,
+        config: TrainConfig,
+        trainer: Trainer,
+        module: AdversarialTraining,
+        measurements: Sequence[MeasuringCallback],
+        guard: CollapseGuard,
+    ) -> None:
+        self._config, self._trainer, self._module = config, trainer, module
+        self._measurements, self._guard = measurements, guard
+        self._loggers: list[Logger] = own_loggers(config, Path())  # A bad one is refused now.
+        self._folder, self._tracker = Path(), cast(WandbLog | None, None)
+        self._scores: Scores | None = None
+
+    def open(self, folder: Path, resumed: Resumed | None) -> None:
+        trainer, config = self._trainer, self._config
+        self._folder, self._loggers = folder, own_loggers(config, folder)
+        log = CsvLog(folder / METRICS)
+        if trainer.is_global_zero:
+            if resumed is not None and resumed.folder == folder:
+                log.complete(resumed.last_row, resumed.steps - 1)
+            has_own_wandb = any(isinstance(logger, WandbLogger) for logger in self._loggers)
+            if is_wanted(config.wandb) and not has_own_wandb:
+                self._tracker = WandbLog(config.wandb, folder, config.stored())
+        trainer.loggers = [log, *filter(None, [self._tracker]), *self._loggers]
+        for logger in self._loggers:
+            logger.log_hyperparams(config.stored())
+
+    def export_and_evaluate(self, data: LightningDataModule, notes: Sequence[str]) -> None:
+        """The export, the table and the folder as a model all have the same weights."""
+        trainer, module = self._trainer, self._module
+        with stopping_on_sigterm(trainer):
+            failures = list(filter(None, [self._go_back_after_a_collapse()]))
+            if trainer.is_global_zero:
+                write_safetensors(module.model, self._folder / EXPORT)
+            measuring = (one for one in self._measurements if one.samples)
+            last = [module.disagreement(), *(one.disagreement(module.threats) for one in measuring)]
+            if module.adversarial.epochs and not module.has_met_adversary:
+                last.append(NEVER_ATTACKED)
+            elif not failures:
+                last.append(self._guard.note)
+            notes = [*notes, *filter(None, last)]
+            self._scores = ClosingEvaluation(
+                trainer, module, data, self._measurements, self._folder, self._config.text()
+            ).run(notes, failures)
+
+    def close(self) -> None:
+        """This also runs if the run has failed."""
+        try:
+            if self._trainer.is_global_zero:
+                self._write_page()
+        finally:
+            if self._tracker is not None:
+                is_uploaded = self._scores and self._config.wandb.log_model
+                model = self._folder / EXPORT if is_uploaded else None
+                self._tracker.finish(bool(self._scores) and not self._guard.has_collapsed, model)
+
+    def print_results(self) -> None:
+        if self._trainer.is_global_zero and self._scores is not None:
+            print_before_and_after(self._scores, self._files())
+
+    def _go_back_after_a_collapse(self) -> str | None:
+        """Returns what went wrong. Only the first process loads weights, and hands them on."""
+        guard, folder = self._guard, self._folder
+        if guard.result is None and guard.ruined_epochs:
+            return f"{guard.ruin} Its last good weights are in {folder / LAST_GOOD}."
+        if guard.result is None and guard.ruin:
+            return f"{guard.ruin} The weights before the adversarial phase are in {CLEAN}."
+        if guard.result is None:
+            return guard.note if guard.has_collapsed else None
+        cause = guard.ruin if guard.ruined_epochs else f"{guard.note} The run stopped there."
+        if not (self._trainer.is_global_zero and (folder / guard.result).exists()):
+            return f"{cause} It has no {guard.result}, so these are the fallen weights."
+        good = read_pickled(folder / guard.result)
+        self._module.load_state_dict(good["state_dict"])
+        return (
+            f"{cause} This table, {EXPORT} and the folder as a model have the weights of "
+            f"{guard.result}, from epoch {good['epoch'] + 1}. To go on from those, give --resume "
+            f"{folder / guard.result} and the new settings."
+        )
+
+    def _write_page(self) -> None:
+        """A finished run that is stopped in a resume keeps the page and scores that it had."""
+        folder = self._folder
+        if (folder / METRICS).exists() and (self._scores or not (folder / SCORES).exists()):
+            measurements = (one.measurement(self._module.threats) for one in self._measurements)
+            suites = {key: label for one in measurements for key, label in one.curves.items()}
+            write_training_page(folder / PAGE, folder / METRICS, self._scores, suites)
+
+    def _files(self) -> dict[str, Path]:
+        """The run's own, then those of the user's ModelCheckpoints and loggers."""
+        named: list[tuple[str, Any]] = [(label, self._folder / k) for k, label in FILES.items()]
+        for keeper in self._trainer.checkpoint_callbacks:
+            if isinstance(keeper, ModelCheckpoint):
+                label = f"ModelCheckpoint on {keeper.monitor or 'epoch'}"
+                paths = [keeper.best_model_path, *keeper.best_k_models, keeper.last_model_path]
+                named += [(label, path) for path in dict.fromkeys(paths)]
+        named += [(type(one).__name__, one.log_dir or one.save_dir) for one in self._loggers]
+        files, counts = {}, Counter[str]()
+        for label, path in named:
+            if path and Path(path).exists():
+                counts[label] += 1
+                files[label if counts[label] == 1 else f"{label} ({counts[label]})"] = Path(path)
+        return files

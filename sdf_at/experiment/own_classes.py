@@ -1,0 +1,124 @@
+"""Let `data` and `model` name a class of the user's own, whose arguments are then their keys."""
+
+import inspect
+import json
+import pkgutil
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import yaml
+from lightning import LightningDataModule
+from lightning.pytorch import loggers
+
+from sdf_at._core.errors import InputError
+from sdf_at.data import ImageData
+from sdf_at.experiment.config_files import load_value
+from sdf_at.experiment.layers import Layer
+from sdf_at.training import AdversarialTraining
+
+USUAL_CLASSES: dict[str, type] = {"data": ImageData, "model": AdversarialTraining}
+RUN_FOLDER = "RUN_FOLDER"  # As a logger's `save_dir`. That folder is known only as the run starts.
+
+_BASES: dict[str, type] = {"data": LightningDataModule, "model": AdversarialTraining}
+_CLASS_PATH = re.compile(r"[A-Za-z_]\w*([.:][A-Za-z_]\w*)*")
+
+
+def take_class(section: str, layers: Sequence[Layer]) -> tuple[type, list[Layer]]:
+    """The section's last class, and the layers with only that class's keys in the section.
+
+    A class takes over the earlier layers' keys only if it derives from the class they were for.
+    """
+    kind, taken = USUAL_CLASSES[section], list[Layer]()
+    for layer in layers:
+        path = layer.flat.get(section)
+        if isinstance(path, str) and _CLASS_PATH.fullmatch(path):
+            before, kind = kind, _imported(section, path)
+            if not issubclass(kind, before):
+                taken = [_without(section, earlier) for earlier in taken]
+        taken.append(_keys_alone(section, layer))
+    return kind, taken
+
+
+def _without(section: str, layer: Layer) -> Layer:
+    kept = {key: value for key, value in layer.settings.items() if key.split(".")[0] != section}
+    return replace(layer, settings=kept)
+
+
+def _keys_alone(section: str, layer: Layer) -> Layer:
+    def keys_of(value: Any) -> Any:
+        if isinstance(value, str) and _CLASS_PATH.fullmatch(value):
+            return {}
+        if not isinstance(value, Mapping):
+            return value
+        own = {key: item for key, item in value.items() if key not in ("class_path", "init_args")}
+        nested = value.get("init_args") or {}
+        return {**own, **nested} if isinstance(nested, Mapping) else nested
+
+    for key in (section, f"{section}.class_path", f"{section}.init_args"):
+        layer = _rewritten(layer, key, keys_of, new_key=section)
+    flags = [re.sub(rf"^--{section}\.init_args\.", f"--{section}.", flag) for flag in layer.flags]
+    return replace(layer, flags=[flag for flag in flags if flag != f"--{section}={{}}"])
+
+
+def saving_in_run_folder(layer: Layer) -> Layer:
+    """A logger that takes a `save_dir`, and is given none, gets the run's folder."""
+    for key in ("logger", "logger+"):
+        layer = _rewritten(layer, f"trainer.{key}", _with_save_dir)
+
+    def in_trainer(trainer: Any) -> Any:
+        if not isinstance(trainer, Mapping):
+            return trainer
+        return {k: _with_save_dir(v) if k.startswith("logger") else v for k, v in trainer.items()}
+
+    return _rewritten(layer, "trainer", in_trainer)
+
+
+def _with_save_dir(logger: Any) -> Any:
+    if isinstance(logger, list):
+        return [_with_save_dir(one) for one in logger]
+    described: Any = {"class_path": logger} if isinstance(logger, str) else logger
+    try:
+        path, given = described["class_path"], described.get("init_args") or {}
+        kind = getattr(loggers, path, None) or pkgutil.resolve_name(path)
+        if "save_dir" in inspect.signature(kind).parameters:
+            return {**described, "init_args": {"save_dir": RUN_FOLDER, **given}}
+    except (ImportError, AttributeError, KeyError, TypeError, ValueError):
+        pass  # It names no class, and the parser will say whether it should.
+    return logger
+
+
+def _rewritten(
+    layer: Layer, key: str, change: Callable[[Any], Any], new_key: str | None = None
+) -> Layer:
+    """With that key's value changed, in the file or in each flag."""
+    settings, flags = dict(layer.settings), []
+    if key in settings:
+        settings[new_key or key] = change(settings.pop(key))
+    for flag in layer.flags:
+        with suppress(yaml.YAMLError):  # The parser will say what is wrong with it.
+            if flag.startswith(f"--{key}="):
+                value = change(load_value(flag.partition("=")[2]))
+                flag = (
+                    f"--{new_key or key}={json.dumps(value)}"
+                    if isinstance(value, dict | list)
+                    else flag
+                )
+        flags.append(flag)
+    return replace(layer, settings=settings, flags=flags)
+
+
+def _imported(section: str, path: str) -> type:
+    usual, base = USUAL_CLASSES[section], _BASES[section]
+    try:
+        kind = usual if path == usual.__name__ else pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{section} is a section, or names a class as module.Class; {path} cannot be imported "
+            f"({error}). To set one of its keys, write --{section}.KEY VALUE."
+        ) from error
+    if not (inspect.isclass(kind) and issubclass(kind, base)):
+        raise InputError(f"{section}: {path} is not a subclass of {base.__name__}.")
+    return kind

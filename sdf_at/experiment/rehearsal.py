@@ -1,0 +1,167 @@
+"""Time the parts of a training step on copies, and leave no trace of it."""
+
+import copy
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain, repeat
+from typing import Any, NamedTuple
+
+import torch
+from lightning import Trainer
+from torch.optim import SGD, Adam, AdamW
+
+from sdf_at.data import ImageData, TrainingBatches
+from sdf_at.evaluation import full_precision
+from sdf_at.experiment.callbacks import TuneKernels
+from sdf_at.models import without_test_time_augmentation
+from sdf_at.training import AdversarialTraining, CrossEntropy, Muon, OnePass
+from sdf_at.training.monitors import callbacks_of
+
+# A small network needs a whole batch to reach its real speed; a large one has no time for that.
+_FIRST_BATCH_SIZE, _SECONDS_A_CALL, _MOST_REPEATS = 4, 1.0, 3
+
+
+class Paces(NamedTuple):
+    """Seconds for one image in one process, and the optimiser's for one step."""
+
+    clean_update: float
+    adversarial_update: float
+    attack_pass: float
+    measuring_pass: float
+    optimizer: float
+
+
+class Loading(NamedTuple):
+    """Seconds for one image: those that the workers share, and those of the training process."""
+
+    in_workers: float = 0.0
+    in_process: float = 0.0
+    workers: int = 0
+
+
+def time_passes(
+    trainer: Trainer,
+    module: AdversarialTraining,
+    shape: tuple[int, ...],
+    batch_size: int,
+    measuring_size: int,
+) -> Paces:
+    with _leaving_no_trace(trainer):  # The copies are gone before its memory is given back.
+        return _time_passes(trainer, module, shape, batch_size, measuring_size)
+
+
+def time_loading(trainer: Trainer, data: ImageData, batch_size: int) -> Loading:
+    """No worker is started."""
+    whole, device = data.batches_to_time(), trainer.strategy.root_device
+    size = min(batch_size, whole.batch_size)
+    own = replace(
+        whole,
+        batch_size=size,
+        extra_count=whole.extra_count * size // whole.batch_size,
+        share=replace(whole.share, device=device, workers=0),
+    )
+
+    def pace(batches: TrainingBatches) -> float:
+        return _seconds_of(partial(next, chain.from_iterable(repeat(batches))), device) / size
+
+    with _leaving_no_trace(trainer):
+        if not (workers := whole.reader.workers):
+            return Loading(in_process=pace(own))
+        reading = pace(replace(own, crop_padding=0, flip=False, rand_augment=0, cutmix=None))
+        return Loading(reading, max(pace(own) - reading, 0), workers)
+
+
+@contextmanager
+def _leaving_no_trace(trainer: Trainer) -> Iterator[None]:
+    """cuDNN keeps its first choice of kernel for a shape, so it must choose as training would."""
+    device, before = trainer.strategy.root_device, torch.backends.cudnn.benchmark
+    trainer.accelerator.setup_device(device)
+    torch.backends.cudnn.benchmark = before or bool(callbacks_of(trainer, TuneKernels))
+    forked = [] if device.type == "cpu" else [device]
+    try:
+        with (
+            torch.random.fork_rng(forked, device_type=device.type),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield
+    finally:
+        torch.backends.cudnn.benchmark = before
+        if device.type == "cuda":
+            torch.cuda.empty_cache()
+
+
+def _time_passes(
+    trainer: Trainer,
+    module: AdversarialTraining,
+    shape: tuple[int, ...],
+    batch_size: int,
+    measuring_size: int,
+) -> Paces:
+    """A user's own objective or optimiser may keep state elsewhere, so it is not run."""
+    device, mixed = trainer.strategy.root_device, trainer.precision_plugin.forward_context
+    is_ours = type(module.objective).__module__.startswith("sdf_at.")
+    model, objective, optimizer = copy.deepcopy(
+        (module.model, module.objective if is_ours else CrossEntropy(), _known_optimizer(module))
+    )
+    torch.nn.ModuleList([model, objective]).to(device)
+    if module.channels_last and len(shape) == 3:
+        model.to(memory_format=torch.channels_last)
+    objective.begin(model)
+
+    def pace(work: Callable[[torch.Tensor, torch.Tensor], object], size: int) -> float:
+        images = torch.rand(size, *shape, device=device)
+        labels = torch.zeros(size, dtype=torch.long, device=device)
+        return _seconds_of(partial(work, images, labels), device) / size
+
+    def update(loss_of: Any, images: torch.Tensor, labels: torch.Tensor) -> None:
+        model.zero_grad()
+        with mixed():
+            loss = loss_of(model, images, images, labels)[0]
+        loss.backward()
+
+    def attack(images: torch.Tensor, labels: torch.Tensor) -> None:
+        with mixed(), without_test_time_augmentation(model):
+            OnePass()(model, images, labels)
+
+    def measure(images: torch.Tensor, labels: torch.Tensor) -> None:
+        with full_precision():
+            OnePass()(model, images, labels)
+
+    size, batch_size = 0, max(batch_size, 2)  # Batch norm needs two.
+    larger = min(_FIRST_BATCH_SIZE, batch_size)
+    while larger == batch_size > size or larger >= 2 * size:
+        size = larger
+        clean = pace(partial(update, CrossEntropy()), size)
+        larger = min(int(_SECONDS_A_CALL / clean), batch_size)
+    attacked = clean if type(objective) is CrossEntropy else pace(partial(update, objective), size)
+    if isinstance(optimizer, Muon):
+        optimizer.follow_precision(trainer.precision, device)
+    return Paces(
+        clean,
+        attacked * (2 if module.awp else 1),
+        pace(attack, size) / 2,
+        pace(measure, min(size, measuring_size)) / 2,
+        _seconds_of(optimizer.step, device) if optimizer else 0.0,
+    )
+
+
+def _known_optimizer(module: AdversarialTraining) -> Any:
+    if type(module).configure_optimizers is not AdversarialTraining.configure_optimizers:
+        return None
+    optimizer = module.configure_optimizers()
+    return optimizer if type(optimizer) in (SGD, Adam, AdamW, Muon) else None
+
+
+def _seconds_of(work: Callable[[], object], device: torch.device) -> float:
+    """The shortest of a few calls. The first also sets up kernels, so there are at least two."""
+    times: list[float] = []
+    while len(times) < 2 or (len(times) <= _MOST_REPEATS and sum(times) < _SECONDS_A_CALL):
+        start = time.perf_counter()
+        work()
+        torch.zeros((), device=device).item()  # Waits for the device.
+        times.append(time.perf_counter() - start)
+    return min(times)

@@ -1,0 +1,130 @@
+"""Build the Lightning Trainer of a run."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+from lightning import Callback, LightningDataModule, Trainer
+from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.plugins import LayerSync
+from torch.optim import Optimizer
+
+from sdf_at._core.checks import check_counts
+from sdf_at._core.errors import InputError
+from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
+from sdf_at.data import DataDescription
+from sdf_at.experiment.callbacks import AverageWeights, ExactResume, StopOnDivergence, TuneKernels
+from sdf_at.experiment.checkpoints import AtomicCheckpointIO, KeepCheckpoints
+from sdf_at.experiment.config import TrainConfig, built_arguments
+from sdf_at.experiment.distributed import (
+    WarnOfTooFewCores,
+    choose_strategy,
+    devices_a_node,
+    fit_to_launcher,
+    runs_on_cpu,
+)
+from sdf_at.experiment.final_evaluation import CleanOutcomes
+from sdf_at.experiment.progress import PhaseProgressBar
+from sdf_at.experiment.stopping import HoldLifeline
+from sdf_at.experiment.throughput import LogThroughput
+from sdf_at.experiment.time_estimate import images_a_batch
+from sdf_at.runs.gpus import check_gpu, check_gpu_driver
+from sdf_at.runs.threads import choose_threads
+from sdf_at.training import AdversarialTraining
+from sdf_at.training.optimizers import check_clipping
+from sdf_at.training.sync_batch_norm import BatchNormSync
+
+
+def build_trainer(
+    config: TrainConfig,
+    module: AdversarialTraining,
+    watchers: Sequence[Callback],
+    checkpoints: KeepCheckpoints,
+) -> Trainer:
+    """With the user's arguments. What they leave open is chosen here. Its loggers come later."""
+    options = built_arguments(Trainer, {**config.trainer, "logger": False})
+    check_counts(accumulate_grad_batches=options["accumulate_grad_batches"])
+    if options["accelerator"] != "cpu":
+        check_gpu_driver()
+    if options["max_epochs"] is None:
+        options["max_epochs"] = config.epochs
+    if options["precision"] is None and config.mixed_precision:
+        options["precision"] = _fastest_precision(runs_on_cpu(options))
+    if str(options["precision"]).startswith(("64", "16-true", "bf16-true", "transformer")):
+        raise InputError("trainer.precision is 32, 16-mixed or bf16-mixed: attacks need float32.")
+    options["callbacks"] = _callbacks(config, options, watchers, checkpoints)
+    options["plugins"] = [AtomicCheckpointIO(), *_as_list(options["plugins"])]
+    try:
+        _spread_over_processes(options)
+        trainer = Trainer(**options)
+    except InputError:
+        raise
+    except (MisconfigurationException, ValueError, RuntimeError) as error:
+        raise InputError(f"The trainer settings do not work here: {error}") from error
+    check_gpu(trainer.strategy.root_device)
+    _check_optimizer(module, trainer)
+    return trainer
+
+
+def threads_for(
+    trainer: Trainer, module: AdversarialTraining, data: LightningDataModule, known: DataDescription
+) -> int | None:
+    if trainer.strategy.root_device.type != "cpu":
+        return None
+    batch_size = images_a_batch(trainer, data)
+    return choose_threads(module.model, known.shape, batch_size, trainer.num_devices)
+
+
+def _callbacks(
+    config: TrainConfig,
+    options: Mapping[str, Any],
+    watchers: Sequence[Callback],
+    checkpoints: KeepCheckpoints,
+) -> list[Callback]:
+    callbacks = [WarnOfTooFewCores(), LogThroughput(), ExactResume(config.seed), StopOnDivergence()]
+    callbacks += [*watchers, CleanOutcomes()]
+    if config.ema:
+        callbacks.append(AverageWeights(config.ema))
+    # Our checkpoints come after the user's callbacks, so they hold what those made of the epoch.
+    callbacks += [*_as_list(options["callbacks"]), checkpoints]
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options["enable_progress_bar"] is not False and not has_bar:
+        callbacks.append(PhaseProgressBar())
+    if not runs_on_cpu(options) and options["benchmark"] is None and not options["deterministic"]:
+        callbacks.append(TuneKernels())
+    return callbacks
+
+
+def _spread_over_processes(options: dict[str, Any]) -> None:
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in options["plugins"]):
+        options["devices"], cluster = fit_to_launcher(options)
+        options["plugins"] += cluster
+    processes = options["num_nodes"] * devices_a_node(options)
+    options["strategy"] = choose_strategy(options["strategy"], processes)
+    if processes > 1:
+        options["callbacks"].insert(0, HoldLifeline())  # First: another's hook may hang.
+    if options["sync_batchnorm"] and not any(isinstance(p, LayerSync) for p in options["plugins"]):
+        options["sync_batchnorm"] = False
+        if processes > 1:
+            options["plugins"].append(BatchNormSync())
+
+
+def _check_optimizer(module: AdversarialTraining, trainer: Trainer) -> None:
+    """Build the configured optimiser and scheduler once, so that a bad one is refused early."""
+    if type(module).configure_optimizers is AdversarialTraining.configure_optimizers:
+        with warnings.catch_warnings(action="ignore"):  # They come when it is built for use.
+            optimizer = cast(Optimizer, module.configure_optimizers())
+            module.build_schedule(optimizer)
+        check_clipping(optimizer, trainer)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _fastest_precision(on_cpu: bool) -> str:
+    names = {dtype: name for name, dtype in MIXED_PRECISIONS.items()}
+    native = native_half_precision("cpu" if on_cpu else "cuda")
+    return names[native[0]] if native else "32-true"

@@ -1,1 +1,0 @@
-"""What makes a batch's training examples."""

@@ -1,1 +1,0 @@
-"""The losses of the adversarial phase. Each works with any adversary."""

@@ -1,0 +1,219 @@
+"""The recipe that chooses from the data, the ramp, adaptive steps, and a ruined model."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from lightning import Callback
+from PIL import Image, ImageDraw
+from sklearn.datasets import load_digits, load_sample_images
+from torch.utils.data import DataLoader, TensorDataset
+
+from benchmarks import subjects
+from sdf_at import ThreatModel
+from sdf_at.cli import main
+from sdf_at.experiment.autoconfig import are_drawn, keep_their_class_when_flipped, radius_warnings
+from sdf_at.models import load_model, read_pickled
+from sdf_at.report import read_scores
+from sdf_at.training import OnePass, SuperDeepFool
+from sdf_at.training.curriculum import AdaptiveSteps
+from tests.experiment.collapsing import ONE_STEP, PARTS
+from tests.helpers import classify, linear, resume, same_weights, series, train, weights_of
+from tests.processes import results_of_two_ranks
+
+QUICK = ["--data.dataset=digits", "--wandb.mode=disabled", "--trainer.accelerator=cpu"]
+QUICK += ["--callbacks.minimum_norm.samples=8", "--callbacks.autoattack_linf.samples=0"]
+QUICK += ["--callbacks.autoattack_l2.samples=0", "--model.adversarial.epochs=2"]
+
+
+def robust(folder, *flags):
+    assert main(["train", "--config=robust", *QUICK, f"--output={folder}", *map(str, flags)]) == 0
+    return yaml.safe_load((folder / "config.yaml").read_text())
+
+
+def test_it_needs_only_data_and_a_threat_model(tmp_path, capsys, fails):
+    config = robust(tmp_path / "a", "--threat=linf:0.1", "--model.clean.epochs=1")
+    out = capsys.readouterr().out
+    assert "no flips" in out and "batches of 32" in out and "Expected time" in out
+    assert config["model"]["network"]["init_args"]["widths"] == [32, 64]
+    assert (
+        config["model"]["mean"] == pytest.approx([0.305], abs=0.01) and not config["data"]["flip"]
+    )
+    assert read_scores(tmp_path / "a").columns[-1].figures[0].value > 0.85
+    resume(tmp_path / "a", "--model.adversarial.epochs=3")
+    tuned = robust(
+        tmp_path / "b", "--threat=l2:0.5", "--finetune", tmp_path / "a", "--data.batch_size=100"
+    )
+    assert (tuned["data"]["batch_size"], tuned["model"]["optimizer"]["init_args"]["rescale"]) == (
+        100,
+        False,
+    )
+    assert read_scores(tmp_path / "b").columns[-1].figures[0].value > 0.85
+    assert "--threat" in fails("train", "--config=robust", *QUICK)
+
+
+def test_a_network_of_ones_own_gets_an_optimiser_that_suits_any(tmp_path):
+    flags = ["--threat=l2:0.3", "--model.network=tests.releases.own_network.OwnNetwork"]
+    flags += ["--model.network.width=32", "--data.flip=true", "--ckpt_path=last"]
+    for _ in range(2):  # As a job that is requeued.
+        config = robust(tmp_path, *flags)
+    assert config["model"]["optimizer"]["class_path"].endswith("AdamW") and config["data"]["flip"]
+    assert read_scores(tmp_path).columns[-1].figures[0].value > 0.6
+
+
+def test_flips_suit_photos_but_not_digits_text_or_arrows():
+    generator, photos = np.random.default_rng(0), load_sample_images().images
+    corners = generator.integers(380, size=(400, 2))
+    crops = [photos[n % 2][y : y + 32, x : x + 32] for n, (y, x) in enumerate(corners)]
+    crops, two = torch.tensor(np.stack(crops)).permute(0, 3, 1, 2) / 255, torch.arange(400) % 2
+    either_way = crops.where(torch.rand(400, 1, 1, 1) < 0.5, crops.flip(3))
+    assert not are_drawn(crops) and keep_their_class_when_flipped(either_way, two)
+    digits = load_digits()
+    images = torch.tensor(digits.images).float()[:, None] / 16
+    assert not keep_their_class_when_flipped(images, torch.tensor(digits.target))
+    slopes = torch.linspace(0, 1, 32) * (2 * two - 1).view(-1, 1, 1, 1)  # The side is the class.
+    assert not keep_their_class_when_flipped(0.2 * either_way + slopes, two)
+    ImageDraw.Draw(page := Image.new("L", (96, 32), 255)).text((3, 9), "some words")
+    assert are_drawn(torch.tensor(np.array(page))[None, None] / 255)
+
+
+def test_an_absurd_radius_is_named_before_training(tmp_path, capsys):
+    train(tmp_path, "--threat=linf:0.6")
+    assert "linf 0.6 is too large" in capsys.readouterr().err
+    digits = load_digits()
+    images, labels = torch.tensor(digits.data[:256]) / 16, torch.tensor(digits.target[:256])
+    assert not radius_warnings(images, labels, ThreatModel("linf", 0.2))
+
+
+def test_the_ramp_raises_the_radius_evenly(tmp_path):
+    adversary = json.dumps({"class_path": "PGD", "init_args": {"steps": 1}})
+    flags = ["--threat=linf:0.08", "--model.adversary", adversary, "--model.adversarial.epochs=4"]
+    train(tmp_path, *flags, "--model.ramp=0.5")
+    lengths = [value for _, value in series(tmp_path, "adversary/mean_norm")]
+    assert lengths == pytest.approx([0.025, 0.065, 0.08, 0.08], rel=1e-3)
+
+
+def test_steps_rise_only_on_evidence():
+    def after(*checks):
+        adaptive = AdaptiveSteps(1)
+        for check in checks:
+            adaptive.update(*check, most=12)
+        return adaptive.steps
+
+    assert after(*[(50, 53)] * 50) == after((0, 0), (2, 3), (9, 2)) == 1
+    assert after((6, 8)) == 1 < after(*[(6, 8)] * 9)
+    assert after((4, 8)) == 3 and after(*[(4, 8)] * 20) == 12
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_with_many_steps_pgd_takes_half_of_the_batch_from_sdf(count):
+    model, images = linear(64, 5), 0.25 + torch.rand(count, 1, 8, 8) / 2
+    labels, half = classify(model, images), (count + 1) // 2
+    made = OnePass(cap=1.0).with_steps(12)(model, images, labels)
+    by_sdf = SuperDeepFool(12, cap=1.0, overshoot=0.3)(model, images, labels)
+    assert torch.allclose(made.images[:half], by_sdf.images[:half], atol=1e-3)
+    assert made.norm[half:].tolist() == pytest.approx([1.0] * (count - half), abs=0.02)
+    assert by_sdf.norm.mean() < 0.9
+
+
+ADAPTIVE = [*ONE_STEP, "--model.adversary=NoisyFGSM", "--threat=linf:0.0625", "--model.ramp=0.3"]
+ADAPTIVE += ["--model.adaptive_steps=6", "--callbacks.minimum_norm.samples=0"]
+
+
+class Misleading(Callback):
+    """From its step on, the network is wrong between the grid's values."""
+
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.global_step == self.step:
+            pl_module.model.network.ripple.fill_(20)
+
+
+def misled(folder, step, *flags):
+    callback = json.dumps({"class_path": f"{__name__}.Misleading", "init_args": {"step": step}})
+    flags = [
+        f"--model.adversary={PARTS}.ManySteps",
+        "--model.ramp=0",
+        "--data.batch_size=16",
+        *flags,
+    ]
+    return train(folder, *ADAPTIVE, f"--trainer.callbacks+={callback}", *flags)
+
+
+def test_a_misled_adversary_gets_steps_and_the_last_good_weights(tmp_path, capsys):
+    whole = misled(tmp_path / "whole", 100)
+    assert "goes on from the weights of the last check" in capsys.readouterr().out
+    steps = [value for _, value in series(whole, "adversary/steps")]
+    assert steps[0] == 1 and steps[-1] >= 3 and weights_of(whole)["ripple"] == 0
+    resume(misled(tmp_path / "cut", 100, "--trainer.max_epochs=4"), "--trainer.max_epochs=6")
+    assert same_weights(weights_of(whole), weights_of(tmp_path / "cut"))
+
+
+def _steps_of_this_rank(folder):
+    from sdf_at.training import curriculum
+
+    seen, update = [], curriculum.AdaptiveSteps.update
+    curriculum.AdaptiveSteps.update = lambda self, *counts: (
+        update(self, *counts),
+        seen.append(self.steps),
+    )
+    misled(folder, 100, "--trainer.devices=2")
+    return seen
+
+
+def test_processes_agree_on_the_steps(tmp_path):
+    first, second = results_of_two_ranks(_steps_of_this_rank, tmp_path / "run")
+    assert first == second and first[0] == 1 and first[-1] >= 3
+
+
+class Ruin(Callback):
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        if trainer.current_epoch >= 2:
+            pl_module.model.network.linear.weight.data.zero_()
+
+
+def test_a_ruined_run_says_so_first_and_keeps_its_last_good_weights(tmp_path, capsys):
+    ruin = "--trainer.callbacks+=" + json.dumps({"class_path": f"{__name__}.Ruin"})
+    train(
+        tmp_path,
+        *ONE_STEP,
+        ruin,
+        "--model.adversarial.epochs=9",
+        "--trainer.limit_test_batches=9",
+        status=3,
+    )
+    out = " ".join(capsys.readouterr().out.split())
+    assert (
+        0
+        < out.index("Training failed: it has ruined")
+        < out.index("--model.ramp")
+        < out.index("On test")
+    )
+    assert "commonest answer for 100%" in read_scores(tmp_path).failures[0]
+    epochs = [
+        read_pickled(tmp_path / f"{name}.ckpt")["epoch"] for name in ("best", "last-good", "last")
+    ]
+    assert epochs[0] <= epochs[1] == 1 and epochs[2] == 4
+    good = load_model(tmp_path / "last-good.ckpt").network.state_dict()
+    assert same_weights(weights_of(tmp_path), good)
+    assert same_weights(load_model(tmp_path).network.state_dict(), good)
+
+
+def test_validation_sees_through_a_network_that_misleads_sdf(shared):
+    from lightning import Trainer
+
+    from sdf_at.training import AdversarialTraining
+    from sdf_at.training.callbacks import MinimumNormCallback
+
+    network = subjects.load_layers(shared / "models/mnist-five-steps.safetensors")
+    data = TensorDataset(*subjects.images_at("mnist", shared / "data/mnist", torch.arange(100)))
+    trainer = Trainer(logger=False, callbacks=[MinimumNormCallback()])
+    with pytest.warns(match="not settled"), pytest.warns(match="misleads sdf-10"):
+        (logged,) = trainer.validate(
+            AdversarialTraining(network, threat="linf:0.3"), DataLoader(data, 100)
+        )
+    assert logged["val/linf/attack_gap"] > 0.04

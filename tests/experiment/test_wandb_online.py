@@ -1,0 +1,207 @@
+"""The real wandb client, against a server of our own. The tests check what arrived there."""
+
+import json
+import os
+import re
+import shlex
+import sys
+import threading
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import wandb
+import yaml
+from wandb.cli.cli import cli
+from wandb.wandb_agent import Agent
+
+from sdf_at import InputError
+from sdf_at.cli import main
+from sdf_at.experiment import wandb_log
+from sdf_at.experiment.wandb_log import fetch_artifact
+from sdf_at.models import load_model
+from tests.experiment.wandb_server import ENTITY, SWEEP, TRIAL, logged_in
+from tests.helpers import ROOT, TINY_CONFIG, crash, resume, same_weights, series, train, weights_of
+
+SHORT = ["--model.clean.epochs=1", "--model.adversarial.epochs=1", "--data.train_samples=32"]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """Its address has a port, as a self-hosted one's often does, and the key is in .netrc."""
+    with logged_in(tmp_path_factory.mktemp("home")) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def run(server, tmp_path_factory):
+    """Crashes in its third epoch, and is resumed."""
+    flags = ["--wandb.mode=auto", "--wandb.log_model=true", "--wandb.timeout=120"]
+    resume(folder := crash(tmp_path_factory.mktemp("online"), pytest.MonkeyPatch, 10, *flags))
+    return folder, (folder / "wandb-run-id").read_text()
+
+
+def test_a_resumed_run_is_one_run_with_all_of_its_history(server, run):
+    folder, id = run
+    assert server.runs[id].exit_codes == [1, 0] and server.runs[id].project == "sdf-at"
+    history = server.runs[id].history
+    for key in (
+        "train/step_loss",
+        "val/l2/robust_accuracy",
+        "adversary/mean_norm",
+        "test/accuracy",
+    ):
+        arrived = [(row["trainer/global_step"], row[key]) for row in history if key in row]
+        assert arrived and arrived == series(folder, key)
+    assert [row["_step"] for row in history] == list(range(len(history)))
+
+
+def test_the_config_arrives(server, run):
+    arrived = {key: entry["value"] for key, entry in server.runs[run[1]].config.items()}
+    assert yaml.safe_load((run[0] / "config.yaml").read_text()).items() <= arrived.items()
+
+
+def test_the_media_arrive(server, run):
+    id = run[1]
+    last = {key: value for row in server.runs[id].history for key, value in row.items()}
+    assert last["val/l2/distances"]["_type"] == "histogram"
+    curve = json.loads(server.files[f"{id}/{last['val/l2/curve_table']['path']}"])
+    assert curve["columns"] == ["epsilon", "accuracy"] and curve["data"]
+    (name,) = {a["artifactCollectionName"] for a in server.artifacts if "vall2examples" in str(a)}
+    files = server.files_of(name)
+    (table,) = (json.loads(files[file]) for file in files if file.endswith(".table.json"))
+    assert len(table["data"]) == 7
+    assert all(
+        files[cell["path"]].startswith(b"\x89PNG") for row in table["data"] for cell in row[:3]
+    )
+
+
+def test_the_model_goes_up_and_comes_down_whole(server, run):
+    exported = (run[0] / "model.safetensors").read_bytes()
+    assert server.files_of(f"model-{run[1]}") == {"model.safetensors": exported}
+    for ending in (":latest", "", ":v0/model.safetensors"):
+        fetched = fetch_artifact(f"wandb://{ENTITY}/sdf-at/model-{run[1]}{ending}")
+        assert fetched.read_bytes() == exported
+
+
+def test_finetuning_starts_from_an_artifact(run, tmp_path):
+    address = f"wandb://{ENTITY}/sdf-at/model-{run[1]}:latest"
+    start = load_model(train(tmp_path, *SHORT, "--finetune", address) / "clean.ckpt")
+    assert same_weights(start.network.state_dict(), weights_of(run[0]))
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["finetune"] == address
+
+
+@pytest.mark.parametrize(
+    ("address", "cause"),
+    [
+        ("sdf-at/model-ID:latest", "not of the form"),
+        ("lab/sdf-at/model-ID:best", "did not give .* not found"),
+        ("lab/sdf-at/model-ID:v0/other.pt", "files: model.safetensors"),
+    ],
+)
+def test_an_address_that_names_no_model_is_refused(run, address, cause):
+    with pytest.raises(InputError, match=cause):
+        fetch_artifact(f"wandb://{address.replace('ID', run[1])}")
+
+
+def test_the_workspace_is_saved_and_draws_only_keys_that_arrived(server, run, capsys):
+    assert main(["dashboard"]) == 0
+    assert f"{server.address}/{ENTITY}/sdf-at?nw=" in capsys.readouterr().out
+    (view,) = server.views
+    assert (view["entityName"], view["projectName"]) == (ENTITY, "sdf-at")
+    sections = json.loads(view["spec"])["section"]["panelBankConfig"]["sections"]
+    assert [section["name"] for section in sections][:2] == ["Robustness", "Training"]
+    drawn = {
+        key
+        for section in sections[:3]  # This run measures no curvature.
+        for panel in section["panels"]
+        for key in panel["config"].get("metrics", [])
+    }
+    assert "val/l2/robust_accuracy" in drawn
+    assert drawn <= set().union(*server.runs[run[1]].history)
+
+
+def test_a_trial_of_the_example_sweep(server, tmp_path, monkeypatch):
+    """W&B's agent starts a stand-in for train.py. Its command then runs here, on a tiny recipe."""
+    monkeypatch.chdir(tmp_path)
+    Path("train.py").write_text(
+        "import json, os, sys; json.dump([sys.argv[1:], dict(os.environ)], open('call', 'w'))"
+    )
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setattr(Agent, "POLL_INTERVAL", 0.1)
+    sweep = yaml.safe_load((ROOT / "docs" / "examples" / "sweep.yaml").read_text())
+    server.trial = trial = {
+        key: options.get("min") or options["values"][-1]
+        for key, options in sweep["parameters"].items()
+    }
+    wandb.teardown()  # Its service is named in the environment, which is put back below.
+    with mock.patch.dict(os.environ):
+        wandb.agent(wandb.sweep(sweep, entity=ENTITY, project="search"), count=1)
+        wandb.teardown()
+        arguments, environment = json.loads(Path("call").read_text())
+        os.environ.update({k: v for k, v in environment.items() if k != "WANDB_SERVICE"})
+        arguments[arguments.index("--config") + 1] = TINY_CONFIG
+        assert main(["train", *arguments, *SHORT, "--wandb.mode=auto", "--wandb.timeout=120"]) == 0
+        wandb.teardown()
+    arrived = server.runs[TRIAL]
+    assert (arrived.sweep, arrived.project, arrived.exit_codes) == (SWEEP, "search", [0])
+    assert any(sweep["metric"]["name"] in row for row in arrived.history)
+    for key, value in trial.items():
+        section, *path = key.split(".")
+        used = arrived.config[section]["value"]
+        for name in path:
+            used = used[name]
+        assert used == value
+
+
+def start_to_log(folder, timeout):
+    """With no training: only the end of the run matters."""
+    real = wandb.init
+
+    def init_patiently(settings, **options):
+        settings.init_timeout = 120
+        return real(settings=settings, **options)
+
+    with mock.patch.object(wandb, "init", init_patiently):
+        log = wandb_log.WandbLog(wandb_log.WandbSettings(timeout=timeout), folder, {})
+    (model := folder / "model.safetensors").write_bytes(os.urandom(100_000))
+    return log, model, f"model-{log.experiment.id}"
+
+
+def test_an_upload_may_take_longer_than_the_timeout(server, tmp_path, monkeypatch):
+    log, model, name = start_to_log(tmp_path, timeout=0.1)
+    monkeypatch.setattr(wandb_log, "_SLOWEST_BYTES_A_SECOND", 1000)
+    monkeypatch.setattr(server, "before_model_upload", lambda: time.sleep(1))
+    with warnings.catch_warnings(action="ignore"):  # So short a timeout cuts off the run's end.
+        log.finish(True, model)
+    assert server.files_of(name) == {"model.safetensors": model.read_bytes()}
+
+
+def test_an_upload_that_stalls_says_how_to_finish_it(server, tmp_path, monkeypatch):
+    log, model, name = start_to_log(tmp_path, timeout=0.1)
+    monkeypatch.setattr(wandb_log, "_SLOWEST_BYTES_A_SECOND", 10**9)
+    line_is_back = threading.Event()
+    monkeypatch.setattr(server, "before_model_upload", lambda: line_is_back.wait(300))
+    with pytest.warns(UserWarning, match="To finish") as warned:
+        log.finish(True, model)
+    wandb.teardown()
+    line_is_back.set()
+    assert not server.files_of(name)
+    monkeypatch.chdir(tmp_path)
+    for command in re.findall(r"(?m)^  wandb (.*)", "\n".join(str(w.message) for w in warned)):
+        cli(shlex.split(command), standalone_mode=False)
+    assert server.files_of(name) == {"model.safetensors": model.read_bytes()}
+    assert server.runs[name.removeprefix("model-")].exit_codes[-1] == 0
+
+
+def test_tables_do_not_stall_training_again_and_again(server, tmp_path, monkeypatch):
+    log = start_to_log(tmp_path, timeout=120)[0]
+    monkeypatch.setattr(wandb_log, "_SECONDS_OF_A_STALL", 0)
+    with pytest.warns(UserWarning, match="gets no tables"):
+        for step in range(2):
+            log.log_metrics({"loss": 1.0, "table": wandb.Table(["step"], [[step]])}, step)
+    log.finish(True, None)
+    history = server.runs[log.experiment.id].history
+    assert [(row["loss"], "table" in row) for row in history] == [(1, True), (1, False)]
