@@ -10,9 +10,12 @@ from jsonargparse import Namespace
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS
 from sdf_at._core.threat import PAPER_THREAT, ThreatModel, threat_models
+from sdf_at.experiment.building import Section, build
 from sdf_at.experiment.layers import Layer, above_recipes
+from sdf_at.training import Adversary
+from sdf_at.training.context import Context
 from sdf_at.training.optimizers import SHARED_DEFAULTS, takes
-from sdf_at.training.threats import LENGTHS
+from sdf_at.training.threats import LENGTHS, without_default_lengths
 
 Settings = dict[str, Any]  # By the keys of their flags.
 
@@ -98,6 +101,45 @@ def without_copies(model: Mapping[str, Any]) -> Settings:
     own = {name: value for name, value in arguments.items() if name not in homes}
     required = {name: homes[name] for name in arguments.keys() & homes.keys() - defaults.keys()}
     return {**model, "optimizer": {**optimizer, "init_args": own | required}}
+
+
+def with_lengths(
+    described: Section, threat: ThreatModel, stated: Settings, asked: Settings
+) -> Section:
+    """The adversary's settings, with the norm and the lengths that it really has."""
+    kind = pkgutil.resolve_name(described["class_path"])
+    arguments, defaults = _arguments_and_defaults(described)
+    names = [name for name in ("norm", *LENGTHS) if name in arguments and name in defaults]
+    if not names:
+        return described
+
+    def built(left_out: list[str]) -> Adversary:
+        given = {k: v for k, v in arguments.items() if k not in left_out or v == "auto"}
+        return build(kind, given, **described.get("dict_kwargs", {}))
+
+    # The parser has filled in the class's defaults, which give way to the threat model.
+    left_open = [
+        name
+        for name in names
+        if arguments[name] == "auto"
+        or (name == "norm" and arguments[name] is None)
+        or (arguments[name] == defaults[name] != stated.get(f"{_ADVERSARY}.{name}"))
+    ]
+    adversary = built(left_open)
+    if (
+        _ADVERSARY in asked
+        and "norm" not in defaults
+        and adversary.fixed_norm not in (None, threat.norm)
+    ):
+        # This class has another norm than the lengths that it took over from the recipe.
+        left_open = [name for name in names if f"{_ADVERSARY}.{name}" not in asked]
+        adversary = built(left_open)
+    adversary = without_default_lengths(adversary, threat)
+    adversary.context = Context(threat)
+    for name in left_open:
+        used = adversary.norm if name == "norm" else adversary.length_of(name)
+        arguments[name] = used if hasattr(adversary, name) else defaults[name]
+    return {**described, "init_args": arguments}
 
 
 def implied(settings: Namespace, layers: Sequence[Layer]) -> Settings:

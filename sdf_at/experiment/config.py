@@ -1,12 +1,11 @@
 """A run's settings as one value, and how that is built from layers."""
 
 import inspect
-import pkgutil
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import yaml
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
@@ -18,6 +17,7 @@ from sdf_at._core.norms import NORMS
 from sdf_at._core.threat import PAPER_THREAT, ThreatModel
 from sdf_at.data import ImageData
 from sdf_at.experiment import base_layers
+from sdf_at.experiment.building import Section
 from sdf_at.experiment.config_errors import check_sections, checking_nulls, explained
 from sdf_at.experiment.config_files import dump_config
 from sdf_at.experiment.layers import Layer, above_recipes, merged
@@ -26,11 +26,7 @@ from sdf_at.experiment.wandb_log import WandbSettings
 from sdf_at.migrations import CONFIG_FORMAT
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import AutoAttackCallback, CurvatureCallback, MinimumNormCallback
-from sdf_at.training.context import Context
-from sdf_at.training.threats import LENGTHS, training_threats, without_default_lengths
-
-Section = Mapping[str, Any]  # A class's arguments, as plain values.
-Built = TypeVar("Built")
+from sdf_at.training.threats import training_threats
 
 _SECTIONS = ("data", "model", "callbacks", "wandb", "trainer")
 _DEFAULTS = {
@@ -165,35 +161,11 @@ def resolve(layers: Sequence[Layer], chosen: Mapping[str, Any] | None = None) ->
     plain = _plain(parser, settings)
     plain["threat"] = ",".join(one.text for one in threats)
     plain["model"] = base_layers.without_copies(plain["model"])
-    stated = {key: value for key, value in merged(layers).items() if key not in base}
     if adversary := plain["model"].get("adversary"):
-        plain["model"]["adversary"] = _with_lengths(adversary, threats[0], stated)
+        stated = {key: value for key, value in merged(layers).items() if key not in base}
+        plain["model"]["adversary"] = base_layers.with_lengths(adversary, threats[0], stated, asked)
     plain["wandb"] = WandbSettings(**plain["wandb"])
     return TrainConfig(**plain, data_class=classes["data"], model_class=classes["model"])
-
-
-def build(kind: type[Built], section: Section, **objects: Any) -> Built:
-    """`kind`, with the objects that a section describes and those that are given here."""
-    described = {name: value for name, value in section.items() if name not in objects}
-    return kind(**built_arguments(kind, described), **objects)
-
-
-def built_arguments(kind: type, section: Section) -> dict[str, Any]:
-    """Those arguments of `kind`, with an object for each class that they name."""
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(kind, "own", instantiate=False, fail_untyped=False)
-    with explained(parser, "In the settings"):
-        parsed = parser.parse_object({"own": dict(section)}, defaults=False, _skip_required=True)
-        built = parser.instantiate(parsed)
-    return {name: built.own[name] for name in section}
-
-
-def build_setting(key: str, kind: Any, described: Any) -> Any:
-    """What one setting describes with `class_path` and `init_args`."""
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument(f"--{key}", type=kind)
-    with explained(parser, "In the settings"):
-        return parser.instantiate(parser.parse_object({key: described}))[key]
 
 
 def parser_for(layers: Sequence[Layer]) -> tuple[ArgumentParser, dict[str, type], list[Layer]]:
@@ -219,30 +191,6 @@ def parser_for(layers: Sequence[Layer]) -> tuple[ArgumentParser, dict[str, type]
     parser.add_class_arguments(Trainer, "trainer", skip=set(_FIXED_TRAINER_ARGUMENTS), **options)
     parser.set_defaults(_DEFAULTS)
     return parser, classes, layers
-
-
-def _with_lengths(described: Section, threat: ThreatModel, stated: Section) -> Section:
-    """The adversary's settings, with the norm and the lengths that it really has.
-
-    The parser has filled in its class's defaults, which give way to the threat model.
-    """
-    kind, arguments = pkgutil.resolve_name(described["class_path"]), described.get("init_args", {})
-    parameters, left_open = inspect.signature(kind).parameters, []
-    for name in {"norm", *LENGTHS} & arguments.keys() & parameters.keys():
-        value, is_stated = arguments[name], f"model.adversary.{name}" in stated
-        is_stated = is_stated and stated[f"model.adversary.{name}"] == value
-        is_default = value == parameters[name].default and not is_stated
-        if value == "auto" or (name == "norm" and value is None) or (value and is_default):
-            left_open.append(name)
-    if not left_open:
-        return described
-    given = {k: v for k, v in arguments.items() if k not in left_open or v in (None, "auto")}
-    adversary = build(kind, given, **described.get("dict_kwargs", {}))
-    adversary = without_default_lengths(adversary, threat)
-    adversary.context = Context(threat)
-    used = {k: adversary.norm if k == "norm" else adversary.length_of(k) for k in left_open}
-    used = {name: value for name, value in used.items() if hasattr(adversary, name)}
-    return {**described, "init_args": arguments | used}
 
 
 def _last_threat(layers: Sequence[Layer]) -> Any:

@@ -19,8 +19,9 @@ from torch import Tensor
 from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError
 from sdf_at.data import DataDescription, ImageData, ImageSet, change_notes, describe_data
+from sdf_at.experiment.building import build
 from sdf_at.experiment.callbacks import seed_generators
-from sdf_at.experiment.config import TrainConfig, build
+from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.finetune import FineTuning
 from sdf_at.experiment.resume import Resumed
 from sdf_at.models import Card, Classifier
@@ -36,7 +37,7 @@ def build_data(
     config: TrainConfig, source: FineTuning | None, resumed: Resumed | None
 ) -> tuple[LightningDataModule, DataDescription]:
     """Ours gives the images and labels that a fine-tuned or a resumed model expects."""
-    data = build(config.data_class, config.data)
+    data: LightningDataModule = build(config.data_class, config.data)
     if not isinstance(data, ImageData):
         return data, _probe(data, config.seed)
     card, channels, resumes = Card(), None, False

@@ -95,7 +95,7 @@ def flag_layer(arguments: Sequence[str]) -> Layer:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    flags, settings = [], {}
+    flags, settings = list[str](), dict[str, Any]()
     for flag in joined:
         key, has_value, text = flag.removeprefix("--").partition("=")
         if flag.startswith("--") and has_value:

@@ -11,7 +11,8 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import append_line, write_text
-from sdf_at.experiment.config import TrainConfig, build_setting
+from sdf_at.experiment.building import build_setting
+from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.own_classes import RUN_FOLDER
 from sdf_at.report import read_metrics
 from sdf_at.report.training_log import PHASE

@@ -15,7 +15,8 @@ from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_fl
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import remember
 from sdf_at.data import DataDescription, ImageData
-from sdf_at.experiment.config import Section, TrainConfig, build, build_setting
+from sdf_at.experiment.building import Section, build, build_setting
+from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.data import channel_statistics, held_out_examples
 from sdf_at.experiment.finetune import FineTuning, open_source
 from sdf_at.experiment.resume import Resumed

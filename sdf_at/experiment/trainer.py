@@ -15,9 +15,10 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at.data import DataDescription
+from sdf_at.experiment.building import built_arguments
 from sdf_at.experiment.callbacks import AverageWeights, ExactResume, StopOnDivergence, TuneKernels
 from sdf_at.experiment.checkpoints import AtomicCheckpointIO, KeepCheckpoints
-from sdf_at.experiment.config import TrainConfig, built_arguments
+from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.distributed import (
     WarnOfTooFewCores,
     choose_strategy,

@@ -458,7 +458,7 @@ class AdversarialTraining(LightningModule):
     def _adversary_metrics(
         self, examples: Examples, classes: Tensor, batch_idx: int
     ) -> dict[str, Tensor | float]:
-        metrics = {
+        metrics: dict[str, Tensor | float] = {
             "adversary/share_capped": examples.capped.float().mean(),
             "adversary/forwards": examples.forwards,
             "adversary/backwards": examples.backwards,
@@ -471,7 +471,7 @@ class AdversarialTraining(LightningModule):
 
     def _logged(self, loss: Tensor, wrong: Tensor, metrics: dict[str, Tensor | float]) -> Tensor:
         self.log("train/step_loss", loss)
-        own = {
+        own: dict[str, Tensor | float] = {
             "train/loss": loss,
             "train/accuracy": (~wrong).float().mean(),
             "train/adversarial_phase": float(self.place.name != "clean"),
@@ -504,11 +504,11 @@ class AdversarialTraining(LightningModule):
 def _as_classifier(
     network: nn.Module | None, mean: list[float] | None, std: list[float] | None, mirror: bool
 ) -> Classifier:
+    network = WideResNet(dropout=0.3) if network is None else network
     card = Card()
-    if network is None:
-        network = WideResNet(dropout=0.3)
-    elif isinstance(network, Classifier):
-        network, card = network.network, network.card
+    if isinstance(network, Classifier):
+        card = network.card
+        network = network.network
     if mean is not None or std is not None:
         card = replace(card, mean=mean, std=std)
     return Classifier(network, replace(card, mirror=mirror or card.mirror))

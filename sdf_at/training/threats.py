@@ -54,7 +54,8 @@ def _copy_for(threat: ThreatModel, adversary: Adversary) -> Adversary:
         for name in arguments.keys() & LENGTHS:
             length = adversary.length_of(name)
             arguments[name] = length and length / adversary.context.threat.radius * threat.radius
-        return type(adversary)(**arguments | {"norm": threat.norm})
+        arguments["norm"] = threat.norm
+        return type(adversary)(**arguments)
     if adversary.fixed_norm is None and not any(map(adversary.length_of, LENGTHS)):
         return copy.deepcopy(adversary)
     raise InputError(

@@ -150,6 +150,7 @@ def test_a_default_gives_way_and_the_same_value_as_an_argument_does_not():
     assert (radius(Signs()), radius(Signs(float("8") / 255))) == (0.1, 8 / 255)
     flags = ["--config=pgd-l2", f"--model.adversary={__name__}.Signs", "--threat=linf:0.1"]
     assert resolved(*flags)[0]["epsilon"] == 0.1
+    assert resolved(*flags[:2])[0]["epsilon"] == 8 / 255  # Not the recipe's, which is for l2.
     assert resolved(*flags, "--model.adversary.epsilon=8/255")[0]["epsilon"] == 8 / 255
 
 

@@ -60,7 +60,8 @@ def test_a_resumed_run_is_one_run_with_all_of_its_history(server, run):
 
 def test_the_config_arrives(server, run):
     arrived = {key: entry["value"] for key, entry in server.runs[run[1]].config.items()}
-    assert yaml.safe_load((run[0] / "config.yaml").read_text()).items() <= arrived.items()
+    stored = yaml.safe_load((run[0] / "config.yaml").read_text())
+    assert {key: arrived.get(key) for key in stored} == stored
 
 
 def test_the_media_arrive(server, run):
@@ -88,7 +89,7 @@ def test_the_model_goes_up_and_comes_down_whole(server, run):
 
 def test_finetuning_starts_from_an_artifact(run, tmp_path):
     address = f"wandb://{ENTITY}/sdf-at/model-{run[1]}:latest"
-    start = load_model(train(tmp_path, *SHORT, "--finetune", address) / "clean.ckpt")
+    start = load_model(train(tmp_path, *SHORT[1:], "--finetune", address) / "clean.ckpt")
     assert same_weights(start.network.state_dict(), weights_of(run[0]))
     assert yaml.safe_load((tmp_path / "config.yaml").read_text())["finetune"] == address
 
