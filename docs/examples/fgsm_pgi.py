@@ -22,7 +22,8 @@ class FgsmPgi(Adversary):
         self.memory: Tensor | None = None  # Attributes are kept in checkpoints.
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        context, indices, epsilon = self.context, self.context.indices, self.epsilon
+        context, indices = self.context, self.context.indices
+        epsilon = context.ramp * self.epsilon
         if self.memory is None:
             self.memory = images.new_zeros(context.dataset_size, 2, *images.shape[1:])
             # The same noise in every process. Starts are fractions of the radius.

@@ -23,7 +23,7 @@ class RadiusPerImage(Adversary):
         if self.fractions is None:
             self.fractions = images.new_full((context.dataset_size,), 0.5)
         fractions = self.fractions[context.indices]
-        radii, change = self.cap * fractions[:, None], images.flatten(1) * 0
+        radii, change = context.ramp * self.cap * fractions[:, None], images.flatten(1) * 0
         for _ in range(self.steps):
             point = (images + change.view_as(images)).clamp(0, 1).requires_grad_()
             loss = functional.cross_entropy(model(point).float(), labels, reduction="sum")

@@ -1,6 +1,7 @@
 """Turn a config's plain values into the objects that they describe."""
 
 from collections.abc import Mapping
+from copy import deepcopy  # The parser writes into the lists that it is given.
 from typing import Any, TypeVar
 
 from jsonargparse import ArgumentParser
@@ -22,7 +23,8 @@ def built_arguments(kind: type, section: Section) -> dict[str, Any]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(kind, "own", instantiate=False, fail_untyped=False)
     with explained(parser, "In the settings"):
-        parsed = parser.parse_object({"own": dict(section)}, defaults=False, _skip_required=True)
+        given = {"own": deepcopy(dict(section))}
+        parsed = parser.parse_object(given, defaults=False, _skip_required=True)
         built = parser.instantiate(parsed)
     return {name: built.own[name] for name in section}
 
@@ -32,4 +34,4 @@ def build_setting(key: str, kind: Any, described: Any) -> Any:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument(f"--{key}", type=kind)
     with explained(parser, "In the settings"):
-        return parser.instantiate(parser.parse_object({key: described}))[key]
+        return parser.instantiate(parser.parse_object({key: deepcopy(described)}))[key]

@@ -255,9 +255,8 @@ class AdversarialTraining(LightningModule):
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        self._move_schedule(
-            batch_idx
-        )  # Only the Trainer knows where an epoch ends, or a resume is.
+        # Only the Trainer knows where an epoch ends, or where a resume is.
+        self._move_schedule(batch_idx)
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
 
     def _schedule(self) -> PhaseSchedule | None:
