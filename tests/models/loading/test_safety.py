@@ -92,8 +92,8 @@ def test_a_network_that_began_with_timm_s_weights_opens_without_them(tmp_path, m
 
     init_args = {"name": "resnet10t", "options": {"checkpoint_path": start}}
     file = carded(tmp_path, origin.state_dict(), TIMM, init_args)
-    assert main(["export", str(file), str(tmp_path / "plain"), "--trust_card"]) == 0
-    assert_same_logits(load_model(tmp_path / "plain"), origin)
+    assert main(["export", str(file), str(tmp_path / "plain.safetensors"), "--trust_card"]) == 0
+    assert_same_logits(load_model(tmp_path / "plain.safetensors"), origin)
 
 
 def test_robustbench_s_constructors_fetch_nothing(monkeypatch):

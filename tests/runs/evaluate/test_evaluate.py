@@ -95,7 +95,7 @@ def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
 
 
 def test_other_results_are_not_overwritten(tiny_run, report, fails):
-    assert "another evaluation" in fails("evaluate", tiny_run, "--output", report, "--samples", 3)
+    assert "would replace" in fails("evaluate", tiny_run, "--output", report, "--samples", 3)
     assert "another evaluation or run" in fails("evaluate", tiny_run, "--output", tiny_run)
 
 

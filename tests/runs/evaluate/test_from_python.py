@@ -52,7 +52,7 @@ def test_it_is_the_commands_report(report, tmp_path):
         )
         assert float(ours["l2/sdf-3"]) == pytest.approx(float(theirs["l2/sdf-3"]), rel=1e-2)
     assert report.save(folder) == folder
-    with pytest.raises(InputError, match="another evaluation"):
+    with pytest.raises(InputError, match="would replace"):
         evaluate(small_cnn(), IMAGES, LABELS).save(folder)
 
 
