@@ -49,7 +49,7 @@ def ours(*, targeted: bool = False, **options: Any) -> Attack:
 def rows_for(model: str) -> Iterator[Row]:
     if model == subjects.IMAGENET:
         yield Row("fmn-100", "adv-lib FMN, 100 steps", peers.fmn(100), 20)
-        yield Row("ours-sdf", "SDF, published", ours(), 20)
+        yield Row("ours-sdf", "SDF, published", ours(budget=None), 20)
         yield Row("ours-30", "SDF, budget 30", ours(budget=30), 20)
         return
     count, sources = (64, 8) if model == subjects.RESNET else (128, 12)
@@ -58,7 +58,7 @@ def rows_for(model: str) -> Iterator[Row]:
     for name in ("ddn", "fmn", "alma"):
         label, attack = f"adv-lib {name.upper()}", getattr(peers, name)
         yield Row(f"{name}-100", f"{label}, 100 steps", attack(100), count)
-    yield Row("ours-sdf", "SDF, published", ours(), count)
+    yield Row("ours-sdf", "SDF, published", ours(budget=None), count)
     for budget in (5, 10, 20, 100):
         yield Row(f"ours-{budget}", f"SDF, budget {budget}", ours(budget=budget), count)
     yield Row("linf-fmn", "adv-lib FMN, 100 steps", peers.fmn(100, "linf"), count, "linf")

@@ -18,7 +18,8 @@ from sdf_at.runs.evaluate import weights_hash
 
 def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> Score:
     threat = [ThreatModel(one.norm, one.epsilon).text for one in radii]
-    return Score(threat, suite, accuracy.accuracy, accuracy.samples, accuracy.outcomes or "")
+    outcomes, status = accuracy.outcomes or "", str(getattr(accuracy, "status", ""))
+    return Score(threat, suite, accuracy.accuracy, accuracy.samples, outcomes, status)
 
 
 def clean_score(model: Classifier, dataset: str, root: Path) -> Score:

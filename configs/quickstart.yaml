@@ -11,9 +11,8 @@ model:
   channels_last: true
 callbacks:
   minimum_norm: {samples: 360, every_n_epochs: 2}
-  # AutoAttack's two APGDs: its FAB and Square would take minutes.
-  autoattack_l2: {samples: 40, epsilons: [0.5], suite: apgd}
-  autoattack_linf: {samples: 40, epsilons: [0.1], suite: apgd}
+  autoattack_l2: {samples: 360, epsilons: [0.5], suite: auto, batch_size: 100}
+  autoattack_linf: {samples: 0}
   curvature: {samples: 64, every_n_epochs: 4}
 trainer: {devices: 1, log_every_n_steps: 10}
 wandb: {mode: offline}

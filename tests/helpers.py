@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 from sdf_at.cli import main
-from sdf_at.report import read_metrics
+from sdf_at.report import read_metrics, read_results
 
 ROOT = Path(__file__).parents[1]
 TINY_CONFIG = str(ROOT / "tests" / "tiny.yaml")
@@ -126,6 +126,17 @@ def series(folder, key):
         for row in read_metrics(folder / "metrics.csv")
         if row[key]
     ]
+
+
+def said_by(run):
+    results = read_results(run)
+    return [*results.failures, *results.warnings]
+
+
+def figures_of(run):
+    """Those after the adversarial phase and before it, as text, in which NaN equals NaN."""
+    results = read_results(run)
+    return [repr([(m, m.outcomes) for m in one.metrics]) for one in (results, results.before)]
 
 
 def checkpoint(folder, name="last"):

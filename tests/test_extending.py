@@ -8,7 +8,7 @@ import pytest
 
 from sdf_at._core.norms import NORMS
 from sdf_at.cli import main
-from sdf_at.report import read_results, read_scores
+from sdf_at.report import read_results
 from tests.helpers import ROOT, series, train
 from tests.releases.interface import printed
 
@@ -33,7 +33,7 @@ def test_they_work_in_training_evaluate_and_compare(toy, tmp_path):
     assert (
         len(series(run, "val/l4/robust_accuracy")) == len(series(run, "val/Confidence/mean")) == 4
     )
-    closed = {metric.key: metric.value for metric in read_scores(run).columns[-1].figures}
+    closed = {metric.key: metric.value for metric in read_results(run).metrics}
     assert "auto_reduced/l4_0.2" in closed  # AutoAttack has no such norm, and that is said.
     flags = ["--samples=7", "--measure", "robust_accuracy", "toy:Confidence", f"--output={results}"]
     assert main(["evaluate", str(run), *flags]) == 0

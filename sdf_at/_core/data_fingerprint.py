@@ -14,6 +14,7 @@ class DataFingerprint:
         digests: Of each split's images and labels, in order.
         held_out: The hashes of the images that were held out of training, in Base64.
         leaked: How many test images were training or extra images too.
+        seen: The hashes of those, and of such validation images, in Base64. They are never scored.
         by_position: The first and last images were held out, as by all runs before format 3.
         description: The training images in words, where hashes cannot tell them.
     """
@@ -25,6 +26,7 @@ class DataFingerprint:
     leaked: int = 0
     by_position: bool = False
     description: str = ""
+    seen: str = ""
 
 
 class TrainedOn(Protocol):

@@ -1,5 +1,7 @@
 """The public attacks: DeepFool and SuperDeepFool, published or budgeted."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from sdf_at._core.checks import check_counts, check_sizes
@@ -10,9 +12,10 @@ from sdf_at._core.norms import NormName
 from sdf_at.attacks.budgeted import Budgeted
 from sdf_at.attacks.published import Published
 from sdf_at.attacks.result import AttackResult
-from sdf_at.attacks.running import Runner
+from sdf_at.attacks.running import Runner, Solver, UntilSettled
 
-_PUBLISHED_CANDIDATES = 10
+_PUBLISHED_CANDIDATES, _PUBLISHED_ITERATIONS = 10, 50
+_AUTO_BUDGETS = 20, 100
 
 
 def superdeepfool(
@@ -22,8 +25,8 @@ def superdeepfool(
     *,
     norm: NormName = "l2",
     targets: Tensor | None = None,
-    budget: int | None = None,
-    iterations: int = 50,
+    budget: int | Literal["auto"] | None = "auto",
+    iterations: int | None = None,
     deepfool_steps: int | None = None,
     projections: int = 1,
     overshoot: float = 0.02,
@@ -50,8 +53,10 @@ def superdeepfool(
         labels: Shape (B,). By default, the model's own predictions.
         norm: `"l2"`, `"linf"`, `"l1"`, `"l0"` (changed values) or `"l0_pixels"` (changed pixels).
         targets: Shape (B,). Reach these classes instead of leaving the labels.
-        budget: Most gradient steps for each image, in budgeted SDF. None runs the published SDF.
-        iterations: Most rounds of the published algorithm.
+        budget: Most gradient steps for each image, in budgeted SDF. `auto` takes 20, and then 100
+            more where those have not settled. None runs the published SDF, and so does giving any
+            of the next three.
+        iterations: Most rounds of the published algorithm; by default 50.
         deepfool_steps: The m of the published SDF(m, n). None runs DeepFool to its end.
         projections: The n of the published SDF(m, n).
         overshoot: How far past the linearised boundary a step aims, as a fraction.
@@ -66,12 +71,23 @@ def superdeepfool(
         progress: Show a progress bar.
     """
     check_counts(deepfool_steps=deepfool_steps, projections=projections)
-    if budget is not None and (deepfool_steps, projections) != (None, 1):
+    asks_for_published = (iterations, deepfool_steps, projections) != (None, None, 1)
+    if asks_for_published and budget not in (None, "auto"):
         raise InputError(
-            "deepfool_steps and projections choose a published SDF(m, n). The budgeted attack "
-            "does both in each step: leave them out, or set budget=None."
+            "iterations, deepfool_steps and projections choose a published SDF(m, n). The budgeted "
+            "attack has none of them: leave them out, or set budget=None."
         )
-    solver = choose_solver(budget, iterations, deepfool_steps, projections, overshoot, rivals)
+    rounds = _PUBLISHED_ITERATIONS if iterations is None else iterations
+
+    def with_budget(steps: int | None) -> Solver:
+        return choose_solver(steps, rounds, deepfool_steps, projections, overshoot, rivals)
+
+    if budget != "auto":
+        solver = with_budget(budget)
+    elif asks_for_published:
+        solver = with_budget(None)
+    else:
+        solver = UntilSettled(*map(with_budget, _AUTO_BUDGETS))
     runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 
@@ -94,7 +110,10 @@ def deepfool(
     batch_size: int = 128,
     progress: bool = False,
 ) -> AttackResult:
-    """DeepFool, ended by the same line search. The arguments are those of `superdeepfool`."""
+    """DeepFool, ended by the same line search. The arguments are those of `superdeepfool`.
+
+    It is a baseline, so by default it is the published algorithm.
+    """
     check_counts(iterations=iterations)
     solver = choose_solver(budget, 1, iterations, 0, overshoot, rivals)
     runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)

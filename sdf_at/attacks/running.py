@@ -32,6 +32,31 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True)
+class UntilSettled:
+    """A second, longer search, for the images on which the first has not settled."""
+
+    first: Solver
+    second: Solver
+
+    def solve(self, problem: Problem, clean_margin: Tensor) -> Solution:
+        perturbation, found, settled = Solution(*self.first.solve(problem, clean_margin))
+        settled = torch.zeros_like(found) if settled is None else settled & found
+        if len(rows := (~settled).nonzero().squeeze(1)):
+            part = problem.subset(rows)
+            again = Solution(*self.second.solve(part, clean_margin[rows]))
+            first, second = (
+                part.norm.length(part.point(one) - part.origin)
+                for one in (perturbation[rows], again.perturbation)
+            )
+            wins = again.found & (~found[rows] | (second <= first))
+            perturbation[rows[wins]] = again.perturbation[wins]
+            found[rows] |= again.found
+            if again.settled is not None:
+                settled[rows] = again.settled & again.found
+        return Solution(perturbation, found, settled)
+
+
+@dataclass(frozen=True)
 class Runner:
     """The options that every minimum-norm attack shares."""
 

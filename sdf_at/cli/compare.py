@@ -30,7 +30,10 @@ def run(arguments: list[str]) -> None:
     from sdf_at import report
 
     paths = {path.resolve(): path for path in options.results}.values()
-    groups = report.grouped(list(map(report.read_compared, paths)), not options.separate)
+    folders = list(map(report.ResultFolder.read, paths))
+    if not any(one.results for one in folders):
+        raise InputError(f"{folders[0].path}: {folders[0].warnings[0]}")
+    groups = report.grouped(folders, not options.separate)
     names = options.names or report.folder_names(groups)
     if options.names and not len(names) == len({*map(str.strip, names)} - {""}) == len(groups):
         raise InputError(

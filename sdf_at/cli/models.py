@@ -4,6 +4,7 @@ import argparse
 
 _USE = """\
 Accuracies are on the first so many test images. The last column is the full AutoAttack's.
+An estimate failed a check, and may be too high. "Checked" ones passed all checks.
 A name stands wherever a model does:
   sdf-at evaluate NAME
   sdf-at train --config robust --finetune NAME --data.root DIR --threat NORM:RADIUS

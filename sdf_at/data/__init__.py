@@ -16,7 +16,6 @@ from sdf_at.data.description import (
     describe_data as describe_data,
 )
 from sdf_at.data.evaluation_split import (
-    leak_notes as leak_notes,
     split_to_evaluate as split_to_evaluate,
 )
 from sdf_at.data.fingerprints import hashes_of as hashes_of, held_out_hashes as held_out_hashes
@@ -28,6 +27,7 @@ from sdf_at.data.layout import (
     fit_batch as fit_batch,
     input_channels as input_channels,
 )
+from sdf_at.data.leaks import unseen_images as unseen_images
 from sdf_at.data.readers.corruptions import read_corruptions as read_corruptions
 from sdf_at.data.readers.recognition import read_splits as read_splits
 from sdf_at.data.readers.robustbench_imagenet import (

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from lightning import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_warn
@@ -19,19 +20,25 @@ from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.class_order import ClassMatch, match_for_training
 from sdf_at.data.description import DataDescription
 from sdf_at.data.extra import ExtraImages
-from sdf_at.data.fingerprints import HashedSet, fingerprint_of, overlap_notes
+from sdf_at.data.fingerprints import (
+    HashedSet,
+    fingerprint_of,
+    overlap_notes,
+    spread_rows,
+    training_hashes,
+)
 from sdf_at.data.holding_out import held_out, splits_to_cut, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
+from sdf_at.data.leaks import held_out_by_the_source, is_published, without
 from sdf_at.data.rand_augment import MAX_MAGNITUDE
 from sdf_at.data.readers.recognition import read_splits
-from sdf_at.data.readers.standard_sets import DOWNLOADS, DatasetName
+from sdf_at.data.readers.standard_sets import DOWNLOADS, STANDARD_TESTS, DatasetName
 from sdf_at.data.resuming import change_notes, resumed_splits
 
 # What `true` stands for. The first three are torchvision's defaults.
 _CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
 _EXTRA_SHARE = 0.7
-_STANDARD_TESTS = 10_000  # Every set in DOWNLOADS has that many test images.
 
 
 class ImageData(LightningDataModule):
@@ -176,6 +183,10 @@ class ImageData(LightningDataModule):
             raise InputError(" ".join([cause, *self._splits.notes]))
         if self._resumes and self._card is not None:
             sets = resumed_splits(sets, self._cut, self._splits, self._card, self.validation)
+        elif self._card is not None:
+            sets = held_out_by_the_source(
+                sets, self._cut, self._splits, self._card, self.validation
+            )
         if match := self._match:
             sets = {name: match.relabel(images) for name, images in sets.items()}
         return {**sets, "train": self._trained_part(sets["train"])}
@@ -277,7 +288,7 @@ class ImageData(LightningDataModule):
         """It comes with a note for any two splits that share images."""
         shape, by_position = self._sets["train"].shape, self._splits.cuts_by_position
         record = fingerprint_of(self._hashed, self._cut, shape, by_position)
-        return record, overlap_notes(self._hashed)
+        return record, overlap_notes(self._hashed, is_published(self._splits))
 
     def state_dict(self) -> dict[str, Any]:
         """What a card says of the data, for a resume in a Trainer of the user's own."""
@@ -351,14 +362,25 @@ class ImageData(LightningDataModule):
     def held_out_counts(self) -> tuple[int, int]:
         """How many validation and test images there are. This never waits for a download."""
         if self._awaits_download:
-            return held_out(DOWNLOADS[self.dataset].train_images, self.validation), _STANDARD_TESTS
+            return held_out(DOWNLOADS[self.dataset].train_images, self.validation), STANDARD_TESTS
         return len(self._sets["validation"]), len(self._sets["test"])
 
+    def _scored(self, split: str) -> ImageSet:
+        """A held-out split, without its copies of training images."""
+        images, hashes = self._placed[split], self._hashed[split].hashes
+        if split == "test" and is_published(self._splits):
+            return images
+        is_seen = np.zeros(len(images), bool)
+        is_whole = len(hashes) == len(images)
+        hashed = slice(None) if is_whole else spread_rows(len(images), images.shape).numpy()
+        is_seen[hashed] = np.isin(hashes, training_hashes(self._hashed))
+        return without(images, is_seen, split) if is_seen.any() else images
+
     def val_dataloader(self) -> EvaluationBatches:
-        return EvaluationBatches(self._placed["validation"], self.batch_size, self._share())
+        return EvaluationBatches(self._scored("validation"), self.batch_size, self._share())
 
     def test_dataloader(self) -> EvaluationBatches:
-        return EvaluationBatches(self._placed["test"], self.batch_size, self._share())
+        return EvaluationBatches(self._scored("test"), self.batch_size, self._share())
 
     def teardown(self, stage: str) -> None:
         """Idle workers would hold memory, and a signal that killed one would end the run."""

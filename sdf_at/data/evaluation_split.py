@@ -1,20 +1,17 @@
 """Which images an evaluation scores, so that none is one of the model's training images."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
 
 from sdf_at._core.data_fingerprint import TrainedOn
 from sdf_at._core.errors import InputError
-from sdf_at.data.class_order import are_among
-from sdf_at.data.fingerprints import HashedSet, hashes_of, held_out_hashes, overlap_notes
+from sdf_at.data.fingerprints import hashes_of, held_out_hashes
 from sdf_at.data.holding_out import as_recorded, splits_to_cut, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 
 _IMAGES_TO_RECOGNISE = 128  # Of each split.
 _LEAST_RECOGNISED = 0.02  # Unrelated sets may share a blank image.
-_VALUES_WORTH_COMPARING = 2**26
 
 
 def split_to_evaluate(
@@ -29,10 +26,16 @@ def split_to_evaluate(
     if split != "validation":
         if own and own.get("test"):
             notes.append(
-                "The model was trained on this pool of images: only its test part is used."
+                "The model was trained on this pool of images, or on one of the same size and "
+                "classes: only its test part is used. For new images, name their split test."
             )
             return own["test"]
-        if own or (splits.cuts_by_position and card.pool):
+        if own:
+            raise InputError(
+                "The model was trained on these images, and none of its test images is among them. "
+                "Give images that it has not seen."
+            )
+        if splits.cuts_by_position and card.pool:
             notes.append(
                 "The model was trained on other splits of what may be these images, and its test "
                 "images cannot be told among them. If they are the same, these figures flatter it."
@@ -69,26 +72,9 @@ def _own_splits(splits: Splits, card: TrainedOn) -> dict[str, ImageSet] | None:
         return sets if is_same and not (card.data and card.data.description) else None
     parts = (sets[name].part(0, _IMAGES_TO_RECOGNISE) for name in [*names, "train"])
     hashes = np.concatenate([hashes_of(part, card.data) for part in parts])
-    if np.isin(hashes, np.concatenate(list(stored.values()))).mean() < _LEAST_RECOGNISED:
-        return None
-    return as_recorded(sets, names, source, card.data)
-
-
-def leak_notes(images: ImageSet, splits: Splits, split: str, card: TrainedOn) -> list[str]:
-    """Say if the scored images are training images too. Only a small training split is read."""
-    train, record = splits.train, card.data
-    is_apart = train is not None and (train.pixels is not images.pixels or split != "validation")
-    if train and is_apart and len(train) * math.prod(train.shape) <= _VALUES_WORTH_COMPARING:
-        with suppress(InputError):  # A corrupt training image is no reason to stop.
-            name = "validation" if split == "validation" else "test"
-            if notes := overlap_notes({name: HashedSet.of(images), "train": HashedSet.of(train)}):
-                return notes
-    if split == "validation" or not (record and record.leaked):
-        return []
-    is_own_test = bool(splits.pool) or len(splits.test or ()) == record.counts.get("test")
-    if not (is_own_test and are_among(splits.class_names, card.class_names)):
-        return []
-    return [
-        f"The splits overlap: the model was trained on {record.leaked:,} of its run's test images. "
-        "If these are the same, the figures may flatter it."
-    ]
+    if np.isin(hashes, np.concatenate(list(stored.values()))).mean() >= _LEAST_RECOGNISED:
+        return as_recorded(sets, names, source, card.data)
+    # Pictures that were saved anew have other pixels, but are cut by their names as before.
+    are_cut_alike = all(len(sets[name]) == card.data.counts.get(name) for name in names)
+    is_alike = card.pool == len(source) and card.class_names == splits.class_names
+    return sets if splits.pool and is_alike and are_cut_alike else None

@@ -38,7 +38,15 @@ def hashes_of(images: ImageSet, record: DataFingerprint | None = None) -> Hashes
 
 def held_out_hashes(record: DataFingerprint | None) -> dict[str, Hashes]:
     stored = record.held_out.items() if record and record.shape else ()
-    return {split: np.frombuffer(base64.b64decode(text), _HASH) for split, text in stored}
+    return {split: decoded(text) for split, text in stored}
+
+
+def decoded(text: str) -> Hashes:
+    return np.frombuffer(base64.b64decode(text), _HASH)
+
+
+def _encoded(hashes: Hashes) -> str:
+    return base64.b64encode(hashes.tobytes()).decode()
 
 
 def spread_rows(count: int, shape: tuple[int, ...]) -> torch.Tensor:
@@ -68,25 +76,30 @@ class HashedSet:
         return int(np.isin(self.hashes, other.hashes).sum())
 
 
+def training_hashes(sets: Mapping[str, HashedSet]) -> Hashes:
+    return np.concatenate([sets[name].hashes for name in ("train", "extra") if name in sets])
+
+
 def fingerprint_of(
     sets: Mapping[str, HashedSet], held_out: list[str], shape: tuple[int, ...], by_position: bool
 ) -> DataFingerprint:
-    trained_on = np.concatenate([sets[name].hashes for name in sets.keys() & {"train", "extra"}])
-    if sum(sets[name].count for name in held_out) > _MOST_ON_A_CARD:
-        shape, held_out = (), []
+    trained_on = training_hashes(sets)
+    scored = np.concatenate([sets[name].hashes for name in ("validation", "test")])
+    seen = np.unique(scored[np.isin(scored, trained_on)])
+    if sum(sets[name].count for name in held_out) + len(seen) > _MOST_ON_A_CARD:
+        shape, held_out, seen = (), [], seen[:0]
     return DataFingerprint(
         shape=list(shape),
         counts={name: one.count for name, one in sets.items()},
         digests={name: one.digest for name, one in sets.items()},
-        held_out={
-            name: base64.b64encode(sets[name].hashes.tobytes()).decode() for name in held_out
-        },
+        held_out={name: _encoded(sets[name].hashes) for name in held_out},
         leaked=int(np.isin(sets["test"].hashes, trained_on).sum()),
+        seen=_encoded(seen),
         by_position=by_position,
     )
 
 
-def overlap_notes(sets: Mapping[str, HashedSet]) -> list[str]:
+def overlap_notes(sets: Mapping[str, HashedSet], is_benchmark: bool) -> list[str]:
     """One for each two splits that have images in common."""
     notes = []
     names = [name for name in ("test", "validation", "extra", "train") if name in sets]
@@ -97,6 +110,8 @@ def overlap_notes(sets: Mapping[str, HashedSet]) -> list[str]:
         effect = f"the {name} figures may flatter the model"
         if name == "extra":
             effect = "they are drawn more often than the others"
+        elif other != "validation" and not (name == "test" and is_benchmark):
+            effect = f"they are left out of the {name} figures"
         notes.append(
             f"The splits overlap: {'at least ' if is_part else ''}{shared:,} of the "
             f"{sets[name].count:,} {name} images {'is' if shared == 1 else 'are'} also among the "

@@ -7,11 +7,13 @@ from sdf_at.evaluation.baselines import (
 )
 from sdf_at.evaluation.by_class import RobustByClass as RobustByClass, class_counts as class_counts
 from sdf_at.evaluation.checklist import (
+    Check as Check,
     check_unchanged as check_unchanged,
     whole_checklist as whole_checklist,
 )
 from sdf_at.evaluation.conditions import (
     PRECISION as PRECISION,
+    count_classes as count_classes,
     full_precision as full_precision,
     measuring as measuring,
     monitoring as monitoring,
@@ -35,7 +37,6 @@ from sdf_at.evaluation.measurements.minimum_norm import MinimumNorm as MinimumNo
 from sdf_at.evaluation.measurements.suite_accuracy import SuiteAccuracy as SuiteAccuracy
 from sdf_at.evaluation.measurements.union import (
     QuickUnion as QuickUnion,
-    suite_unions as suite_unions,
 )
 from sdf_at.evaluation.measurements.validation import QuickRobustness as QuickRobustness
 from sdf_at.evaluation.metrics import (
@@ -62,11 +63,13 @@ from sdf_at.evaluation.records import (
     Results as Results,
     RobustAccuracy as RobustAccuracy,
     Status as Status,
+    UnionAccuracy as UnionAccuracy,
 )
 from sdf_at.evaluation.sanity import chance_warnings as chance_warnings
 from sdf_at.evaluation.statistics import wilson_interval as wilson_interval
 from sdf_at.evaluation.status import (
     IMAGES_TO_PUBLISH as IMAGES_TO_PUBLISH,
+    LEAST_OF_A_WHOLE_SPLIT as LEAST_OF_A_WHOLE_SPLIT,
     has_enough_images as has_enough_images,
     is_fully_attacked as is_fully_attacked,
     status_of as status_of,

@@ -1,5 +1,6 @@
 """One member of AutoAttack at a time, run by the library with its own settings."""
 
+import itertools
 import logging
 import re
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from sdf_at._core.counting import CountedModel
 from sdf_at._core.domain import Domain
@@ -130,6 +132,14 @@ def _from_library(
     from pyautoattack import AutoAttack
     from pyautoattack.autopgd_base import APGDAttack_targeted
 
+    if member.is_black_box and norm != "linf":
+        height, width = images.shape[2:]
+        more_rows, more_columns = _padding_for_square(height, width)
+        if more_rows or more_columns:  # The model never sees the padding.
+            padded = functional.pad(images, (0, more_columns, 0, more_rows))
+            cropping = _Cropping(model, height, width)
+            options = norm, epsilon, classes, device, seed, batch_size
+            return cropping.crop(_from_library(member, cropping, padded, labels, *options))
     attack = AutoAttack(
         model,
         norm=NORMS[norm].library_names["autoattack"],
@@ -152,6 +162,34 @@ def _from_library(
         )  # fmt: skip
     examples: Tensor = attack.run_standard_evaluation(images, labels, batch_size=batch_size)[0]
     return examples
+
+
+def _padding_for_square(height: int, width: int) -> tuple[int, int]:
+    """In l2 and l1 it starts from a grid of tiles, and fails at sizes where those stick out.
+
+    >>> _padding_for_square(32, 32), _padding_for_square(24, 24), _padding_for_square(32, 48)
+    ((0, 0), (1, 0), (0, 1))
+    """
+
+    def fits(side: int, rows: int) -> bool:
+        tile, margin = rows // 5, rows % 5 // 2
+        return tile > 0 and margin + side // tile * tile <= side
+
+    rows = next(side for side in itertools.count(height) if fits(side, side))
+    return rows - height, next(side for side in itertools.count(width) if fits(side, rows)) - width
+
+
+@dataclass(frozen=True)
+class _Cropping:
+    model: Any
+    height: int
+    width: int
+
+    def crop(self, images: Tensor) -> Tensor:
+        return images[..., : self.height, : self.width].contiguous()
+
+    def __call__(self, images: Tensor) -> Any:
+        return self.model(self.crop(images))
 
 
 def _without_ties(logits: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from sdf_at.evaluation.metrics import (
 )
 from sdf_at.evaluation.statistics import wilson_interval
 
-RESULTS_FORMAT = 1
+RESULTS_FORMAT = 2
 BEST = "best"
 
 
@@ -50,8 +50,8 @@ class Radius:
 class Accuracy:
     """A fraction of the images, with its 95% Wilson interval and a 1 or a 0 for each image."""
 
-    accuracy: float
-    interval: tuple[float, float]
+    accuracy: Number
+    interval: tuple[Number, Number]
     correct: int
     samples: int
     outcomes: str | None = field(default=None, repr=False, kw_only=True)
@@ -68,18 +68,20 @@ class RobustAccuracy(Accuracy):
     """One suite at one ε. `worst_case` also counts what the evaluation's other attacks broke.
 
     `suite` is a label, made of `suite_name` and `reduced`. Where it has the user's own attacks,
-    `built_in` names our part of it, which may be "". The other fields are as in `Verdict`.
+    `built_in` names our part of it, which may be "". A `quick` one is SDF with little or nothing
+    after it. The other fields are as in `Verdict`.
     """
 
     suite: str
     norm: str
     epsilon: float
-    reused: int
-    seconds: float
-    forwards: float
-    backwards: float
-    broken_by: dict[str, int]
     worst_case: Accuracy
+    reused: int = 0
+    seconds: Number = math.nan
+    forwards: Number = math.nan
+    backwards: Number = math.nan
+    broken_by: dict[str, int] = field(default_factory=dict)
+    quick: bool = False
     attacked: dict[str, int] = field(default_factory=dict)
     draws: int = 1
     has_gradient: bool = True
@@ -93,8 +95,12 @@ class RobustAccuracy(Accuracy):
     by_class: RobustByClass | None = None  # Of the worst case, and only at a threat model.
 
     @property
+    def radius(self) -> Radius:
+        return Radius(self.norm, self.epsilon)
+
+    @property
     def title(self) -> str:
-        return f"{self.suite} at {format_radius(self.norm, self.epsilon)}"
+        return f"{self.suite} at {self.radius}"
 
     def metric(self) -> Metric:
         key = suite_key(self.suite_name, self.reduced, self.norm, self.epsilon)
@@ -200,7 +206,10 @@ class Attacked:
 
 @dataclass(frozen=True)
 class ModelRecord:
-    """`sha256` is of the weights and normalisation, and `fingerprint` of the code as well."""
+    """`sha256` is of the weights and normalisation, and `fingerprint` of the code as well.
+
+    `logits` are a few of those for the first images. They notice what the code reads elsewhere.
+    """
 
     name: str
     source: str
@@ -210,13 +219,22 @@ class ModelRecord:
     mean: list[float] | None
     std: list[float] | None
     fingerprint: str = ""
+    logits: list[Number] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True)
 class DataRecord:
+    """`sha256` is of the measured images, and `available` counts the whole split, if it is known.
+
+    With no labels, the model's own answers stand in. There is then no accuracy, and each robust
+    figure is the fraction of answers that no attack changed.
+    """
+
     source: str
     split: str
     sha256: str
+    available: int | None = None
+    is_labelled: bool = True
 
 
 @dataclass(frozen=True)
@@ -252,7 +270,11 @@ class Entry:
 
 @dataclass(frozen=True)
 class Results(Provenance):
-    """`threat_models` are those that the verdict is given at, the leading one first."""
+    """`threat_models` are those that the verdict is given at, the leading one first.
+
+    A row with fewer `samples` than `clean` is of the first images. A run's results have its
+    `failures`, and the same evaluation of its weights from `before` the adversarial phase.
+    """
 
     warnings: list[str]
     clean: Accuracy
@@ -265,10 +287,12 @@ class Results(Provenance):
     checks: list[Check] = field(default_factory=list)
     robustbench: list[Entry] = field(default_factory=list)
     classes: list[ClassCount] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    before: "Results | None" = None
 
     @property
     def metrics(self) -> list[Metric]:
-        """The same record that a run's scores are made of."""
+        """Every figure, in one form for tables and comparisons."""
         clean = Metric.clean_accuracy(self.clean.accuracy, self.clean.samples)
         return [
             replace(clean, outcomes=self.clean.outcomes),

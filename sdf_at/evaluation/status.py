@@ -15,7 +15,7 @@ from sdf_at.evaluation.records import (
 from sdf_at.evaluation.suites import SUITES
 
 IMAGES_TO_PUBLISH = 1000
-_LEAST_OF_A_WHOLE_SPLIT = 200
+LEAST_OF_A_WHOLE_SPLIT = 200
 
 
 def status_of(row: RobustAccuracy, results: Results) -> Status:
@@ -26,20 +26,20 @@ def status_of(row: RobustAccuracy, results: Results) -> Status:
 def worst_case_status(row: RobustAccuracy, results: Results) -> Status:
     """That of the figure which also counts what the evaluation's other attacks broke."""
     failed = (check for check in results.checks if check.passed is False)
-    if any(not (check.is_of_attacks and _is_exact(row)) for check in failed):
+    if not results.checks or any(not (check.is_of_attacks and _is_exact(row)) for check in failed):
         return Status.ESTIMATE
     if is_fully_attacked(row):
-        return Status.PUBLISH if has_enough_images(results) else Status.CHECKED
+        return Status.PUBLISH if has_enough_images(row, results) else Status.CHECKED
     suite = SUITES.get(row.built_in or row.suite_name)
     is_thorough = suite is not None and suite.is_thorough and APGD_CE.label not in row.skipped
     return Status.CHECKED if is_thorough else Status.ESTIMATE
 
 
 def unions_of(threats: Sequence[Radius], results: Results) -> list[UnionAccuracy]:
-    """One for each suite, all of which have run at every one of the threat models."""
+    """One for each suite that has run at every one of the threat models."""
     by_suite: dict[str, list[RobustAccuracy]] = {}
     for row in results.robust_accuracy:
-        if Radius(row.norm, row.epsilon) in threats:
+        if row.radius in threats:
             by_suite.setdefault(row.suite_name, []).append(row)
     return [
         UnionAccuracy(
@@ -49,6 +49,7 @@ def unions_of(threats: Sequence[Radius], results: Results) -> list[UnionAccuracy
             status=min((worst_case_status(row, results) for row in rows), key=list(Status).index),
         )
         for rows in by_suite.values()
+        if len(rows) == len(threats)
     ]
 
 
@@ -58,11 +59,9 @@ def is_fully_attacked(row: RobustAccuracy) -> bool:
     return _is_exact(row) or all(count == row.correct for count in counts)
 
 
-def has_enough_images(results: Results) -> bool:
-    """A split that ran out before the number that was asked for has been measured whole."""
-    count = results.clean.samples
-    is_whole = count < results.settings.get("samples", 0)
-    return count >= (_LEAST_OF_A_WHOLE_SPLIT if is_whole else IMAGES_TO_PUBLISH)
+def has_enough_images(row: Accuracy, results: Results) -> bool:
+    is_whole = row.samples == results.data.available
+    return row.samples >= IMAGES_TO_PUBLISH or (is_whole and row.samples >= LEAST_OF_A_WHOLE_SPLIT)
 
 
 def _is_exact(row: RobustAccuracy) -> bool:

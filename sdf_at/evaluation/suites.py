@@ -76,7 +76,7 @@ def robust_accuracy(
     *,
     norm: NormName = "l2",
     epsilon: float = 0.5,
-    suite: GivenSuite = "autoattack",
+    suite: GivenSuite = "sdf+autoattack",
     seed: int = 0,
     batch_size: int = 250,
     threat: ThreatModel | str | None = None,
@@ -90,9 +90,10 @@ def robust_accuracy(
         labels: Shape (B,). By default, the model's own predictions.
         norm: `"l2"`, `"linf"`, `"l1"`, `"l0"` (changed values) or `"l0_pixels"` (changed pixels).
         epsilon: The radius.
-        suite: Which attacks to run. `"autoattack"` is the field's standard, `"auto"` spends
-            passes only where a verdict is in doubt, and `"sdf"` is a quick estimate. Your own
-            is a function of (model, images, labels, threat), alone or in a list with one of ours.
+        suite: Which attacks to run. By default, SDF and then the field's standard, which alone is
+            `"autoattack"`. `"auto"` spends passes only where a verdict is in doubt, and `"sdf"` is
+            a quick estimate. Your own is a function of (model, images, labels, threat), alone or
+            in a list with one of ours.
         seed: For the attacks' random starts. The global random state is left as it was.
         batch_size: Most images that go through the model at once.
         threat: A `ThreatModel`, or text such as `"linf:8/255"`, in place of `norm` and `epsilon`.
@@ -120,7 +121,7 @@ def robust_accuracy_sweep(
     *,
     norm: NormName = "l2",
     epsilons: Sequence[float],
-    suite: GivenSuite = "autoattack",
+    suite: GivenSuite = "sdf+autoattack",
     seed: int = 0,
     batch_size: int = 250,
     surrogate: Model | None = None,

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch.callbacks import EMAWeightAveraging
 from torch import Tensor, distributed
 
@@ -20,6 +21,7 @@ from sdf_at.training.callbacks import (
     MinimumNormCallback,
     NamedMeasurementCallback,
 )
+from sdf_at.training.streams import from_every_process
 
 # Reading the flag waits for the device and the other processes, so it is not done at every step.
 _BATCHES_PER_CHECK = 20
@@ -138,6 +140,25 @@ class StopOnDivergence(Callback):
                 f"The loss or the weights stopped being finite in epoch "
                 f"{trainer.current_epoch + 1}, by step {trainer.global_step}. Nothing of that "
                 f"epoch was saved. Use --resume with a lower learning rate{cure}."
+            )
+
+
+class RefuseUnevenShards(Callback):
+    """A process whose training loader ends first would leave the others waiting for it."""
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if sized_len(trainer.train_dataloader) is None:
+            own = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+            ends = [(batch_idx + 1) * is_last for is_last in from_every_process(own)]
+        else:
+            ends = [] if batch_idx else from_every_process(trainer.num_training_batches)
+        if len(set(ends)) > 1:
+            least = min(filter(None, ends))
+            raise InputError(
+                f"The training loader ends after {least} batches in one process, and later in "
+                f"another. Give all as many, or add --trainer.limit_train_batches {least}."
             )
 
 

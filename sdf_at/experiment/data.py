@@ -64,6 +64,8 @@ def load_data(
         return known
     data.setup("fit")
     data.batch_size_for(trainer.world_size * trainer.accumulate_grad_batches)
+    for loader in (data.val_dataloader, data.test_dataloader):
+        loader()  # A split that has only training images is refused now.
     return describe_data(data)
 
 
@@ -109,8 +111,8 @@ def lend_validation_images(data: LightningDataModule) -> list[str]:
         return []
     vars(data)["test_dataloader"] = data.val_dataloader
     return [
-        f"{name} has no test_dataloader, so the closing table and the test/ keys are measured on "
-        "its validation images. They are not test figures."
+        f"{name} has no test_dataloader, so the final evaluation and the test/ keys are measured "
+        "on its validation images. They are not test figures."
     ]
 
 

@@ -66,7 +66,7 @@ def choose_strategy(asked: str | Strategy, processes: int) -> str | Strategy:
         cure = "ddp" + "".join(name.partition("_find_unused_parameters_")[1:])
         raise InputError(
             f"trainer.strategy {name} trains in processes that end before the run's logs, export "
-            f"and closing evaluation are done. Use --trainer.strategy {cure}: it trains the same."
+            f"and final evaluation are done. Use --trainer.strategy {cure}: it trains the same."
         )
     if isinstance(asked, str):
         return kind(**settings, timeout=_COLLECTIVE_TIMEOUT)

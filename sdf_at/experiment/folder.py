@@ -11,7 +11,7 @@ from sdf_at.experiment.checkpoints import CLEAN, branch_checkpoint
 from sdf_at.experiment.collapse import BEST, LAST_GOOD
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.resume import CONFIG, EXPORT, LAST, Resumed
-from sdf_at.report import SCORES
+from sdf_at.report import CLASSES, RESULTS, SAMPLES, SCORES
 
 METRICS, PAGE, PARTS = "metrics.csv", "report.html", "closing"
 FILES = {
@@ -20,9 +20,9 @@ FILES = {
     BEST: "Most robust on validation",
     LAST_GOOD: "Last good weights",
     EXPORT: "Final weights",
-    SCORES: "This table",
+    RESULTS: "Results",
     METRICS: "Log",
-    PAGE: "Curves",
+    PAGE: "Page",
     CONFIG: "Config",
 }
 _CHOOSES_THE_BEST = {
@@ -70,14 +70,14 @@ def _holds_no_run(folder: Path) -> bool:
 
 
 def _check_replaces_nothing(folder: Path) -> None:
-    for name in (*FILES.keys() - {CONFIG}, PARTS, "wandb-run-id"):
+    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, "wandb-run-id"):
         if (folder / name).exists():
             raise InputError(f"The run would replace {folder / name}. Choose another --output.")
 
 
 def _clear_outdated(folder: Path, config: TrainConfig, resumed: Resumed) -> None:
     """An earlier end's results go. A best checkpoint by another measure gets another name."""
-    for name in (SCORES, EXPORT):
+    for name in (RESULTS, SAMPLES, CLASSES, SCORES, EXPORT):
         (folder / name).unlink(missing_ok=True)
     if (folder / BEST).exists() and not _CHOOSES_THE_BEST.isdisjoint(resumed.changed_keys(config)):
         (folder / BEST).replace(folder / f"best-until-epoch-{resumed.epochs}.ckpt")

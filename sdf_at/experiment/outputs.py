@@ -5,21 +5,30 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger, WandbLogger
 
+from sdf_at.evaluation import Results
 from sdf_at.experiment.checkpoints import CLEAN
 from sdf_at.experiment.collapse import LAST_GOOD, CollapseGuard
 from sdf_at.experiment.config import TrainConfig
-from sdf_at.experiment.final_evaluation import ClosingEvaluation
+from sdf_at.experiment.final_evaluation import evaluate_run
 from sdf_at.experiment.folder import FILES, METRICS, PAGE
 from sdf_at.experiment.loggers import CsvLog, own_loggers
 from sdf_at.experiment.resume import EXPORT, Resumed
 from sdf_at.experiment.stopping import stopping_on_sigterm
 from sdf_at.experiment.wandb_log import WandbLog, is_wanted
 from sdf_at.models import read_pickled, write_safetensors
-from sdf_at.report import SCORES, Scores, print_before_and_after, write_training_page
+from sdf_at.report import (
+    RESULTS,
+    SCORES,
+    print_report,
+    print_results,
+    verdict_for_loggers,
+    write_training_page,
+)
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
 from sdf_at.training.module import NEVER_ATTACKED
@@ -40,7 +49,8 @@ class Outputs:
         self._measurements, self._guard = measurements, guard
         self._loggers: list[Logger] = own_loggers(config, Path())  # A bad one is refused now.
         self._folder, self._tracker = Path(), cast(WandbLog | None, None)
-        self._scores: Scores | None = None
+        self._results: Results | None = None
+        self._notes: list[str] | None = None  # The last words of a run that has ended.
 
     def open(self, folder: Path, resumed: Resumed | None) -> None:
         trainer, config = self._trainer, self._config
@@ -59,7 +69,7 @@ class Outputs:
     def export_and_evaluate(self, data: LightningDataModule, notes: Sequence[str]) -> None:
         """The export, the table and the folder as a model all have the same weights."""
         trainer, module = self._trainer, self._module
-        with stopping_on_sigterm(trainer):
+        with stopping_on_sigterm(trainer), torch.compiler.set_stance("force_eager"):
             failures = list(filter(None, [self._go_back_after_a_collapse()]))
             if trainer.is_global_zero:
                 write_safetensors(module.model, self._folder / EXPORT)
@@ -70,9 +80,15 @@ class Outputs:
             elif not failures:
                 last.append(self._guard.note)
             notes = [*notes, *filter(None, last)]
-            self._scores = ClosingEvaluation(
-                trainer, module, data, self._measurements, self._folder, self._config.text()
-            ).run(notes, failures)
+            if trainer.limit_test_batches:
+                self._results = evaluate_run(
+                    trainer, module, data, self._measurements, self._folder, notes, failures,
+                    self._config.text(),
+                )  # fmt: skip
+            self._notes = [*failures, *notes]
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger) and self._results is not None:
+                logger.log_metrics(verdict_for_loggers(self._results), trainer.global_step)
 
     def close(self) -> None:
         """This also runs if the run has failed."""
@@ -81,13 +97,21 @@ class Outputs:
                 self._write_page()
         finally:
             if self._tracker is not None:
-                is_uploaded = self._scores and self._config.wandb.log_model
-                model = self._folder / EXPORT if is_uploaded else None
-                self._tracker.finish(bool(self._scores) and not self._guard.has_collapsed, model)
+                has_ended = self._notes is not None
+                model = (
+                    self._folder / EXPORT if has_ended and self._config.wandb.log_model else None
+                )
+                self._tracker.finish(has_ended and not self._guard.has_collapsed, model)
 
     def print_results(self) -> None:
-        if self._trainer.is_global_zero and self._scores is not None:
-            print_before_and_after(self._scores, self._files())
+        if self._results is not None:
+            print_results(self._results, self._files(), run=self._folder)
+        elif self._trainer.is_global_zero:
+            print_report(
+                ["With limit_test_batches 0, nothing was evaluated.\n"],
+                self._notes or [],
+                self._files(),
+            )
 
     def _go_back_after_a_collapse(self) -> str | None:
         """Returns what went wrong. Only the first process loads weights, and hands them on."""
@@ -104,18 +128,19 @@ class Outputs:
         good = read_pickled(folder / guard.result)
         self._module.load_state_dict(good["state_dict"])
         return (
-            f"{cause} This table, {EXPORT} and the folder as a model have the weights of "
+            f"{cause} The results, {EXPORT} and the folder as a model have the weights of "
             f"{guard.result}, from epoch {good['epoch'] + 1}. To go on from those, give --resume "
             f"{folder / guard.result} and the new settings."
         )
 
     def _write_page(self) -> None:
-        """A finished run that is stopped in a resume keeps the page and scores that it had."""
+        """A finished run that is stopped in a resume keeps the page and results that it had."""
         folder = self._folder
-        if (folder / METRICS).exists() and (self._scores or not (folder / SCORES).exists()):
+        had_ended = (folder / RESULTS).exists() or (folder / SCORES).exists()
+        if (folder / METRICS).exists() and (self._notes is not None or not had_ended):
             measurements = (one.measurement(self._module.threats) for one in self._measurements)
             suites = {key: label for one in measurements for key, label in one.curves.items()}
-            write_training_page(folder / PAGE, folder / METRICS, self._scores, suites)
+            write_training_page(folder / PAGE, folder / METRICS, self._results, self._notes, suites)
 
     def _files(self) -> dict[str, Path]:
         """The run's own, then those of the user's ModelCheckpoints and loggers."""

@@ -59,7 +59,7 @@ def print_summary(
         _print_row("Expected time", f"unknown, as a step could not be timed ({error})")
         return
     _print_row("Expected time", _time(estimate) + _time_at_most_steps(module, estimate))
-    is_long = (estimate.training or 0) + estimate.closing > _SECONDS_WORTH_A_NOTICE
+    is_long = (estimate.training or 0) + estimate.final > _SECONDS_WORTH_A_NOTICE
     if is_long and trainer.strategy.root_device.type == "cpu" and not epochs_done:
         print(
             "There is no GPU in use. Press Ctrl-C to stop. For a two-minute tour, run with\n"
@@ -146,12 +146,12 @@ def _time_at_most_steps(module: AdversarialTraining, estimate: Estimate) -> str:
     steps, most = module.adversary.first_steps, module.adaptive_steps
     if estimate.training is None or most <= steps:
         return ""
-    longest = estimate.training * (2 * most + 3) / (2 * steps + 3) + estimate.closing
+    longest = estimate.training * (2 * most + 3) / (2 * steps + 3) + estimate.final
     return f"; up to {format_duration(longest)} if the adversary needs all {most} steps"
 
 
 def _time(estimate: Estimate) -> str:
-    closing = f"{format_duration(estimate.closing)} for the closing evaluation"
+    final = f"{format_duration(estimate.final)} for the final evaluation"
     if estimate.training is None:
-        return f"unknown, as the data has no length; roughly {closing}"
-    return f"roughly {format_duration(estimate.training + estimate.closing)}, with {closing}"
+        return f"unknown, as the data has no length; roughly {final}"
+    return f"roughly {format_duration(estimate.training + estimate.final)}, with {final}"

@@ -49,7 +49,7 @@ class Estimate:
     """In seconds. `training` includes validation, and is None if an epoch's length is unknown."""
 
     training: float | None
-    closing: float
+    final: float
 
 
 def images_a_batch(trainer: Trainer, data: LightningDataModule) -> int:
@@ -83,17 +83,17 @@ def estimate_time(
         return min(one.samples, images or one.samples) * one.measurement(module.threats).passes
 
     validation, test = held_out
-    closing = 0.0
+    final = 0.0
     if trainer.limit_test_batches:
         has_before = module.adversarial.epochs > 0
-        closing = measuring(test * (1 + has_before))
+        final = measuring(test * (1 + has_before))
         for one in measurements:
             is_short = isinstance(one, AutoAttackCallback) and module.clean.epochs
             before = has_before * (_SUITE_FRACTION_BEFORE if is_short else 1)
-            closing += measuring(passes_of(one, test) * (1 + before))
+            final += measuring(passes_of(one, test) * (1 + before))
     images = _images_an_epoch(trainer, described, batch_size * processes)
     if images is None:
-        return Estimate(None, closing)
+        return Estimate(None, final)
 
     def epoch(pace: float) -> float:
         own = batch_size * (pace + loading.in_process) + _SECONDS_OF_LIGHTNING_A_STEP
@@ -111,7 +111,7 @@ def estimate_time(
         training += measuring(validation * (sum(left) // (trainer.check_val_every_n_epoch or 1)))
         for one in measurements:
             training += measuring(passes_of(one, validation) * _times_measured(one, sum(left)))
-    return Estimate(training, closing)
+    return Estimate(training, final)
 
 
 def _with_workers(trainer: Trainer, own: float, reading: float, workers: int) -> float:

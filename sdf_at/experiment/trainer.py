@@ -16,7 +16,13 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at.data import DataDescription
 from sdf_at.experiment.building import built_arguments
-from sdf_at.experiment.callbacks import AverageWeights, ExactResume, StopOnDivergence, TuneKernels
+from sdf_at.experiment.callbacks import (
+    AverageWeights,
+    ExactResume,
+    RefuseUnevenShards,
+    StopOnDivergence,
+    TuneKernels,
+)
 from sdf_at.experiment.checkpoints import AtomicCheckpointIO, KeepCheckpoints
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.distributed import (
@@ -26,7 +32,6 @@ from sdf_at.experiment.distributed import (
     fit_to_launcher,
     runs_on_cpu,
 )
-from sdf_at.experiment.final_evaluation import CleanOutcomes
 from sdf_at.experiment.progress import PhaseProgressBar
 from sdf_at.experiment.stopping import HoldLifeline
 from sdf_at.experiment.throughput import LogThroughput
@@ -85,7 +90,7 @@ def _callbacks(
     checkpoints: KeepCheckpoints,
 ) -> list[Callback]:
     callbacks = [WarnOfTooFewCores(), LogThroughput(), ExactResume(config.seed), StopOnDivergence()]
-    callbacks += [*watchers, CleanOutcomes()]
+    callbacks += watchers
     if config.ema:
         callbacks.append(AverageWeights(config.ema))
     # Our checkpoints come after the user's callbacks, so they hold what those made of the epoch.
@@ -106,6 +111,7 @@ def _spread_over_processes(options: dict[str, Any]) -> None:
     options["strategy"] = choose_strategy(options["strategy"], processes)
     if processes > 1:
         options["callbacks"].insert(0, HoldLifeline())  # First: another's hook may hang.
+        options["callbacks"].insert(1, RefuseUnevenShards())
     if options["sync_batchnorm"] and not any(isinstance(p, LayerSync) for p in options["plugins"]):
         options["sync_batchnorm"] = False
         if processes > 1:

@@ -1,6 +1,5 @@
 """Tables, charts, pages and the W&B workspace. Nothing here is public yet."""
 
-from sdf_at.report.compared_results import read_compared as read_compared
 from sdf_at.report.comparison import (
     comparison_table as comparison_table,
     folder_names as folder_names,
@@ -15,6 +14,7 @@ from sdf_at.report.formatting import (
     format_duration as format_duration,
     format_percent as format_percent,
 )
+from sdf_at.report.migration import SCORES as SCORES
 from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
 from sdf_at.report.paper.cautions import comparison_warnings as comparison_warnings
 from sdf_at.report.paper.section import ResultsSection as ResultsSection
@@ -24,21 +24,18 @@ from sdf_at.report.recipe import (
     describe_normalisation as describe_normalisation,
 )
 from sdf_at.report.result_files import (
+    CLASSES as CLASSES,
+    RESULTS as RESULTS,
+    SAMPLES as SAMPLES,
     read_results as read_results,
     write_evaluation as write_evaluation,
+    write_records as write_records,
 )
-from sdf_at.report.scores import (
-    SCORES as SCORES,
-    SCORES_FORMAT as SCORES_FORMAT,
-    Column as Column,
-    Scores as Scores,
-    read_scores as read_scores,
-    write_scores as write_scores,
-)
+from sdf_at.report.result_folders import ResultFolder as ResultFolder
 from sdf_at.report.shipped import shipped_table as shipped_table
+from sdf_at.report.status import verdict_for_loggers as verdict_for_loggers
 from sdf_at.report.table import Table as Table
 from sdf_at.report.terminal import (
-    print_before_and_after as print_before_and_after,
     print_report as print_report,
     print_results as print_results,
 )

@@ -12,7 +12,6 @@ from sdf_at.report.charts import COLOURS, Chart
 from sdf_at.report.formatting import format_interval, format_percent
 from sdf_at.report.status import leading_rows
 from sdf_at.report.table import Table
-from sdf_at.report.tables import radius_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +33,9 @@ class ByClass:
 
     def __init__(self, results: Results) -> None:
         self._classes = classes = results.classes
-        self._robust = [_robust(row) for row in leading_rows(results) if row.by_class]
+        whole = (row for row in leading_rows(results) if row.samples == results.clean.samples)
+        self._robust = [_robust(row) for row in whole if row.by_class]
+        self._has_more = (results.data.available or 0) > results.clean.samples
         self._clean = _Accuracy("Clean", [one.correct for one in classes])
         self._leading = (*self._robust, self._clean)[0]
         self._ranked = self._worst_first(self._leading)
@@ -48,7 +49,7 @@ class ByClass:
         if images < _FEW_IMAGES:
             found.append(
                 f"A typical class has only {images} image(s) here, so which is worst is largely "
-                "chance. Measure more with --samples."
+                f"chance.{' Measure more with --samples.' if self._has_more else ''}"
             )
         if unseen := len(self._classes) - len(self._ranked):
             found.append(f"{unseen:,} of the {len(self._classes):,} classes have no image here.")
@@ -167,7 +168,7 @@ def _robust(row: RobustAccuracy) -> _Accuracy:
     answers: dict[int, list[tuple[int, int]]] = {}
     for label, answer, count in row.by_class.confusions:
         answers.setdefault(label, []).append((answer, count))
-    return _Accuracy(f"Robust at {radius_of(row)}", row.by_class.robust, answers)
+    return _Accuracy(f"Robust at {row.radius}", row.by_class.robust, answers)
 
 
 def _name_rows(axes: "Axes", names: list[str]) -> None:

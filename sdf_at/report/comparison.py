@@ -1,24 +1,24 @@
 """Several evaluations or training runs side by side."""
 
+import itertools
 import math
 import os
 import re
 import statistics
 from collections.abc import Sequence
-from dataclasses import replace
 
-from sdf_at.evaluation import Metric
-from sdf_at.report.compared import Cell, Compared
+from sdf_at.evaluation import Metric, Status
+from sdf_at.report.cells import Cell
 from sdf_at.report.formatting import format_interval, format_number, format_value
+from sdf_at.report.result_folders import ResultFolder
 from sdf_at.report.table import Table
 
-Group = list[Compared]
+Group = list[ResultFolder]
 
 _DIFFER, _MAY_DIFFER = "The data differ", "The data may differ"
 
 
-def grouped(compared: Sequence[Compared], by_experiment: bool) -> list[Group]:
-    compared = _sharing_fingerprints(compared)
+def grouped(compared: Sequence[ResultFolder], by_experiment: bool) -> list[Group]:
     return _by_experiment(compared) if by_experiment else [[one] for one in compared]
 
 
@@ -33,6 +33,9 @@ def comparison_table(groups: Sequence[Group], names: Sequence[str]) -> Table:
     if doubt := _doubt_about_data(groups):
         sets = list(dict.fromkeys(_images_of(group[0]) for group in groups))
         rows.append([doubt, *(f"set {sets.index(_images_of(one[0])) + 1}" for one in groups)])
+    if any(one.has_failed for one in compared):
+        failed = (", ".join(f"seed {one.seed}" for one in own if one.has_failed) for own in groups)
+        rows.append(["Failed or unfinished", *failed])
     if has_seeds:
         seeds = (", ".join(one.seed for one in group) for group in groups)
         rows.append(["Seeds (mean ± standard deviation)", *seeds])
@@ -55,19 +58,17 @@ def own_warnings(groups: Sequence[Group]) -> list[str]:
     return [f"{name}: {text}" for name, one in pairs for text in one.warnings]
 
 
-def _sharing_fingerprints(compared: Sequence[Compared]) -> list[Compared]:
-    """A run that has none is taken to have the images of one whose data has the same name."""
-    known = {one.images_by_name: one.images for one in compared}
-    return [replace(one, images=known.get(one.images, one.images)) for one in compared]
-
-
-def _by_experiment(compared: Sequence[Compared]) -> list[Group]:
+def _by_experiment(compared: Sequence[ResultFolder]) -> list[Group]:
     """A seed that comes twice is a repeat, which would shrink the deviation: it stands alone."""
     groups: list[Group] = []
     for one in compared:
         for group in groups:
             same = (group[0].experiment, group[0].images) == (one.experiment, one.images)
-            if same and all(other.seed != one.seed for other in group):
+            if (
+                same
+                and _have_same_counts(one, group[0])
+                and one.seed not in (o.seed for o in group)
+            ):
                 group.append(one)
                 break
         else:
@@ -75,21 +76,24 @@ def _by_experiment(compared: Sequence[Compared]) -> list[Group]:
     return groups
 
 
-def _images_of(one: Compared) -> tuple[str, frozenset[int | None]]:
+def _have_same_counts(one: ResultFolder, other: ResultFolder) -> bool:
+    shared = one.cells.keys() & other.cells.keys()
+    return all(one.cells[label].images == other.cells[label].images for label in shared)
+
+
+def _images_of(one: ResultFolder) -> tuple[str, frozenset[int | None]]:
     return one.images, frozenset(cell.images for cell in one.cells.values())
 
 
 def _doubt_about_data(groups: Sequence[Group]) -> str | None:
-    """A run hashes its whole test split and an evaluation its samples, so those never match."""
-    compared = [one for group in groups for one in group]
-    kinds = [{one.images for one in compared if one.is_run == kind} for kind in (True, False)]
-    counts: dict[str, set[int]] = {}
-    for one in compared:
-        for label, cell in one.cells.items():
-            counts.setdefault(label, set()).update([cell.images] if cell.images else [])
-    if max([*map(len, kinds), *map(len, counts.values())]) > 1:
+    compared = [one for group in groups for one in group if one.results]
+    known = [{one.images for one in compared if one.knows_its_images == k} for k in (True, False)]
+    pairs = itertools.combinations(compared, 2)
+    if max(map(len, known)) > 1 or (
+        not all(known) and not all(_have_same_counts(*p) for p in pairs)
+    ):
         return _DIFFER
-    return _MAY_DIFFER if all(kinds) else None
+    return _MAY_DIFFER if all(known) else None
 
 
 def _text(cells: list[Cell | None], has_seeds: bool) -> str:
@@ -107,7 +111,10 @@ def _text(cells: list[Cell | None], has_seeds: bool) -> str:
         text = f"{format_number(statistics.mean(values))} ± {statistics.stdev(values):.2g}"
     if len(present) < len(cells):
         text += f", {len(present)} of the seeds"
-    return f"{text}, {first.images} images" if first.images else text
+    if first.images:
+        text += f", {first.images} images"
+    statuses = [cell.status for cell in present if cell.status]
+    return f"{text}, {min(statuses, key=list(Status).index)}" if statuses else text
 
 
 def _alone(metric: Metric, beside_seeds: bool) -> str:

@@ -22,7 +22,7 @@ from sdf_at.report.charts import Chart
 from sdf_at.report.formatting import format_number
 from sdf_at.report.html import data_url, write_page
 from sdf_at.report.pictures import triple
-from sdf_at.report.status import advice, glossary, headlines
+from sdf_at.report.status import advice, explanation, glossary, headlines
 from sdf_at.report.tables import (
     DISTANCE_NOTE,
     EFFORT_NOTE,
@@ -30,6 +30,7 @@ from sdf_at.report.tables import (
     checklist_table,
     curvature_table,
     distance_table,
+    distance_text,
     effort_tables,
     other_table,
 )
@@ -52,6 +53,8 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
         "evaluation.html",
         results=results,
         headlines=headlines(results),
+        before={},
+        explanation=explanation(results),
         advice=advice(results),
         glossary=glossary(results),
         efforts=effort_tables(results),
@@ -65,7 +68,7 @@ def write_evaluation_page(path: Path, results: Results, gallery: Sequence[Galler
         geometry=_geometry(results),
         curvature=curvature_table(results),
         others=other_table(results),
-        gallery=[_gallery_entry(item) for item in gallery],
+        gallery=[_gallery_entry(item, results) for item in gallery],
     )
 
 
@@ -120,11 +123,12 @@ def _geometry(results: Results) -> list[Chart]:
     return figures
 
 
-def _gallery_entry(item: GalleryItem) -> dict[str, Any]:
+def _gallery_entry(item: GalleryItem, results: Results) -> dict[str, Any]:
     urls = []
     for picture in triple(item.image, item.example):
         content = io.BytesIO()
         picture.save(content, "png")
         urls.append(data_url(content.getvalue(), "png"))
-    captions = [item.label, f"{item.norm} {item.distance:.3g}", item.prediction]
+    distance = distance_text(item.distance, item.norm, results)
+    captions = [item.label, f"{item.norm} {distance}", item.prediction]
     return {"pictures": list(zip(urls, captions, strict=True))}

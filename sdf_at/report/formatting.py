@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from sdf_at.evaluation import Metric
+from sdf_at.evaluation import Metric, Radius
 
 
 def format_number(value: float) -> str:
@@ -17,6 +17,17 @@ def format_percent(fraction: float) -> str:
 
 def format_value(metric: Metric) -> str:
     return (format_percent if metric.is_share else format_number)(metric.value)
+
+
+def format_distance(distance: float, radius: Radius) -> str:
+    """In the units that the radius is written in.
+
+    >>> format_distance(0.0055, Radius("linf", 8 / 255)), format_distance(0.2, Radius("linf", 0.3))
+    ('1.4/255', '0.2')
+    """
+    if str(radius).endswith("/255") and math.isfinite(distance):
+        return f"{255 * distance:.3g}/255"
+    return format_number(distance)
 
 
 def format_interval(interval: Sequence[float]) -> str:

@@ -6,13 +6,17 @@ from pathlib import Path
 from sdf_at.evaluation import Evaluation, Results
 from sdf_at.report.evaluation_page import write_evaluation_page
 from sdf_at.report.html import write_page
-from sdf_at.report.status import headlines
+from sdf_at.report.status import explanation, headlines
+from sdf_at.report.tables import details_table
 
 
 def summary_text(results: Results) -> str:
     lines = [f"Robustness of {results.model.name}"]
-    for label, figure, note, status in headlines(results):
-        lines.append(f"  {label}: {figure}{f', {status}' if status else ''} ({note})")
+    for one in headlines(results):
+        status = f", {one.status}" if one.status else ""
+        lines.append(f"  {one.label}: {one.figure}{status} ({one.note})")
+    lines += explanation(results)
+    lines += [f"  {label}: {text}" for label, text in details_table(results).rows]
     return "\n".join(lines + [f"Warning: {warning}" for warning in results.warnings])
 
 

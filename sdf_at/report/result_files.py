@@ -16,22 +16,27 @@ from sdf_at.report.evaluation_page import write_evaluation_page
 from sdf_at.report.migration import upgraded_results
 from sdf_at.report.record_files import read_record, write_record
 
-RESULTS, SAMPLES = "results.json", "samples.csv"
+RESULTS, SAMPLES, CLASSES = "results.json", "samples.csv", "classes.csv"
+_EXAMPLES_FORMAT = "1"
 
 
 def write_evaluation(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
     """Returns the files by what they are."""
-    results = evaluation.results
-    files = {"Page": folder / "report.html", "Images": folder / SAMPLES}
-    write_evaluation_page(files["Page"], results, evaluation.gallery)
+    write_evaluation_page(folder / "report.html", evaluation.results, evaluation.gallery)
+    return {"Page": folder / "report.html"} | write_records(folder, evaluation)
+
+
+def write_records(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
+    """All but the page, as a run has its own."""
+    results, files = evaluation.results, {"Images": folder / SAMPLES}
     write_text(files["Images"], as_csv(evaluation.samples))
     if by_class := ByClass(results):
-        files["Classes"] = folder / "classes.csv"
+        files["Classes"] = folder / CLASSES
         write_text(files["Classes"], as_csv(by_class.columns()))
     if evaluation.examples:
         files["Examples"] = folder / "adversarial.safetensors"
         with replacing(files["Examples"]) as file:
-            file.write(save(evaluation.examples, {"format": str(RESULTS_FORMAT)}))
+            file.write(save(evaluation.examples, {"format": _EXAMPLES_FORMAT}))
     for entry in results.robustbench:
         kind, name = "model_info" if entry.is_entry else "no_entry", file_name(results.model.name)
         path = folder / kind / entry.dataset / entry.leaderboard / f"{name}.json"
@@ -46,7 +51,8 @@ def write_evaluation(folder: Path, evaluation: Evaluation) -> dict[str, Path]:
 def read_results(path: Path) -> Results:
     """From a results.json, or from the folder that holds it."""
     file = path / RESULTS if path.is_dir() else path
-    return upgraded_results(read_record(file, Results, RESULTS_FORMAT, "result of sdf-at evaluate"))
+    results = read_record(file, Results, RESULTS_FORMAT, "result of sdf-at evaluate")
+    return upgraded_results(results, file.with_name(SAMPLES))
 
 
 def as_csv(columns: Mapping[str, Sequence[Any]]) -> str:

@@ -29,4 +29,7 @@ def shipped_table(cards: Mapping[str, Card]) -> Table:
 
 def _on_most_images(scores: Iterable[Score]) -> str:
     score = max(scores, key=lambda one: one.samples, default=None)
-    return "not run" if score is None else f"{format_percent(score.accuracy)} of {score.samples:,}"
+    if score is None:
+        return "not run"
+    text = f"{format_percent(score.accuracy)} of {score.samples:,}"
+    return f"{text}, {score.status}" if score.status else text

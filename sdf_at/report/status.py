@@ -1,12 +1,16 @@
 """Which robust accuracy is the verdict, what its status means, and how to raise it."""
 
+import shlex
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from sdf_at._core.norms import NORMS, format_radius
+from sdf_at._core.norms import NORMS
+from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import (
-    CORRUPTION_ACCURACY,
     IMAGES_TO_PUBLISH,
+    LEAST_OF_A_WHOLE_SPLIT,
+    UNION,
     Accuracy,
     Radius,
     Results,
@@ -16,7 +20,7 @@ from sdf_at.evaluation import (
     is_fully_attacked,
     worst_case_status,
 )
-from sdf_at.report.formatting import format_interval, format_percent, format_value
+from sdf_at.report.formatting import format_interval, format_percent
 
 _MEANINGS = {
     Status.TOO_HIGH: "another attack in this evaluation broke images that the suite left standing.",
@@ -26,6 +30,13 @@ _MEANINGS = {
     Status.PUBLISH: "no check casts doubt on it, the images are enough, and each survivor met all "
     "of AutoAttack, the field's standard, at this very radius.",
 }
+_ROBUST = (
+    "Robust: the images that stay correctly classified under every attack tried in that radius."
+)
+_WITHOUT_LABELS = (
+    "There are no labels, and so no accuracy. Stable: the images on which no attack changed the "
+    "model's answer, whether that is right or wrong."
+)
 _SUITES = {
     "sdf": "budgeted SDF alone",
     "auto": "SDF, then longer searches and AutoAttack's members on the doubtful images",
@@ -39,49 +50,71 @@ _SUITES = {
 
 
 class Headline(NamedTuple):
+    """One row of the verdict. `group` is the middle of its logged keys."""
+
     label: str
-    figure: str
-    note: str
+    group: str
+    accuracy: Accuracy
+    attacks: str = ""
     status: Status | None = None
+
+    @property
+    def figure(self) -> str:
+        return format_percent(self.accuracy.accuracy)
+
+    @property
+    def note(self) -> str:
+        count, interval = self.accuracy.samples, format_interval(self.accuracy.interval)
+        attacks = f"Suite {self.attacks}, " if self.attacks else ""
+        return f"{attacks}{count} images, 95% interval {interval}"
 
 
 def headlines(results: Results) -> list[Headline]:
-    """Each robust accuracy is the lowest that the attacks have proved, at a threat model."""
-
-    def interval(row: Accuracy) -> str:
-        return f"{row.samples} images, 95% interval {format_interval(row.interval)}"
-
-    clean = results.clean
-    found = [Headline("Clean accuracy", format_percent(clean.accuracy), interval(clean))]
-    inputs = f", with {results.settings['inputs']}" if "inputs" in results.settings else ""
+    """The clean accuracy, and at each threat model the worst case over all the attacks."""
+    found = [Headline("Clean accuracy", "clean", results.clean)] if results.data.is_labelled else []
+    word = robust_word(results)
+    given = f", with the surrogate {results.surrogate.name}" if results.surrogate else ""
+    given += f", with {results.settings['inputs']}" if "inputs" in results.settings else ""
     for row in leading_rows(results):
-        label, worst = f"Robust at {format_radius(row.norm, row.epsilon)}", row.worst_case
-        others = " and the other attacks here" if worst.correct < row.correct else ""
-        guide = f", with the surrogate {results.surrogate.name}" if results.surrogate else ""
-        note = f"Suite {row.suite}{others}{guide}, {interval(worst)}{inputs}"
-        status = worst_case_status(row, results)
-        found.append(Headline(label, format_percent(worst.accuracy), note, status))
+        others = " and the other attacks here" if row.worst_case.correct < row.correct else ""
+        attacks, status = f"{row.suite}{others}{given}", worst_case_status(row, results)
+        found.append(Headline(f"{word} at {row.radius}", row.norm, row.worst_case, attacks, status))
     if results.unions:
         union = min(results.unions, key=lambda one: (-list(Status).index(one.status), one.accuracy))
-        figure, note = format_percent(union.accuracy), f"Suite {union.suite}, {interval(union)}"
-        found.append(Headline(f"Robust in {union.name}", figure, note + inputs, union.status))
-    for metric in (one for one in results.other_metrics if one.key == CORRUPTION_ACCURACY):
-        note = f"Mean over 15 kinds and 5 severities, {clean.samples} images each"
-        found.append(Headline(metric.label, format_percent(metric.value), note))
-    if attacks := results.minimum_norm:
-        best = [row for row in attacks if row.norm == attacks[0].norm][-1]
-        note = f"Attack {best.attack}, {clean.correct} correct images"
-        found.append(Headline(f"Median {best.norm} distance", format_value(best.metric()), note))
+        label = f"{word} in {union.name}"
+        found.append(Headline(label, UNION, union, f"{union.suite}{given}", union.status))
     return found
+
+
+def robust_word(results: Results) -> str:
+    """With no labels, an answer that no attack changes may still be wrong."""
+    return "Robust" if results.data.is_labelled else "Stable"
+
+
+def figures_before(results: Results) -> dict[str, str]:
+    """A run's headlines from before its adversarial phase, by label."""
+    return {one.label: one.figure for one in headlines(results.before)} if results.before else {}
+
+
+def verdict_for_loggers(results: Results) -> dict[str, Any]:
+    logged: dict[str, Any] = {}
+    for one in headlines(results):
+        low, high = one.accuracy.interval
+        values = {"accuracy": one.accuracy.accuracy, "low": low, "high": high}
+        logged |= {f"verdict/{one.group}/{name}": value for name, value in values.items()}
+        if one.status:
+            logged[f"verdict/{one.group}/status"] = one.status.value
+    return logged
 
 
 def leading_rows(results: Results) -> list[RobustAccuracy]:
     """The strongest at each threat model. Results that name none have each norm's usual radius."""
 
     def preference(threat: Radius, row: RobustAccuracy) -> tuple[float, ...]:
+        distance = abs(row.epsilon - threat.epsilon)
         status = list(Status).index(worst_case_status(row, results))
-        distance, effort = abs(row.epsilon - threat.epsilon), len(row.attacked)
-        return row.norm != threat.norm, distance, -status, row.accuracy, -effort
+        strength = -status, row.quick, -row.samples, row.accuracy, -len(row.attacked)
+        return row.norm != threat.norm, distance, *strength
 
     rows = results.robust_accuracy
     norms = dict.fromkeys(row.norm for row in rows)
@@ -89,8 +122,17 @@ def leading_rows(results: Results) -> list[RobustAccuracy]:
     return [min(rows, key=partial(preference, threat)) for threat in named if threat.norm in norms]
 
 
-def advice(results: Results) -> str:
-    """What is still missing for a figure to publish, if anything."""
+def explanation(results: Results) -> list[str]:
+    """What a newcomer needs to read the verdict."""
+    statuses = dict.fromkeys(one.status for one in headlines(results) if one.status)
+    sentences = [f"{status.capitalize()}: {_MEANINGS[status]}" for status in statuses]
+    if not results.data.is_labelled:
+        return [_WITHOUT_LABELS, *sentences]
+    return [_ROBUST, *sentences] if statuses else []
+
+
+def advice(results: Results, run: Path | None = None) -> str:
+    """What is still missing for a figure to publish, if anything. `run` is a run's folder."""
     rows = [r for r in leading_rows(results) if worst_case_status(r, results) != Status.PUBLISH]
     if not rows:
         return ""
@@ -104,12 +146,31 @@ def advice(results: Results) -> str:
             "with published ones. If you report one, name the attacks that it comes from: "
             f"{', '.join(ran) or 'none ran'}."
         )
-    flags = ["--suite auto autoattack"] * bool(lacking)
-    flags += [f"--samples {IMAGES_TO_PUBLISH}"] * (not has_enough_images(results))
+    available = results.data.available or IMAGES_TO_PUBLISH
+    if available < LEAST_OF_A_WHOLE_SPLIT:
+        return (
+            f"A figure to publish needs {LEAST_OF_A_WHOLE_SPLIT} images or more, and there are "
+            f"only {available}."
+        )
+    suites, samples = "--suite auto autoattack", f"--samples {min(available, IMAGES_TO_PUBLISH)}"
+    if results.data.split == "given" or (run and "data_flags" not in results.settings):
+        return (
+            f"For a figure to publish, give sdf_at.evaluate {min(available, IMAGES_TO_PUBLISH)} "
+            'images, with suite=["auto", "autoattack"].'
+        )
+    if run is not None:
+        threats = ",".join(one.text for one in threat_models(results.settings["threat"]))
+        subject = shlex.join([str(run), *results.settings["data_flags"], "--threat", threats])
+        return f"For a figure to publish, run: sdf-at evaluate {subject} {suites} {samples}"
+    flags = [suites] if lacking else []
+    if not all(has_enough_images(row, results) for row in rows):
+        flags.append(samples)
     return f"For a figure to publish, run again with {' '.join(flags)}."
 
 
 def _meaning_of_suite(row: RobustAccuracy) -> str:
+    if row.quick and row.suite_name not in _SUITES:
+        return "the quick attacks that a run is validated by."
     if row.built_in is None:
         return f"{_SUITES.get(row.suite_name, 'a suite')}."
     ours = f", with {_SUITES[row.built_in]}" if row.built_in in _SUITES else ""

@@ -1,16 +1,17 @@
-"""The tables of an evaluation's results, and of a training run's scores."""
+"""The tables of an evaluation's results."""
 
 import math
+from collections import Counter
 
-from sdf_at._core.norms import format_radius
-from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Results, RobustAccuracy
+from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Radius, Results, RobustAccuracy
 from sdf_at.report.formatting import (
+    format_distance,
     format_interval,
     format_number,
     format_percent,
     format_value,
 )
-from sdf_at.report.scores import Scores
+from sdf_at.report.status import figures_before, headlines, leading_rows, robust_word
 from sdf_at.report.table import Table
 
 DISTANCE_NOTE = (
@@ -25,25 +26,77 @@ EFFORT_NOTE = (
 )
 
 
-def radius_of(row: RobustAccuracy) -> str:
-    return format_radius(row.norm, row.epsilon)
+def verdict_table(results: Results) -> Table:
+    before = figures_before(results)
+    rows = [
+        [
+            one.label,
+            one.status or "",
+            one.figure,
+            format_interval(one.accuracy.interval),
+            f"{one.accuracy.samples:,}",
+            *([before.get(one.label, "")] if before else []),
+        ]
+        for one in headlines(results)
+    ]
+    header = ["", "Status", "Accuracy" if results.data.is_labelled else "Images"]
+    header += ["95% interval", "Of images"] + (["Before adversarial training"] if before else [])
+    return Table("", header, rows, labels=2)
+
+
+def details_table(results: Results) -> Table:
+    """What the verdict leaves out. Of the quick estimates, only those that nothing supersedes."""
+    now, before = _details(results), _details(results.before) if results.before else {}
+    rows = [
+        [label, text, *([before.get(label, "")] if before else [])] for label, text in now.items()
+    ]
+    return Table("Details", ["", "After", "Before"] if before else ["", "Value"], rows)
+
+
+def _details(results: Results) -> dict[str, str]:
+    strong = {row.radius for row in results.robust_accuracy if not row.quick}
+    rows = [row for row in results.robust_accuracy if not (row.quick and row.radius in strong)]
+    counts, leading = Counter(row.radius for row in rows), leading_rows(results)
+    found = {}
+    for row in rows:
+        if counts[row.radius] > 1 or row not in leading:
+            images = f", {row.samples} images" if row.samples != results.clean.samples else ""
+            label = f"{robust_word(results)} at {row.radius}, by {row.suite}{images}"
+            found[label] = f"{format_percent(row.accuracy)}, {row.status}"
+    for best in {row.norm: row for row in results.minimum_norm}.values():  # The last is the best.
+        label = f"Median {best.norm} distance that fools the model"
+        found[label] = distance_text(best.metric().value, best.norm, results)
+    for name, spread in results.curvature.items():
+        found[f"{CURVATURE_LABELS[name]} of the loss"] = format_number(spread.mean)
+    return found | {one.label: format_value(one) for one in results.other_metrics if one.label}
+
+
+def distance_text(distance: float, norm: str, results: Results) -> str:
+    radii = [*results.threat_models, *(row.radius for row in results.robust_accuracy)]
+    radius = next((one for one in radii if one.norm == norm), Radius(norm, 0))
+    return format_distance(distance, radius)
 
 
 def accuracy_table(results: Results) -> Table:
     clean = results.clean
-    rows = [["none", "clean", "", *_accuracy_cells(clean), "", ""]]
+    rows = [["none", "clean", "", *_accuracy_cells(clean), "", ""]] * results.data.is_labelled
     norms = [row.norm for row in results.robust_accuracy]
     for row in sorted(results.robust_accuracy, key=lambda r: (norms.index(r.norm), r.epsilon)):
         passes = f"{row.forwards:.0f}/{row.backwards:.0f}"
-        if passes == "0/0":
+        if math.isnan(row.forwards):
+            passes = ""
+        elif passes == "0/0":
             passes = "reused" if row.epsilon and clean.correct else "none"
-        labels = [radius_of(row), row.suite, row.status.value]
-        rows.append([*labels, *_accuracy_cells(row), passes, f"{row.seconds:.1f}"])
+        labels = [str(row.radius), row.suite, row.status.value]
+        rows.append(
+            [*labels, *_accuracy_cells(row), passes, f"{row.seconds:.1f}" if passes else ""]
+        )
     rows += [
         ["union", u.suite, u.status.value, *_accuracy_cells(u), "", ""] for u in results.unions
     ]
-    header = ["Radius", "Suite", "Status", "Accuracy", "95% interval", "Passes", "Seconds"]
-    return Table(f"Accuracy on {clean.samples} images", header, rows, labels=3)
+    figure = "Accuracy" if results.data.is_labelled else "Stable"
+    header = ["Radius", "Suite", "Status", figure, "95% interval", "Images", "Passes", "Seconds"]
+    return Table("Each suite's own figure", header, rows, labels=3)
 
 
 def checklist_table(results: Results) -> Table:
@@ -72,11 +125,11 @@ def _effort_table(title: str, sweep: list[RobustAccuracy]) -> Table:
     if len(sweep) > 1:
         rows.append(["reused", *(str(row.reused) for row in sweep)])
         rows.append(["inherited", *(str(row.inherited) for row in sweep)])
-    return Table(title, ["Attack", *map(radius_of, sweep)], rows)
+    return Table(title, ["Attack", *(str(row.radius) for row in sweep)], rows)
 
 
 def _accuracy_cells(row: Accuracy) -> list[str]:
-    return [format_percent(row.accuracy), format_interval(row.interval)]
+    return [format_percent(row.accuracy), format_interval(row.interval), f"{row.samples:,}"]
 
 
 def distance_table(results: Results) -> Table:
@@ -85,14 +138,14 @@ def distance_table(results: Results) -> Table:
             row.norm,
             row.attack,
             format_percent(row.fooling_rate),
-            format_number(row.mean),
-            format_value(row.metric()),
+            distance_text(row.mean, row.norm, results),
+            distance_text(row.metric().value, row.norm, results),
             "none" if math.isnan(row.forwards) else f"{row.forwards:.0f}/{row.backwards:.0f}",
             f"{row.seconds:.1f}",
         ]
         for row in results.minimum_norm
     ]
-    title = f"Distance to the boundary, on the {results.clean.correct} correct images"
+    title = "Distance to the boundary, on the images that the model gets right"
     return Table(
         title, ["Norm", "Attack", "Fooled", "Mean", "Median", "Passes", "Seconds"], rows, 2
     )
@@ -109,17 +162,3 @@ def curvature_table(results: Results) -> Table:
 def other_table(results: Results) -> Table:
     rows = [[one.label, format_value(one)] for one in results.other_metrics if one.label]
     return Table("Other measurements", ["", "Value"], rows)
-
-
-def scores_table(scores: Scores) -> Table:
-    """A run's metrics, with a column for before its adversarial phase and one for after."""
-    rows = [
-        [row[-1].label, *(format_value(metric) if metric else "n/a" for metric in row)]
-        for row in scores.rows()
-        if row[-1]
-    ]
-    compared = ", before and after the adversarial phase" if len(scores.columns) > 1 else ""
-    header = [f"Threat model {scores.threat}" if scores.threat else ""]
-    return Table(
-        f"On {scores.split} images{compared}", header + [c.name for c in scores.columns], rows
-    )

@@ -9,50 +9,37 @@ from rich.text import Text
 from sdf_at._core.text import printable
 from sdf_at.evaluation import Results
 from sdf_at.report.by_class import ByClass
-from sdf_at.report.scores import Scores
-from sdf_at.report.status import advice, glossary, headlines
+from sdf_at.report.status import advice, explanation, headlines
 from sdf_at.report.table import Table
-from sdf_at.report.tables import (
-    DISTANCE_NOTE,
-    EFFORT_NOTE,
-    accuracy_table,
-    checklist_table,
-    curvature_table,
-    distance_table,
-    effort_tables,
-    other_table,
-    scores_table,
-)
+from sdf_at.report.tables import details_table, distance_table, verdict_table
 
 _WIDTH_IN_A_LOG = 120
 
 
-def print_before_and_after(scores: Scores, files: Mapping[str, Path]) -> None:
-    failures = [f"{text}\n" for text in scores.failures]
-    print_report([*failures, scores_table(scores)], scores.notes[len(failures) :], files)
+def print_results(results: Results, files: Mapping[str, Path], run: Path | None = None) -> None:
+    """The verdict, and then a few details. The page has all. `run` is a run's folder."""
+    data = f"{results.data.split} images of {results.data.source}"
+    verdict: list[Table | str] = [f"{text}\n" for text in results.failures]
+    verdict += [f"The verdict on {results.model.name}, for {data}", verdict_table(results)]
+    suites = "; ".join(dict.fromkeys(one.attacks for one in headlines(results) if one.attacks))
+    verdict += [*explanation(results), suites and f"Attacks: the suite {suites}."]
+    verdict += [_checklist_line(results), advice(results, run)]
+    print_report(filter(None, verdict), results.warnings, {})
+
+    details: list[Table | str] = [details_table(results)]
+    if len({row.attack for row in results.minimum_norm}) > 1:
+        details.append(distance_table(results))
+    if run is None and (by_class := ByClass(results)):
+        details += [*by_class.sentences(), ""]
+    print_report(details, [], files)
 
 
-def print_results(results: Results, files: Mapping[str, Path]) -> None:
-    """The details come first, so that the verdict is what stays on the screen."""
-    parts: list[Table | str] = [f"{results.model.name} on {_data_of(results)}\n"]
-    if results.minimum_norm:
-        parts += [distance_table(results), f"{DISTANCE_NOTE}\n"]
-    parts += [curvature_table(results), other_table(results)]
-    if efforts := effort_tables(results):
-        parts += [*efforts, f"{EFFORT_NOTE}\n"]
-    parts += [checklist_table(results), accuracy_table(results)]
-    parts += [f"{word}: {meaning}" for word, meaning in glossary(results).items()]
-    if by_class := ByClass(results):
-        parts += ["", *by_class.sentences()]
-    parts.append(f"\nThe verdict on {results.model.name}")
-    for label, figure, note, status in headlines(results):
-        parts.append(f"  {label}: {figure}{f', {status}' if status else ''} ({note})")
-    parts.append(f"{advice(results)}\n")
-    print_report(parts, results.warnings, files)
-
-
-def _data_of(results: Results) -> str:
-    return f"the first {results.clean.samples} {results.data.split} images of {results.data.source}"
+def _checklist_line(results: Results) -> str:
+    made = [check for check in results.checks if check.passed is not None]
+    failed = "; ".join(check.claim for check in made if not check.passed)
+    passed = sum(bool(check.passed) for check in made)
+    line = f"Checklist: {passed} of {len(made)} checks passed."
+    return f"{line} FAILED: {failed}." if failed else line
 
 
 def print_report(
@@ -64,7 +51,7 @@ def print_report(
     console.print()
     for part in parts:
         if isinstance(part, str):
-            console.print(Text(printable(part)))
+            console.print(Text(printable(part)), soft_wrap=True)  # A command stays one line.
         elif part.rows:
             console.print(part.rich())
     for warning in warnings:

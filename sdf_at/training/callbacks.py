@@ -11,7 +11,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor, distributed, nn
+from torch import nn
 
 from sdf_at._core.checks import check_counts, check_sizes
 from sdf_at._core.domain import Domain
@@ -36,6 +36,7 @@ from sdf_at.evaluation import (
 from sdf_at.report import distance_media
 from sdf_at.training.monitors import is_always_needed, mark_missing
 from sdf_at.training.samples import Samples
+from sdf_at.training.streams import from_every_process
 
 __all__ = ["AutoAttackCallback", "CurvatureCallback", "MinimumNormCallback"]
 
@@ -80,15 +81,9 @@ class MeasuringCallback(Callback):
             is_missing = not self._is_due(trainer, pl_module)
             mark_missing(trainer, self._prefixes(pl_module), is_missing=is_missing)
 
-    def measure_batch(
-        self, module: nn.Module, images: Tensor, labels: Tensor, *, first: bool
-    ) -> Any:
-        with torch.compiler.set_stance("force_eager"):
-            return self.measurement(threats_of(module)).run_on(module, Batch(images, labels, first))
-
     @contextmanager
     def reporting(self, summary: Summary) -> Iterator[None]:
-        """Log this and measure nothing. A run's closing job has done the work, resumably."""
+        """Log this and measure nothing. A run's final evaluation has done the work, resumably."""
         self._known = summary
         try:
             yield
@@ -160,16 +155,18 @@ class MeasuringCallback(Callback):
 
     def _measure(self, trainer: Trainer, module: LightningModule, loaders: Any) -> Summary:
         samples, outcomes = Samples(loaders, self.samples, trainer), list[Any]()
+        measurement = self.measurement(threats_of(module))
         count, turn = trainer.strategy.broadcast(len(samples)), self.batch_size * trainer.world_size
         for start in range(0, count, turn):
             stop = min(start + turn, count, len(samples))
             own = range(start + trainer.global_rank, stop, trainer.world_size)
             outcome = None
             if own:  # A process may get no image at all.
-                outcome = self.measure_batch(module, *samples.batch(own), first=own[0] == 0)
+                with torch.compiler.set_stance("force_eager"):
+                    outcome = measurement.run_on(module, Batch(*samples.batch(own), own[0] == 0))
             # Meeting after each batch, no process waits longer than another needs for one.
-            outcomes += [one for one in _from_every_process(outcome, trainer) if one is not None]
-        return self.measurement(threats_of(module)).summarize(outcomes) if outcomes else Summary([])
+            outcomes += [one for one in from_every_process(outcome) if one is not None]
+        return measurement.summarize(outcomes) if outcomes else Summary([])
 
 
 class MinimumNormCallback(MeasuringCallback):
@@ -277,7 +274,9 @@ class AutoAttackCallback(MeasuringCallback):
         radius, paper_radii = _radius_in(norm, threats), NORMS[norm].paper_radii
         radii = self.epsilons or (paper_radii if radius in paper_radii else [radius])
         check_suite(norm, radii, self.suite, domain_of(threats))
-        return SuiteAccuracy(self.suite, norm, sorted({*radii}), domain=domain_of(threats))
+        afresh = [one.radius for one in threats if one.norm == norm and one.radius in radii]
+        domain = domain_of(threats)
+        return SuiteAccuracy(self.suite, norm, sorted({*radii}), afresh=afresh, domain=domain)
 
     def disagreement(self, threats: Threats) -> str | None:
         suite = self.measurement(threats)
@@ -329,11 +328,3 @@ def _radius_in(norm: NormName, threats: Threats) -> float:
 def threats_of(module: nn.Module) -> Threats:
     """A module of the user's own has the paper's."""
     return getattr(module, "threats", [PAPER_THREAT])
-
-
-def _from_every_process(own: Any, trainer: Trainer) -> list[Any]:
-    gathered = [own] * trainer.world_size
-    if trainer.world_size > 1:
-        with torch.inference_mode(False):
-            distributed.all_gather_object(gathered, own)
-    return gathered

@@ -13,6 +13,7 @@ from torchmetrics import MeanMetric, Metric
 
 from sdf_at.evaluation import full_precision, monitoring
 from sdf_at.training.labels import classes_of
+from sdf_at.training.streams import repeats_another_process
 
 # Logged in `fit`, for the collapse guard.
 _COUNTS = ("commonest_answer", "commonest_label", "samples", "classes", "balanced_accuracy")
@@ -56,15 +57,20 @@ class CleanScores(nn.ModuleDict):
         names = ("accuracy", "loss")
         super().__init__({name: MeanMetric(nan_strategy="disable") for name in names})
         self.update({name: ClassCounts(name) for name in _COUNTS})
-        self._attribute = attribute
+        self._attribute, self._repeated = attribute, set[int]()
+
+    def begin(self, loaders: Any) -> None:
+        """Every process calls this before an epoch's first batch."""
+        numbered = enumerate(_listed(loaders))
+        self._repeated = {index for index, one in numbered if repeats_another_process(one)}
 
     def log_batch(
         self, module: LightningModule, stage: str, batch: Sequence[Tensor], index: int, loader: int
-    ) -> Tensor:
-        """Returns which images are right. The first loader's keys never have a suffix."""
+    ) -> None:
+        """The first loader's keys never have a suffix."""
         trainer = module.trainer
         loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-        real = count_before_padding(loaders, loader, index)
+        real = 0 if loader in self._repeated else count_before_padding(loaders, loader, index)
         images, classes = batch[0][:real], classes_of(batch[1][:real])
         answers, losses = classes, images.new_zeros(0)
         if len(classes):  # A process's share of the last batch can be empty.
@@ -79,6 +85,8 @@ class CleanScores(nn.ModuleDict):
         }
         if not loader and trainer.state.fn == "fit":
             updates |= dict.fromkeys(_COUNTS, (classes, answers))
+        elif not loader and trainer.testing:
+            updates["samples"] = classes, answers
         for name, values in updates.items():
             if name not in self:
                 with torch.inference_mode(False):  # Training must be able to reset it.
@@ -88,13 +96,17 @@ class CleanScores(nn.ModuleDict):
                 f"{stage}/{name}", metric, batch_size=len(classes), add_dataloader_idx=False,
                 metric_attribute=f"{self._attribute}.{name}",
             )  # fmt: skip
-        return answers == classes
+
+
+def _listed(loaders: Any) -> list[Any]:
+    if isinstance(loaders, Mapping):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
 
 
 def count_before_padding(loaders: Any, loader_index: int, batch_index: int) -> int | None:
     """How many of this batch's images are real, if a sampler evens out the shares with repeats."""
-    loaders = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
-    loader = loaders[loader_index] if isinstance(loaders, list | tuple) else loaders
+    loader = _listed(loaders)[loader_index]
     sampler: Any = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or not loader.batch_size:
         return None

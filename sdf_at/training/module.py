@@ -45,6 +45,7 @@ from sdf_at.training.schedule import (
     owed_plateau_steps,
 )
 from sdf_at.training.state import MethodState
+from sdf_at.training.streams import count_batches
 from sdf_at.training.threats import (
     adversaries_for,
     disagreement,
@@ -163,6 +164,7 @@ class AdversarialTraining(LightningModule):
         self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
         self.test_stage = "test"  # The first word of the keys that a test logs.
         self._classes = 0  # Counted at the first batch.
+        self._counted_batches = 0  # Of a loader with no length.
         self._scores = CleanScores("_scores")
         self._undo_awp: Callable[[], None] | None = None
         self._restored: dict[str, Any] = {}  # Our entry in the checkpoint that `fit` resumes.
@@ -208,10 +210,9 @@ class AdversarialTraining(LightningModule):
         with self._uncompiled():
             self._scores.log_batch(self, "val", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        """Returns which of the images are classified correctly."""
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
         with self._uncompiled():
-            return self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
+            self._scores.log_batch(self, self.test_stage, batch, batch_idx, dataloader_idx)
 
     @property
     def threat(self) -> ThreatModel:
@@ -269,7 +270,7 @@ class AdversarialTraining(LightningModule):
 
     def _move_schedule(self, batch_idx: int) -> None:
         if (schedule := self._schedule()) is not None:
-            parts, batches = self.trainer.accumulate_grad_batches, self.trainer.num_training_batches
+            parts, batches = self.trainer.accumulate_grad_batches, self._batches
             schedule.move_to(self.current_epoch, batch_idx // parts, batches / parts)
 
     # Lightning's other hooks, in the order in which they come.
@@ -317,11 +318,9 @@ class AdversarialTraining(LightningModule):
 
     def on_train_start(self) -> None:
         trainer = self.trainer
+        self._counted_batches = 0
         if trainer.num_training_batches == math.inf and self._changes_within_an_epoch():
-            raise InputError(
-                "The training loader has no length, which a schedule or a ramp that moves at every "
-                "step needs. Give its number of batches as the Trainer's limit_train_batches."
-            )
+            self._counted_batches = count_batches(trainer.train_dataloader)
         for optimizer in trainer.optimizers:
             if isinstance(optimizer, Muon):
                 optimizer.follow_precision(trainer.precision, self.device)
@@ -356,6 +355,12 @@ class AdversarialTraining(LightningModule):
     def on_validation_model_train(self) -> None:
         """By default Lightning restores only the flags, and a LoRA layer needs the call."""
         set_modes(self, self._modes)
+
+    def on_validation_start(self) -> None:
+        self._scores.begin(self.trainer.val_dataloaders)
+
+    def on_test_start(self) -> None:
+        self._scores.begin(self.trainer.test_dataloaders)
 
     def on_train_epoch_end(self) -> None:
         if (schedule := self._schedule()) is not None:
@@ -412,7 +417,7 @@ class AdversarialTraining(LightningModule):
         return not all(kind.__module__.startswith("sdf_at.") for kind in kinds)
 
     def _context(self, threat: ThreatModel, batch: Sequence[Tensor], batch_idx: int) -> Context:
-        place, batches = self.place, self.trainer.num_training_batches
+        place, batches = self.place, self._batches
         progress = (place.done + batch_idx / batches) / place.phase.epochs
         end_of_step = (place.done + (batch_idx + 1) / batches) / place.phase.epochs
         indices, size = None, None
@@ -477,6 +482,11 @@ class AdversarialTraining(LightningModule):
         }
         log_epoch_means(self, own | metrics, len(wrong))
         return loss
+
+    @property
+    def _batches(self) -> float:
+        """In an epoch. Infinite if that is not known."""
+        return self._counted_batches or self.trainer.num_training_batches
 
     def _changes_within_an_epoch(self) -> bool:
         if self.ramp and self.adversarial.epochs:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, default_collate
 from sdf_at.data import ImageSet, fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.training.indices import reads_by_index
 from sdf_at.training.labels import classes_of
+from sdf_at.training.streams import first_of_all_streams
 
 _IMAGES_TO_SHOW_ORDER = 64
 _MOST_ROWS = 20_000_000  # A sampler may have no end.
@@ -31,7 +32,7 @@ class Samples:
         loader, self._source = _first_loader(loaders), source
         self._dataset: Any = getattr(loader, "dataset", None)
         self._collate = getattr(loader, "collate_fn", None) or default_collate
-        self._is_loaded = False
+        self._is_loaded, self._most = False, most
         with isolate_rng(include_cuda=False):  # A random sampler then draws alike everywhere.
             torch.default_generator.manual_seed(0)
             if isinstance(self._dataset, ImageSet) and not isinstance(loader, DataLoader):
@@ -47,6 +48,8 @@ class Samples:
                 batches = (self._through_hooks(batch)[:2] for batch in loader)
                 pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
                 self._rows, self._is_loaded = list(itertools.islice(pairs, most)), True
+                if isinstance(source, Trainer):
+                    self._rows = first_of_all_streams(self._rows, most)
                 if len(self) == most and self._seem_sorted():
                     rank_zero_warn(
                         f"The loader seems to be sorted by class, so its first {most} images, on "
@@ -60,7 +63,22 @@ class Samples:
     def __len__(self) -> int:
         return len(self._rows)
 
-    def batch(self, places: Iterable[int]) -> tuple[Tensor, Tensor]:
+    @property
+    def rows(self) -> Tensor:
+        """Their indices in the data set, or else their places."""
+        if isinstance(self._dataset, ImageSet) and not self._is_loaded:
+            return self._dataset.rows[list(self._rows)]
+        are_indices = all(isinstance(row, int) for row in self._rows)
+        return torch.tensor(self._rows) if are_indices else torch.arange(len(self))
+
+    @property
+    def available(self) -> int | None:
+        """How many the loader has, if that is known."""
+        if len(self) < self._most:
+            return len(self)
+        return len(self._dataset) if isinstance(self._dataset, ImageSet) else None
+
+    def batch(self, places: Iterable[Any]) -> tuple[Tensor, Tensor]:
         rows = [self._rows[place] for place in places]
         if self._is_loaded:
             images, labels = default_collate(rows)

@@ -14,7 +14,7 @@ def test_sdf_is_nearer_and_better_aligned_than_deepfool(shared, cifar, name):
     images, labels = (part[:16] for part in cifar)
     results = [
         deepfool(model, images, labels),
-        superdeepfool(model, images, labels),
+        superdeepfool(model, images, labels, budget=None),
         superdeepfool(model, images, labels, budget=20),
     ]
     assert all(result.success.all() for result in results)

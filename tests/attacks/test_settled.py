@@ -3,6 +3,7 @@ import torch
 
 from benchmarks import subjects
 from sdf_at.attacks import AttackResult, deepfool, superdeepfool
+from sdf_at.models import load_model
 from tests.helpers import Function, classify, linear
 
 
@@ -46,3 +47,16 @@ def test_more_passes_do_little_for_the_settled_images_of_a_smooth_network(shared
     short, long = (superdeepfool(model, images, budget=budget) for budget in (20, 100))
     assert short.settled.float().mean() > 0.8
     assert (short.distance / long.distance)[short.settled].median() < 1.005
+
+
+def test_the_default_goes_on_only_where_twenty_steps_have_not_settled():
+    model, images = load_model("mnist-linf"), (torch.rand(3, 1, 28, 28) > 0.8).float()
+    default, short, long = (superdeepfool(model, images, budget=b) for b in ("auto", 20, 100))
+    assert not short.settled.all() and (default.backwards > 20)[~short.settled].all()
+    nearest = short.distance.where(short.settled, short.distance.minimum(long.distance))
+    torch.testing.assert_close(default.distance, nearest, rtol=0.15, atol=0)
+    assert (default.distance <= short.distance).all()
+    flat, points = linear(64, 4), torch.rand(4, 1, 8, 8)
+    assert superdeepfool(flat, points).backwards.max() <= 20
+    published = superdeepfool(flat, points, budget=None)
+    assert torch.equal(superdeepfool(flat, points, iterations=50).backwards, published.backwards)

@@ -13,7 +13,7 @@ from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.rand_augment import rand_augment
 from sdf_at.training import AdversarialTraining, Phase
-from tests.data.readers.test_reading import make_folders
+from tests.data.readers.test_reading import all_different, make_folders
 from tests.helpers import linear
 
 IMAGES = ImageSet(torch.rand(21, 3, 5, 6), torch.arange(21), torch.arange(21))
@@ -109,7 +109,7 @@ def test_workers_stay_through_a_fit_and_batches_know_their_indices(tmp_path):
             workers.append({child.pid for child in multiprocessing.active_children()} - before)
 
     before, workers = {child.pid for child in multiprocessing.active_children()}, []
-    root = str(make_folders(tmp_path, count=5))
+    root = str(all_different(make_folders(tmp_path, count=5)))
     data = ImageData(root=root, batch_size=3, image_size=8, workers=1, random_resized_crop=True)
     module = Noting(linear(192, 2), clean=Phase(3, 0.1), adversarial=Phase(0, 0.1))
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)

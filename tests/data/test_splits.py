@@ -13,15 +13,22 @@ from sdf_at import InputError
 from sdf_at.cli import main
 from sdf_at.data import ImageData, ImageSet, in_model_order, split_to_evaluate
 from sdf_at.models import Card
-from tests.data.readers.test_reading import LABELS, PIXELS, make_folders, read, write_parquet
+from tests.data.readers.test_reading import (
+    LABELS,
+    PIXELS,
+    all_different,
+    make_folders,
+    read,
+    write_parquet,
+)
 
 SYNSETS = ["n01440764", "n02102040", "n03888257"]
 
 
 def save_splits(path, **counts):
-    arrays = {}
+    arrays, random = {}, np.random.default_rng(0)
     for split, count in counts.items():
-        arrays[f"{split}_images"] = np.resize(PIXELS, (count, *PIXELS.shape[1:]))
+        arrays[f"{split}_images"] = random.integers(256, size=(count, 5, 7, 3), dtype=np.uint8)
         arrays[f"{split}_labels"] = np.resize(LABELS, count)
     np.savez(path / "set.npz", **arrays)
     return str(path / "set.npz")
@@ -136,7 +143,7 @@ def test_classes_are_put_in_the_model_s_order(names, model_names, classes, label
 
 
 def test_fine_tuning_on_synset_folders_keeps_imagenet_s_head(tmp_path):
-    data = ImageData(root=str(make_folders(tmp_path, SYNSETS)))
+    data = ImageData(root=str(all_different(make_folders(tmp_path, SYNSETS))))
     assert data.describe().classes == 3
     data = data.for_model(4, 1.0, "bilinear", channels=1, class_names=list(map(str, range(1000))))
     data.setup("fit")
@@ -150,7 +157,7 @@ def test_one_picture_is_evaluated_against_the_model_s_answer(tmp_path, capsys):
     assert main(["evaluate", "wrn-10-4-sdf", *flags.split()]) == 0
     results = json.loads((tmp_path / "results.json").read_text())
     terminal = " ".join("".join(capsys.readouterr()).split())
-    for words in ("the model's own answer", "channel is repeated"):
-        assert words in " ".join(results["warnings"]) and words in terminal
+    assert results["clean"]["accuracy"] is None and "Stable at l2 0" in terminal
+    assert "Clean accuracy" not in terminal and "channel is repeated" in terminal
     with pytest.raises(InputError, match="is one picture"):
         ImageData(root=str(picture)).describe()

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from PIL import Image
 
 from sdf_at import InputError
 from sdf_at._core.data_fingerprint import DataFingerprint
-from sdf_at.data import ImageData, change_notes, leak_notes, split_to_evaluate, three_splits
+from sdf_at.data import ImageData, change_notes, split_to_evaluate, three_splits, unseen_images
 from sdf_at.data.holding_out import _counts_by_key
 from sdf_at.models import Card
 from tests.data.readers.test_reading import read
@@ -132,10 +133,10 @@ def test_another_pool_of_the_same_size_is_scored_whole(tmp_path):
     assert len(split_to_evaluate(other, "test", notes, card)) == 60 and not notes
 
 
-def test_the_training_folder_is_not_scored_in_silence(tmp_path):
+def test_the_training_folder_is_not_scored_as_test_images(tmp_path):
     add(tmp_path / "train", range(60)), add(tmp_path / "test", range(60, 66))
-    split_to_evaluate(read(tmp_path / "train"), "test", notes := [], card_of(opened(tmp_path)))
-    assert "flatter" in notes[0]
+    with pytest.raises(InputError, match="was trained on these images"):
+        split_to_evaluate(read(tmp_path / "train"), "test", [], card_of(opened(tmp_path)))
 
 
 def test_a_resume_that_would_test_on_training_images_is_refused(tmp_path):
@@ -200,9 +201,13 @@ def test_overlap_between_any_two_splits_is_reported(tmp_path):
         "1 of the 6 extra images is also among the training images",
     ]
     splits = read(tmp_path)
-    assert "2 of the 9" in leak_notes(splits.test, splits, "test", Card())[0]
-    alone, card = read(tmp_path / "test"), Card(class_names=list("abc"), data=record)
-    assert "trained on 3" in leak_notes(alone.pool, alone, "test", card)[0]
+    notes, alone = [], read(tmp_path / "test")
+    assert len(unseen_images(splits.test, splits, "test", Card(), notes)) == 7
+    card = Card(class_names=list("abc"), data=record)
+    assert len(unseen_images(alone.pool, alone, "test", card, notes)) == 6
+    older = Card(class_names=list("abc"), data=replace(record, seen=""))
+    assert len(unseen_images(alone.pool, alone, "test", older, notes)) == 9
+    assert "2 of the 9" in notes[0] and "3 of the 9" in notes[1] and "trained on 3" in notes[2]
 
 
 def test_an_unpacked_copy_is_not_reused_for_other_content_of_the_same_size_and_date(tmp_path):

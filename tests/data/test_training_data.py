@@ -145,11 +145,12 @@ def test_crops_are_taken_from_the_whole_photo(tmp_path):
     photo = np.zeros((8, 64, 3), np.uint8)
     photo[:, :20] = photo[:, -20:] = 255  # A centre crop is black.
     for path in tmp_path.rglob("*.png"):
+        photo[4, 32] = "test" in path.relative_to(tmp_path).parts  # No copy of a training image.
         Image.fromarray(photo).save(path)
     data = ImageData(root=str(tmp_path), image_size=8, random_resized_crop=0.05, workers=0)
     data.setup("fit")
     assert next(iter(data.train_dataloader()))[0].max() == 1
-    assert next(iter(data.test_dataloader()))[0].max() == 0
+    assert next(iter(data.test_dataloader()))[0].max() < 0.01
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ from sdf_at import InputError, ThreatModel
 from sdf_at.cli import main
 from sdf_at.evaluation import Status, robust_accuracy
 from sdf_at.models import load_model
-from sdf_at.report import full_picture, read_results
-from sdf_at.report.compared_results import read_compared
+from sdf_at.report import ResultFolder, full_picture, read_results
 from sdf_at.training import (
     PGD,
     AdversarialTraining,
@@ -102,7 +101,9 @@ def test_l1_has_the_library_s_own_settings(monkeypatch):
         return images, labels
 
     monkeypatch.setattr(AutoAttack, "run_standard_evaluation", note)
-    verdict = robust_accuracy(linear(16, 10), torch.rand(2, 1, 4, 4), threat="l1:1")
+    verdict = robust_accuracy(
+        linear(16, 10), torch.rand(2, 1, 4, 4), threat="l1:1", suite="autoattack"
+    )
     assert seen == {("L1", 5, 5)} and len(verdict.attacked) == 4 and not verdict.reduced
 
 
@@ -142,7 +143,7 @@ def test_compare_tells_masks_apart(tmp_path):
         threat = ThreatModel("linf", 0.6, (LOW, HIGH), mask)
         options = {"measure": "robust_accuracy", "suite": "sdf", "progress": False}
         report = sdf_at.evaluate(one_logit(), ROWS[:4], threat=threat, **options)
-        return read_compared(report.save(tmp_path / name))
+        return ResultFolder.read(report.save(tmp_path / name))
 
     first, second = compared("first", MASK), compared("second", MASK.roll(1))
     assert first.images != second.images and "a mask" in first.data

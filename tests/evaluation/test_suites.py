@@ -3,9 +3,10 @@ import torch
 from pyautoattack import AutoAttack
 
 from benchmarks.referee import Counted
-from sdf_at import InputError
+from sdf_at import InputError, ThreatModel
 from sdf_at._core.norms import distance_between
 from sdf_at.evaluation import minimum_norm, robust_accuracy, robust_accuracy_sweep
+from sdf_at.evaluation.autoattack import Member, run_member
 from sdf_at.evaluation.suites import SUITES
 from tests.helpers import Function, classify, closed_form, linear, small_cnn
 
@@ -18,7 +19,9 @@ def test_autoattack_is_the_library_s(norm, library_norm):
     model = small_cnn(10).eval()
     labels = classify(model, IMAGES)
     epsilon = float(minimum_norm(model, IMAGES, norm=norm).distance.mean())
-    verdict = robust_accuracy(model, IMAGES, labels, norm=norm, epsilon=epsilon, seed=7)
+    verdict = robust_accuracy(
+        model, IMAGES, labels, norm=norm, epsilon=epsilon, seed=7, suite="autoattack"
+    )
     library = AutoAttack(model, norm=library_norm, eps=epsilon, seed=7)
     assert torch.equal(verdict.adversarial, library.run_standard_evaluation(IMAGES, labels)[0])
     assert 0 < verdict.accuracy < 1 and verdict.suite == "autoattack"
@@ -59,7 +62,9 @@ def test_suite_is_reduced_where_part_cannot_run(classes, shape):
     exact = closed_form(model, images, "l2")
     epsilon = float(exact.sort().values[4:6].mean())
     verdict = robust_accuracy(model, images, epsilon=epsilon)
-    assert verdict.suite == "autoattack (reduced)" and torch.equal(verdict.robust, exact > epsilon)
+    assert verdict.suite == "sdf+autoattack (reduced)" and torch.equal(
+        verdict.robust, exact > epsilon
+    )
 
 
 @pytest.mark.parametrize("suite", ["apgd", "sdf"])
@@ -123,3 +128,15 @@ def test_precision_and_random_state_are_set_aside_and_restored(request):
 def test_bad_arguments(options, cause):
     with pytest.raises(InputError, match=cause):
         robust_accuracy(linear(64, 4), IMAGES, **options)
+
+
+@pytest.mark.parametrize("norm", ["l2", "l1", "linf"])
+def test_square_runs_at_every_size_and_stays_inside_the_radius(norm):
+    for height, width in [(4, 4), (4, 9), (9, 5), (13, 6), (14, 14), (24, 24), (32, 48), (48, 10)]:
+        model, images = linear(height * width, 4), torch.rand(3, 1, height, width)
+        examples = run_member(
+            Member("square", steps=20), model, images, classify(model, images), classes=4, seed=0,
+            threat=ThreatModel(norm, 0.01), device=images.device, batch_size=3,
+        )  # fmt: skip
+        assert examples.shape == images.shape
+        assert (distance_between(examples, images, norm) < 0.0101).all()

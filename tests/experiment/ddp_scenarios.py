@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningDataModule, Trainer
+from torch.utils.data import DataLoader, IterableDataset
 
 from sdf_at.cli import main
 from sdf_at.training import Adversary
@@ -38,6 +39,39 @@ class SaveEachRank(Callback):
     def on_train_end(self, trainer, pl_module):
         weights = {name: weight.detach() for name, weight in pl_module.named_parameters()}
         torch.save(weights, f"{self.prefix}-{trainer.global_rank}.pt")
+
+
+class Diagonal(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(torch.nn.Flatten(), torch.nn.Linear(64, 10, bias=False))
+        torch.nn.init.eye_(self[1].weight)
+
+
+class Stream(IterableDataset):
+    """`Diagonal` is robustly right on all of it or, with a shift, on none."""
+
+    def __init__(self, count, shift=0):
+        self.count, self.shift = count, shift
+
+    def __iter__(self):
+        for row in range(self.count):
+            yield torch.eye(64)[row % 10].view(1, 8, 8), (row + self.shift) % 10
+
+
+class Streams(LightningDataModule):
+    num_classes = 10
+
+    def __init__(self, sharing: str):
+        super().__init__()
+        self.sharing = sharing
+
+    def train_dataloader(self):
+        more = 10 * self.trainer.global_rank if self.sharing == "uneven" else 0
+        return DataLoader(Stream(20 + more), 10)
+
+    def val_dataloader(self):
+        shift = self.trainer.global_rank if self.sharing == "shards" else 0
+        return DataLoader(Stream(20, shift), 10)
 
 
 def counts(samples):
@@ -100,17 +134,24 @@ def run(root):
             f"--trainer.sync_batchnorm={sync}",
         )
     train("exact", *EXACT, "--trainer.sync_batchnorm=true")
-    train("closing-whole", *CLOSING)
-    # In the second turn, each process is about to start an AutoAttack part.
+    closing = [*CLOSING, "--callbacks.autoattack_l2.samples=7"]
+    train("closing-whole", *closing)
+    # Each process is about to start its second AutoAttack part.
     with (
-        watching_parts(torch.distributed.get_rank(), crash) as finished,
+        watching_parts(1, crash) as finished,
         contextlib.suppress(CrashError),
     ):
-        train("closing", *CLOSING)
+        train("closing", *closing)
     torch.distributed.barrier()
     with watching_parts() as redone:
         main(["train", "--resume", str(root / "closing")])
     notes["closing"] = [len(finished), len(redone)]
+    for sharing in ("shards", "same", "uneven"):
+        data = {"class_path": f"{__spec__.name}.Streams", "init_args": {"sharing": sharing}}
+        flags = [f"--data={json.dumps(data)}", f"--model.network={__spec__.name}.Diagonal"]
+        flags += ["--model.clean.learning_rate=1e-9", "--model.adversarial.learning_rate=1e-9"]
+        flags += ["--callbacks.minimum_norm={samples: 100, epsilon: 0.1}"]
+        notes[sharing] = train(sharing, *flags, "--trainer.limit_test_batches=1.0")
     os.environ["SABOTAGE"] = "nan 5"
     notes["nan"] = train("nan", SABOTAGE)
     (root / f"notes-{torch.distributed.get_rank()}.json").write_text(json.dumps(notes))

@@ -1,9 +1,9 @@
-"""Watch, and break off, the AutoAttack parts of a run's closing evaluation."""
+"""Watch, and break off, the AutoAttack parts of a run's final evaluation."""
 
 import contextlib
 from unittest import mock
 
-from sdf_at.training.callbacks import AutoAttackCallback
+from sdf_at.evaluation import SuiteAccuracy
 
 # Three parts for each of the two columns.
 CLOSING = ["--callbacks.autoattack_l2.samples=5", "--callbacks.autoattack_l2.batch_size=2"]
@@ -15,14 +15,14 @@ CLOSING += ["--model.network=tests.releases.own_network.OwnNetwork", "--model.ne
 @contextlib.contextmanager
 def watching_parts(finish=None, then=None):
     """Yields the sizes of the parts that this process finishes. After `finish`, calls `then`."""
-    finished, measure = [], AutoAttackCallback.measure_batch
+    finished, measure = [], SuiteAccuracy.measure
 
-    def watched(self, model, images, labels, **options):
+    def watched(self, model, batch):
         if len(finished) == finish:
             then()
-        record = measure(self, model, images, labels, **options)
-        finished.append(len(images))
+        record = measure(self, model, batch)
+        finished.append(len(batch.images))
         return record
 
-    with mock.patch.object(AutoAttackCallback, "measure_batch", watched):
+    with mock.patch.object(SuiteAccuracy, "measure", watched):
         yield finished

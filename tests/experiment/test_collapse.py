@@ -5,9 +5,9 @@ import pytest
 
 from sdf_at.cli import main
 from sdf_at.models import load_model, read_pickled
-from sdf_at.report import read_scores
+from sdf_at.report import read_results
 from tests.experiment.collapsing import ONE_STEP, PARTS
-from tests.helpers import same_weights, train, weights_of
+from tests.helpers import said_by, same_weights, train, weights_of
 from tests.processes import results_of_two_ranks
 
 
@@ -21,15 +21,14 @@ def last_epoch(folder):
 
 
 def notes_of(folder):
-    return " ".join(read_scores(folder).notes)
+    return " ".join(said_by(folder))
 
 
 def assert_ended_with_the_best(folder):
     assert last_epoch(folder) == 3 and load_model(folder / "last.ckpt").network.ripple > 0
     assert same_weights(weights_of(folder), load_model(folder / "best.ckpt").network.state_dict())
     assert weights_of(folder)["ripple"] == load_model(folder).network.ripple == 0
-    after = {figure.key: figure.value for figure in read_scores(folder).columns[-1].figures}
-    assert after["linf/robust_accuracy"] > 0.5
+    assert read_results(folder).robust_accuracy[0].accuracy > 0.5
     assert "collapsed by epoch 4" in notes_of(folder) and "best.ckpt" in notes_of(folder)
 
 

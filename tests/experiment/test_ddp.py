@@ -8,12 +8,14 @@ import sys
 import pytest
 import torch
 
-from sdf_at.report import read_scores
+from sdf_at.cli import main
+from sdf_at.report import read_results
 from tests.experiment import ddp_scenarios
 from tests.helpers import (
     ROOT,
     TINY_CONFIG,
     checkpoint,
+    figures_of,
     resume,
     same_weights,
     series,
@@ -77,8 +79,8 @@ def test_two_processes_train_as_one(root, tmp_path):
         assert dict(series(root / "exact", key)) == pytest.approx(
             dict(series(alone, key)), rel=1e-3
         )
-    clean = [read_scores(folder).columns[-1].figures[0] for folder in (root / "exact", alone)]
-    assert clean[0].outcomes == clean[1].outcomes and set(clean[0].outcomes) == {"0", "1"}
+    images = [read_results(folder).data for folder in (root / "exact", alone)]
+    assert images[0] == images[1]
 
 
 def test_non_finite_loss_on_one_process_stops_both(root):
@@ -86,10 +88,33 @@ def test_non_finite_loss_on_one_process_stops_both(root):
     assert checkpoint(root / "nan")["epoch"] == 0
 
 
-def test_the_closing_evaluation_keeps_its_finished_parts(root):
+def test_the_final_evaluation_keeps_its_finished_parts(root):
     first, second = (notes(root, rank)["closing"] for rank in range(2))
-    assert first[0] + second[0] == 1 and first[1] + second[1] == 5
-    assert read_scores(root / "closing") == read_scores(root / "closing-whole")
+    assert first[0] + second[0] == 2 and first[1] + second[1] == 6
+    assert figures_of(root / "closing") == figures_of(root / "closing-whole")
+
+
+def test_the_final_evaluation_has_the_outcomes_of_the_command(root, tmp_path):
+    flags = ["--samples=7", "--batch_size=2", "--suite=sdf", "--measure=robust_accuracy"]
+    flags += ["--threat=l2:0.3", "--l2=0.1", f"--output={tmp_path}"]
+    assert main(["evaluate", str(root / "closing"), *flags]) == 0
+    own, again = read_results(root / "closing"), read_results(tmp_path)
+    assert own.data.sha256 == again.data.sha256 and own.clean == again.clean
+    outcomes = [[r.outcomes for r in x.robust_accuracy if r.suite == "sdf"] for x in (own, again)]
+    assert outcomes[0] == outcomes[1] and len(outcomes[0]) == 2
+
+
+@pytest.mark.parametrize(("sharing", "images", "accuracy"), [("shards", 40, 0.5), ("same", 20, 1)])
+def test_each_image_of_a_stream_counts_once(root, sharing, images, accuracy):
+    results = read_results(root / sharing)
+    for row in (results.clean, results.robust_accuracy[0], results.before.robust_accuracy[0]):
+        assert (row.samples, row.accuracy) == (images, accuracy)
+    for key in ("val/samples", "val/l2/samples", "test/samples"):
+        assert series(root / sharing, key)[-1][1] == images
+
+
+def test_uneven_training_shards_are_refused(root):
+    assert [notes(root, rank)["uneven"] for rank in range(2)] == [2, 2]
 
 
 def test_resume_on_another_number_of_devices(root, tmp_path):
@@ -102,5 +127,5 @@ def test_devices_flag_starts_its_own_processes(root, tmp_path):
     command = [sys.executable, ROOT / "train.py", "--config", TINY_CONFIG, "--trainer.devices", "2"]
     output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=600)
     (folder,) = (tmp_path / "checkpoints").iterdir()
-    assert output.count("before and after") == 1
+    assert output.count("The verdict on") == 1
     assert same_weights(weights_of(folder), weights_of(root / "whole"))

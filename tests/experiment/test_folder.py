@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 from sdf_at.models import load_model
-from sdf_at.report import read_scores
+from sdf_at.report import read_results
 from tests.helpers import (
     SABOTAGE,
     TINY_CONFIG,
@@ -44,7 +44,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("name", ["model.safetensors", "metrics.csv", "scores.json"])
+@pytest.mark.parametrize("name", ["model.safetensors", "metrics.csv", "results.json"])
 def test_a_run_replaces_no_file_of_the_user_s(name, tmp_path, fails):
     (tmp_path / name).write_text("mine")
     assert name in fails("train", "--config", TINY_CONFIG, "--output", tmp_path)
@@ -131,7 +131,7 @@ def test_results_do_not_outlive_their_settings(run, monkeypatch):
     with pytest.raises(CrashError):
         resume(run, SABOTAGE, "--threat=l2:0.1", "--model.adversarial.epochs=3")
     assert not any(
-        (run / name).exists() for name in ("model.safetensors", "scores.json", "best.ckpt")
+        (run / name).exists() for name in ("model.safetensors", "results.json", "best.ckpt")
     )
     assert (run / "best-until-epoch-4.ckpt").read_bytes() == best
 
@@ -240,4 +240,4 @@ def test_a_model_that_finds_a_rare_class_has_not_failed(tmp_path):
     accuracy, balanced = (
         series(tmp_path, f"val/{key}")[-1][1] for key in ("accuracy", "balanced_accuracy")
     )
-    assert accuracy < 0.92 and balanced > 0.7 and not read_scores(tmp_path).failures
+    assert accuracy < 0.92 and balanced > 0.7 and not read_results(tmp_path).failures

@@ -14,7 +14,7 @@ import torch
 import yaml
 
 from sdf_at.cli import main
-from sdf_at.report import read_scores
+from sdf_at.report import read_results
 from sdf_at.training import AdversarialTraining
 from tests.experiment.own_parts import Cifar
 from tests.helpers import (
@@ -24,6 +24,7 @@ from tests.helpers import (
     checkpoint,
     crash,
     resume,
+    said_by,
     same_weights,
     series,
     train,
@@ -81,16 +82,16 @@ def test_a_lab_s_own_parts_on_two_processes_survive_a_kill(shared, tmp_path):
     logits = AdversarialTraining.load_from_checkpoint(killed / "last.ckpt").eval()(images)
     loss = torch.nn.functional.cross_entropy(logits, labels).item()
     assert series(killed, "test/loss")[-1][1] == pytest.approx(loss, rel=1e-5)
-    assert [column.name for column in read_scores(killed).columns] == ["Before", "After"]
+    assert read_results(killed).before is not None
 
 
 def test_own_data_on_one_process_resumes_and_is_split_once(tmp_path, monkeypatch, capsys):
     whole = train(tmp_path / "whole", *NOISE)
     output = capsys.readouterr().out
     assert "measured on its validation images" in output
-    assert "not test figures" in read_scores(whole).notes[0]
+    assert "not test figures" in said_by(whole)[0]
     for text in (output, (whole / "report.html").read_text()):
-        assert "On validation images, before" in text and "On test images" not in text
+        assert "validation images of" in text and "test images of" not in text
     assert config_of(whole)["data"]["init_args"] == {
         "images": 40,
         "batch_size": 8,

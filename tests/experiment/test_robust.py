@@ -16,7 +16,7 @@ from sdf_at import ThreatModel
 from sdf_at.cli import main
 from sdf_at.experiment.autoconfig import are_drawn, keep_their_class_when_flipped, radius_warnings
 from sdf_at.models import load_model, read_pickled
-from sdf_at.report import read_scores
+from sdf_at.report import read_results
 from sdf_at.training import OnePass, SuperDeepFool
 from sdf_at.training.curriculum import AdaptiveSteps
 from tests.experiment.collapsing import ONE_STEP, PARTS
@@ -41,7 +41,7 @@ def test_it_needs_only_data_and_a_threat_model(tmp_path, capsys, fails):
     assert (
         config["model"]["mean"] == pytest.approx([0.305], abs=0.01) and not config["data"]["flip"]
     )
-    assert read_scores(tmp_path / "a").columns[-1].figures[0].value > 0.85
+    assert read_results(tmp_path / "a").clean.accuracy > 0.85
     resume(tmp_path / "a", "--model.adversarial.epochs=3")
     tuned = robust(
         tmp_path / "b", "--threat=l2:0.5", "--finetune", tmp_path / "a", "--data.batch_size=100"
@@ -50,7 +50,7 @@ def test_it_needs_only_data_and_a_threat_model(tmp_path, capsys, fails):
         100,
         False,
     )
-    assert read_scores(tmp_path / "b").columns[-1].figures[0].value > 0.85
+    assert read_results(tmp_path / "b").clean.accuracy > 0.85
     assert "--threat" in fails("train", "--config=robust", *QUICK)
 
 
@@ -60,7 +60,7 @@ def test_a_network_of_ones_own_gets_an_optimiser_that_suits_any(tmp_path):
     for _ in range(2):  # As a job that is requeued.
         config = robust(tmp_path, *flags)
     assert config["model"]["optimizer"]["class_path"].endswith("AdamW") and config["data"]["flip"]
-    assert read_scores(tmp_path).columns[-1].figures[0].value > 0.6
+    assert read_results(tmp_path).clean.accuracy > 0.6
 
 
 def test_flips_suit_photos_but_not_digits_text_or_arrows():
@@ -191,9 +191,9 @@ def test_a_ruined_run_says_so_first_and_keeps_its_last_good_weights(tmp_path, ca
         0
         < out.index("Training failed: it has ruined")
         < out.index("--model.ramp")
-        < out.index("On test")
+        < out.index("The verdict on")
     )
-    assert "commonest answer for 100%" in read_scores(tmp_path).failures[0]
+    assert "commonest answer for 100%" in read_results(tmp_path).failures[0]
     epochs = [
         read_pickled(tmp_path / f"{name}.ckpt")["epoch"] for name in ("best", "last-good", "last")
     ]

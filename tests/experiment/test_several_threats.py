@@ -8,8 +8,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from sdf_at import InputError, ThreatModel
 from sdf_at.cli import main
-from sdf_at.models import load_model, read_pickled
-from sdf_at.report import read_results, read_scores
+from sdf_at.models import read_pickled
+from sdf_at.report import read_results
+from sdf_at.report.status import headlines, leading_rows
 from sdf_at.training import DDN, PGD, AdversarialTraining, Adversary, NoisyFGSM, Phase, curriculum
 from sdf_at.training.callbacks import MinimumNormCallback
 from sdf_at.training.curriculum import ThreatTurns
@@ -43,16 +44,10 @@ def test_a_run_gives_each_and_their_union(run):
     each = [values(f"val/{norm}/confirmed_accuracy") for norm in ("linf", "l1")]
     assert len(union) == 5 and all(u <= min(*own) for u, *own in zip(union, *each, strict=True))
     assert read_pickled(run / "best.ckpt")["epoch"] == max(range(5), key=lambda e: (union[e], e))
-    scores = read_scores(run)
-    figures = {metric.key: metric for metric in scores.columns[-1].figures}
-    assert figures["sdf/union"].outcomes == both(figures["sdf/linf_0.03"], figures["sdf/l1_0.6"])
-    assert scores.rows()[0][-1].key == "sdf/union"
-    labels = [row[-1].label for row in scores.rows()]
-    assert len(set(labels)) == len(labels)
-    assert "the union of linf 0.03 and l1 0.6" in (run / "report.html").read_text()
-    assert load_model(run).card.threat == ["linf:0.03", "l1:0.6"]
-    again = AdversarialTraining.load_from_checkpoint(run / "last.ckpt")
-    assert [track.adversary.norm for track in again.curriculum.tracks] == ["linf", "l1"]
+    results = read_results(run)
+    worst = [row.worst_case for row in results.robust_accuracy if row.suite == "sdf"]
+    assert [one.outcomes for one in results.unions if one.suite == "sdf"] == [both(*worst)]
+    assert headlines(results)[-1].label.startswith("Robust in the union")
 
 
 def test_evaluate_and_compare_follow_the_card(run, tmp_path, capsys):
@@ -149,4 +144,4 @@ def test_a_run_that_counts_pixels(tmp_path):
     short = "--model.clean.epochs=0", "--model.adversarial.epochs=1", "--model.ramp=0.5"
     train(tmp_path, "--threat=l0_pixels:2", "--model.adversary.cap=auto", closing, *short)
     assert 0 < series(tmp_path, "adversary/mean_norm")[-1][1] <= 2
-    assert read_scores(tmp_path).rows()[0][-1].norm == "l0_pixels"
+    assert leading_rows(read_results(tmp_path))[0].norm == "l0_pixels"

@@ -98,7 +98,7 @@ class NoteTf32(Callback):
         pl_module.model.network.register_forward_hook(note)
 
 
-def test_validation_keeps_tf32_and_the_closing_evaluation_does_not(tmp_path):
+def test_validation_keeps_tf32_and_the_final_evaluation_does_not(tmp_path):
     flags = ["--model.clean.epochs=0", "--model.adversarial.epochs=1"]
     train(tmp_path, *flags, f"--trainer.callbacks+={__name__}.NoteTf32")
     assert {(True, "tf32"), (False, "ieee")} == SEEN

@@ -15,10 +15,11 @@ from sdf_at.cli import main
 from sdf_at.evaluation import Radius, robust_accuracy
 from sdf_at.experiment.config_files import recipes
 from sdf_at.models import load_model
-from sdf_at.report import read_results, read_scores
+from sdf_at.report import read_results
+from sdf_at.report.status import leading_rows
 from sdf_at.training import PGD, AdversarialTraining, Adversary, OnePass, Phase, SuperDeepFool
 from sdf_at.training.callbacks import AutoAttackCallback, MinimumNormCallback
-from tests.helpers import classify, linear, resume, series, train
+from tests.helpers import classify, linear, resume, said_by, series, train
 from tests.releases.interface import printed
 
 SMALL = ["--data={dataset: digits, train_samples: 64, validation: 8, batch_size: 32}"]
@@ -45,7 +46,7 @@ def test_it_moves_a_run_and_its_evaluation(recipe, flags, tmp_path, capsys):
     )
     assert 0 < series(tmp_path / "run", "adversary/mean_norm")[0][1] <= 1.25 * 0.07 + 1e-6
     assert series(tmp_path / "run", "val/linf/robust_accuracy")
-    leading = read_scores(tmp_path / "run").rows()[0][-1]
+    leading = leading_rows(read_results(tmp_path / "run"))[0]
     assert (leading.norm, leading.epsilon) == ("linf", 0.07)
     assert load_model(tmp_path / "run/best.ckpt").card.threat == ["linf:0.07"]
     quick = ["--samples=4", "--suite=sdf", "--attacks=sdf-5", f"--output={tmp_path}/results"]
@@ -88,7 +89,7 @@ def test_a_recipe_s_length_stays_in_its_norm_and_a_user_s_is_used_as_it_is(tmp_p
 def test_what_was_typed_wins_and_is_named(tmp_path, capsys):
     flags = ["--model.adversary=PGD", "--model.adversary.epsilon=0.2", "--model.adversary.steps=1"]
     train(tmp_path, "--threat=linf:0.1", *flags, "--callbacks.minimum_norm.epsilon=0.05")
-    for said in (capsys.readouterr().err, " ".join(read_scores(tmp_path).notes)):
+    for said in (capsys.readouterr().err, " ".join(said_by(tmp_path))):
         assert "is linf 0.1, but the adversary PGD trains at linf 0.2" in said
         assert "validates at linf 0.05" in said
     assert series(tmp_path, "adversary/mean_norm")[0][1] == pytest.approx(0.2)
@@ -97,7 +98,7 @@ def test_what_was_typed_wins_and_is_named(tmp_path, capsys):
 def test_a_radius_that_was_left_behind_is_named_and_evaluated(tmp_path, capsys):
     adversary = {"norm": "linf", "epsilon": 0.3, "steps": 2, "step_size": 2 / 255}
     train(tmp_path, "--model.adversary", json.dumps({"class_path": "PGD", "init_args": adversary}))
-    said = " ".join(read_scores(tmp_path).notes)
+    said = " ".join(said_by(tmp_path))
     assert "is l2 0.5, but" in said and "cannot reach 0.3 in 2 steps of 2/255" in said
     assert load_model(tmp_path).card.threat == ["linf:0.3", "l2:0.5"]
 

@@ -22,6 +22,7 @@ from sdf_at.cli import main
 from sdf_at.experiment import wandb_log
 from sdf_at.experiment.wandb_log import fetch_artifact
 from sdf_at.models import load_model
+from sdf_at.report import read_results
 from tests.experiment.wandb_server import ENTITY, SWEEP, TRIAL, logged_in
 from tests.helpers import ROOT, TINY_CONFIG, crash, resume, same_weights, series, train, weights_of
 
@@ -62,6 +63,12 @@ def test_the_config_arrives(server, run):
     arrived = {key: entry["value"] for key, entry in server.runs[run[1]].config.items()}
     stored = yaml.safe_load((run[0] / "config.yaml").read_text())
     assert {key: arrived.get(key) for key in stored} == stored
+
+
+def test_the_verdict_arrives(server, run):
+    last = {key: value for row in server.runs[run[1]].history for key, value in row.items()}
+    row = read_results(run[0]).robust_accuracy[0]
+    assert (last["verdict/l2/accuracy"], last["verdict/l2/status"]) == (row.accuracy, row.status)
 
 
 def test_the_media_arrive(server, run):

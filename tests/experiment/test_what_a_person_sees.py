@@ -21,12 +21,12 @@ class Terminal(io.StringIO):
 
 @pytest.fixture(scope="module")
 def screen(tmp_path_factory):
-    """Every state of every line of an 80-column terminal, up to the closing evaluation."""
+    """Every state of every line of an 80-column terminal, up to the final evaluation."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COLUMNS", "80")
         patch.setattr(sys, "stdout", terminal := Terminal())
         train(tmp_path_factory.mktemp("seen"), "--trainer.precision=bf16-mixed")
-    lines = re.split(r"[\r\n]+", terminal.getvalue().partition("Measuring on")[0])
+    lines = re.split(r"[\r\n]+", terminal.getvalue().partition("The verdict on")[0])
     return [line.rstrip() for line in lines if line.strip() and not line.startswith("Run folder")]
 
 
@@ -40,7 +40,7 @@ def test_a_run_starts_by_stating_what_it_will_do(screen):
         "Normalisation mean [0.3] and std [0.4]",
         "Training 2 clean epochs, then 2 epochs against SuperDeepFool in l2",
         "estimate of robust accuracy at l2 0.5",
-        "for the closing evaluation",
+        "for the final evaluation",
     ):
         assert statement in opening
 
@@ -64,7 +64,7 @@ def test_the_expected_time_counts_phases_validation_and_closing(monkeypatch, cap
     tested = ImageData("digits").held_out_counts()[1]
     validation, closing = 4 * (33 + 7 * 10), 2 * (tested + 7 * 10)
     output = capsys.readouterr().out
-    assert f"roughly {training + validation + closing}, with {closing} for the closing" in output
+    assert f"roughly {training + validation + closing}, with {closing} for the final" in output
     assert "There is no GPU in use" in output
 
 

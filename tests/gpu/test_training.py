@@ -10,7 +10,7 @@ import torch
 from lightning import Callback
 
 from sdf_at.cli import main
-from sdf_at.report import read_metrics, read_scores
+from sdf_at.report import read_metrics, read_results
 from tests.gpu.machines import BOTH, Machine
 from tests.gpu.syncs import SYNCS_IN_STEP
 from tests.helpers import weights_of
@@ -69,7 +69,7 @@ def check_both_phases_ran(folder):
     assert all(map(math.isfinite, logged(folder, "train/loss")))
     assert logged(folder, "adversary/backwards")[0] > 0
     assert all(weight.isfinite().all() for weight in weights_of(folder).values())
-    assert [column.name for column in read_scores(folder).columns] == ["Before", "After"]
+    assert read_results(folder).before is not None
 
 
 def syncs_of_plain_steps(seen, epoch):
@@ -103,7 +103,7 @@ def test_fast_trains_in_bf16(fast):
     assert seen["benchmark"] == {0: True, 1: True}
 
 
-def test_the_callbacks_and_the_closing_evaluation_measure(fast):
+def test_the_callbacks_and_the_final_evaluation_measure(fast):
     for key in ("l2/robust_accuracy", "curvature/hessian_norm"):
         assert all(logged(fast[0], f"{stage}/{key}") for stage in ("val", "before", "test"))
     assert logged(fast[0], "test/sdf/linf_samples") == [8]

@@ -103,7 +103,11 @@ def test_the_listing_gives_each_cards_figures(tmp_path, capsys):
     (tmp_path / "mnist-l2").mkdir()  # As after training with --output mnist-l2.
     assert main(["models", "--format=markdown"]) == 0
     listing = capsys.readouterr().out
-    assert "| speednet-sdf | cifar10 | l2 0.5 | 85.9% of 10,000 | 64.9% of 10,000 |" in listing
+    assert (
+        "| speednet-sdf | cifar10 | l2 0.5 | 85.9% of 10,000 | 64.9% of 10,000, checked |"
+        in listing
+    )
+    assert "93.4% of 1,000, estimate |" in listing  # mnist-linf fails a check.
     assert all(f"| {name} |" in listing for name in SHIPPED_MODELS)
     assert listing in (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
     assert main(["models"]) == 0 and "mnist-linf" in capsys.readouterr().out
@@ -112,7 +116,9 @@ def test_the_listing_gives_each_cards_figures(tmp_path, capsys):
 def random_data(shape):
     images = np.random.default_rng(0).integers(0, 256, (50, *shape), dtype=np.uint8)
     labels = np.arange(50) % 10
-    np.savez("data.npz", x_train=images, y_train=labels, x_test=images[:10], y_test=labels[:10])
+    np.savez(
+        "data.npz", x_train=images[10:], y_train=labels[10:], x_test=images[:10], y_test=labels[:10]
+    )
     return ["--data.root=data.npz", "--data.train_samples=16", "--data.validation=8"]
 
 

@@ -84,7 +84,7 @@ def write(checkout):
     stored[EXPORT] = logits(EXPORT)
     shutil.copy("whole/default/config.yaml", "config.yaml")
     Path(FINISHED).mkdir()
-    for name in ("config.yaml", "metrics.csv", "scores.json"):  # What `compare` reads of a run.
+    for name in ("config.yaml", "metrics.csv", "results.json"):  # What `compare` reads of a run.
         shutil.copy(Path("whole/default", name), FINISHED)
     _run("evaluate", EXPORT, "--output", "results", *EVALUATION)
     Path("results/report.html").unlink()

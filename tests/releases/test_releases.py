@@ -21,6 +21,8 @@ CHANGED = re.compile(
     r"/threat was None|/overshoot was 0.0, is 0.8|/minimum_norm/(norm|epsilon) was .*, is None"
     r"|^/(cifar10-l2|cifar10-union|finetune-timm)/model/clean/epochs"
     r"|/arguments/(norm|cap|push|epsilon)/default was .*, is (None|'auto')"
+    r"|superdeepfool/arguments/(budget|iterations)/default|robust_accuracy.*/suite/default"
+    r"|^/quickstart/callbacks/autoattack"
     # Members that were pinned with their classes, but that no manual has shown.
     r"|Callback/members/|/members/(threat_adversaries|radius|input_domain|lengths_for|under|moved"
     r"|keeping_to|norm_of_defaults|at_scale|disagreements|trains_for) is gone"
@@ -79,8 +81,14 @@ def _any_format(config):
     return interface.resolved(config) | {"format": None}
 
 
+def compared(folder):
+    """Without the statuses, which no release printed."""
+    table = interface.printed("compare", folder, "--format", "markdown")
+    return re.sub(r", (estimate|checked|too high|to publish) \|", " |", table)
+
+
 def test_stored_results_give_the_same_figures(release, snapshot):
-    table = interface.printed("compare", release / "results", "--format", "markdown")
+    table = compared(release / "results")
     rows = snapshot["compared"].splitlines()[2:]
     figures = {cell.strip() for row in rows for cell in row.split("|")[2:]} - {""}
     assert len(figures) > 5 and figures <= {cell.strip() for cell in re.split(r"[|\n]", table)}
@@ -89,9 +97,9 @@ def test_stored_results_give_the_same_figures(release, snapshot):
 def test_stored_scores_give_the_same_rows(release, snapshot):
     if "compared_run" not in snapshot:
         pytest.skip("this release wrote no scores.json")
-    table = interface.printed("compare", release / fixtures.FINISHED, "--format", "markdown")
-    rows = snapshot["compared_run"].splitlines()[2:]
-    assert len(rows) > 5 and set(rows) <= set(table.splitlines())
+    table = compared(release / fixtures.FINISHED)  # In which some figures have gained intervals.
+    rows = [row.removesuffix(" |") for row in snapshot["compared_run"].splitlines()[2:]]
+    assert len(rows) > 5 and [row for row in rows if row not in table] == []
 
 
 def test_new_results_have_every_key_and_column(release, tmp_path):

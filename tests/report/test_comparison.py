@@ -7,6 +7,7 @@ import yaml
 
 from sdf_at.cli import main
 from tests.helpers import ROOT
+from tests.releases.fixtures import FINISHED
 
 RELEASED = ROOT / "tests" / "releases" / "03b34e4"
 
@@ -29,16 +30,18 @@ def compare(capsys):
 def variant(tiny_run, tmp_path):
     """The tiny run's folder, with another seed, clean accuracy and data settings."""
 
-    def make(name, seed, accuracy, images=None, **data):
+    def make(name, seed, accuracy, images="ab", settings=None, **data):
         (folder := tmp_path / name).mkdir()
         shutil.copy(tiny_run / "metrics.csv", folder)
         config = yaml.safe_load((tiny_run / "config.yaml").read_text())
         config |= {"seed": seed, "output": name, "data": config["data"] | data}
+        for section, changed in (settings or {}).items():
+            config[section] |= changed
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
-        scores = json.loads((tiny_run / "scores.json").read_text())
-        scores["columns"][-1]["figures"][0]["value"] = accuracy
-        scores["images"] = scores["images"] if images is None else images
-        (folder / "scores.json").write_text(json.dumps(scores))
+        stored = json.loads((tiny_run / "results.json").read_text())
+        stored["clean"] |= {"accuracy": accuracy, "samples": 20}
+        stored["data"] |= {"sha256": images, "source": data.get("root", "digits")}
+        (folder / "results.json").write_text(json.dumps(stored))
         return folder
 
     return make
@@ -52,11 +55,15 @@ def test_seeds_are_grouped(compare, variant):
     assert table[""] == ["sdf", "flipped"]
     assert table["Clean"] == [
         f"63.3 ± {deviation:.1f}%",
-        "25.0%",
+        "25.0% (11.2 to 46.9)",
     ]
     assert table["Seeds (mean ± standard deviation)"] == ["0, 1, 2", "3"]
     assert not any("differ" in label for label in table)
-    assert compare(*seeds, "--separate")["Clean"] == ["50.0%", "60.0%", "80.0%"]
+    assert [cell[:5] for cell in compare(*seeds, "--separate")["Clean"]] == [
+        "50.0%",
+        "60.0%",
+        "80.0%",
+    ]
 
 
 def test_a_repeated_seed_is_no_second_seed(compare, variant):
@@ -64,24 +71,43 @@ def test_a_repeated_seed_is_no_second_seed(compare, variant):
 
 
 def test_other_data_is_stated_in_the_table(compare, variant):
-    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, images="", root="photos"))
+    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, images="0f", root="photos"))
     assert table["The data differ"] == ["set 1", "set 2"] and table["Data"][1].startswith("photos")
-    assert "The data may differ" in compare(variant("c", 0, 0.5), RELEASED / "results")
+    older = RELEASED.with_name("c3b03c1") / FINISHED
+    assert "The data may differ" in compare(variant("c", 0, 0.5), older)
 
 
 def test_runs_are_compared_by_their_test_images_not_by_their_data_s_name(compare, variant):
     first = variant("a", 0, 0.5)
     assert "The data differ" in compare(first, variant("changed", 1, 0.5, images="0f"))
     assert "The data differ" not in compare(first, variant("moved", 1, 0.5, root="elsewhere"))
-    assert "The data differ" not in compare(first, variant("older", 1, 0.5, images=""))
 
 
-def test_the_log_alone_gives_the_same_figures(compare, tiny_run, tmp_path):
+def test_seeds_may_differ_in_what_cannot_change_the_weights(compare, variant):
+    quieter = {"trainer": {"log_every_n_steps": 7}, "callbacks": {"curvature": {"samples": 9}}}
+    clipped = variant("c", 2, 0.5, settings={"trainer": {"gradient_clip_val": 1.0}})
+    table = compare(variant("a", 0, 0.5), variant("b", 1, 0.6, settings=quieter), clipped)
+    assert table["Seeds (mean ± standard deviation)"] == ["0, 1", "2"]
+
+
+@pytest.mark.parametrize("lost", [["results.json"], ["results.json", "metrics.csv"]])
+def test_a_run_that_crashed_is_shown_and_stops_nothing(compare, variant, tmp_path, lost):
+    runs = [variant(f"run-{seed}", seed, 0.5) for seed in range(3)]
+    for name in lost:
+        (runs[2] / name).unlink()
+    table = compare(*runs)
+    assert table["Failed or unfinished"] == ["", "seed 2"] and table["Clean"] == ["50.0 ± 0.0%", ""]
+    assert not any("differ" in label for label in table)
+    assert compare(*runs, "--output", tmp_path / "paper")["seed 2"][1] == ""
+
+
+def test_an_older_run_s_log_alone_gives_the_same_figures(compare, tmp_path):
+    run = RELEASED.with_name("c3b03c1") / FINISHED
     for name in ("metrics.csv", "config.yaml"):
-        shutil.copy(tiny_run / name, tmp_path)
-    table = compare(tiny_run, tmp_path)
-    assert all(one == other for label, (one, other) in table.items() if label and "-" not in one)
-    assert table["Robust, l2 0.5 (sdf-3)"][0].endswith(", 7 images")
+        shutil.copy(run / name, tmp_path)
+    table = compare(run, tmp_path)
+    robust = [cells for label, cells in table.items() if label.startswith(("Robust", "Median"))]
+    assert len(robust) > 2 and all(one.split()[0] == other.split()[0] for one, other in robust)
 
 
 def test_a_released_run_is_read(compare, tmp_path):
@@ -90,13 +116,15 @@ def test_a_released_run_is_read(compare, tmp_path):
     (tmp_path / "metrics.csv").write_text(f"{columns}\n4,0.9,0.5,100\n")
     table = compare(tmp_path)
     assert table["Clean"] == ["90.0%"]
-    assert table["Robust, linf 8/255 (apgd (reduced))"] == ["50.0% (40.4 to 59.6), 100 images"]
+    assert table["Robust, linf 8/255 (apgd (reduced))"] == [
+        "50.0% (40.4 to 59.6), 100 images, estimate"
+    ]
 
 
 def test_an_unfinished_or_spoilt_run_is_named(tiny_run, tmp_path, fails):
     (tmp_path / "metrics.csv").write_text("step,train/loss\n1,2.0\n")
     assert "config.yaml" in fails("compare", tmp_path)
     shutil.copy(tiny_run / "config.yaml", tmp_path)
-    assert "no figures on test images" in fails("compare", tmp_path)
+    assert "no results" in fails("compare", tmp_path)
     (tmp_path / "metrics.csv").write_text("step,test/accuracy\n1,high\n")
     assert "no readable run" in fails("compare", tmp_path)

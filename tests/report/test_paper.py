@@ -11,7 +11,8 @@ import yaml
 
 from sdf_at import evaluate
 from sdf_at.cli import main
-from sdf_at.report import ResultsSection, grouped, read_compared, read_metrics, read_scores
+from sdf_at.evaluation import Accuracy
+from sdf_at.report import ResultFolder, ResultsSection, grouped, read_metrics
 from sdf_at.report.charts import Chart
 from tests.helpers import ROOT, Function
 
@@ -25,25 +26,27 @@ def rows_of(file):
         return list(csv.DictReader(stream))
 
 
+def first(count):
+    return vars(Accuracy.of(torch.arange(IMAGES) < count))
+
+
 @pytest.fixture
 def run(tiny_run, tmp_path):
     """The tiny run with other settings, in which the first `robust` of 400 images are robust."""
 
-    def make(name, seed, robust, scores=None, column=None, **model):
+    def make(name, seed, robust, images="ab", is_masked=False, **model):
         (folder := tmp_path / name).mkdir()
         shutil.copy(tiny_run / "metrics.csv", folder)
         config = yaml.safe_load((tiny_run / "config.yaml").read_text())
         config |= {"seed": seed, "output": name, "model": config["model"] | model}
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
-        stored = json.loads((tiny_run / "scores.json").read_text()) | (scores or {})
-        stored["columns"][-1] |= column or {}
-        for metric in stored["columns"][-1]["figures"]:
-            if "outcomes" in metric:
-                count = robust if metric["kind"] == "robust_accuracy" else 352 + 4 * seed
-                count += 5 * (metric.get("attack") == "sdf-3")
-                outcomes = ("1" * count).ljust(IMAGES, "0")
-                metric |= {"value": count / IMAGES, "samples": IMAGES, "outcomes": outcomes}
-        (folder / "scores.json").write_text(json.dumps(stored))
+        stored = json.loads((tiny_run / "results.json").read_text()) | {"warnings": []}
+        stored["data"]["sha256"] = images
+        stored["checks"] = [{"name": "black_box", "claim": "", "passed": not is_masked}]
+        stored["clean"] = first(352 + 4 * seed)
+        stored["robust_accuracy"][0] |= first(robust) | {"worst_case": first(robust)}
+        stored["robust_accuracy"][0]["status"] = "checked"
+        (folder / "results.json").write_text(json.dumps(stored))
         return folder
 
     return make
@@ -79,15 +82,6 @@ def winners(folder):
     return [(row["experiment"], row["metric"]) for row in rows if row["winner"] == "1"]
 
 
-def test_a_run_keeps_each_image_s_outcome(tiny_run):
-    final = read_scores(tiny_run).columns[-1]
-    kept = [metric for metric in final.figures if metric.outcomes]
-    assert [metric.attack for metric in kept] == [None, "sdf-3+pgd", "sdf-3"]
-    for metric in kept:
-        assert len(metric.outcomes) == metric.samples
-        assert metric.outcomes.count("1") / metric.samples == pytest.approx(metric.value)
-
-
 def test_two_recipes_become_a_results_section(seeds, tmp_path, capsys):
     runs = seeds("a", [200, 204, 208]) + seeds("b", [100, 104, 108], adversary=PGD, awp=0.1)
     folder = tmp_path / "paper"
@@ -117,7 +111,7 @@ def test_two_recipes_become_a_results_section(seeds, tmp_path, capsys):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_the_tables_compile(seeds, paper):
-    runs = seeds("a", [200, 204], column={"alarms": ["Masked."]}) + seeds("b", [90, 300], awp=0.1)
+    runs = seeds("a", [200, 204], is_masked=True) + seeds("b", [90, 300], awp=0.1)
     folder = paper(*runs, "--names", "[1] *é--^~{", HOSTILE)
     preview = (folder / "preview.tex").read_text()
     (folder / "tables.tex").write_text(re.sub(r"\\includegraphics.*", "", preview))
@@ -132,7 +126,7 @@ def test_experiments_are_named_by_what_differs(run):
     runs += [run("d", 0, 9, adversarial={"epochs": 0}), run("e", 1, 9, adversary=PGD)]
 
     def names(paths, by_experiment=True):
-        section = ResultsSection(grouped(list(map(read_compared, paths)), by_experiment))
+        section = ResultsSection(grouped(list(map(ResultFolder.read, paths)), by_experiment))
         return [row[0] for row in section.leading_tables()[0].rows[:-1]]
 
     assert names(runs) == [
@@ -160,14 +154,14 @@ def test_a_winner_is_above_all_the_others(seeds, paper):
 
 
 def test_a_figure_whose_check_failed_cannot_win(seeds, paper):
-    masked = seeds("a", [300, 302, 304], column={"alarms": ["Square broke many."]})
+    masked = seeds("a", [300, 302, 304], is_masked=True)
     folder = paper(*masked, *seeds("b", [100, 102, 104], adversary=PGD))
     assert verdicts(folder) == ["figure in doubt"] and not winners(folder)
     assert "75.5 ± 0.5†" in (folder / "results.md").read_text()
 
 
 def test_other_images_are_not_tested_and_every_file_says_so(seeds, paper, capsys):
-    other = seeds("b", [100, 102, 104], scores={"images": "0f"}, adversary=PGD)
+    other = seeds("b", [100, 102, 104], images="0f", adversary=PGD)
     folder = paper(*seeds("a", [300, 302, 304]), *other)
     assert verdicts(folder) == ["other images"] and not winners(folder)
     assert "Warning: The images differ" in capsys.readouterr().err
@@ -181,7 +175,7 @@ def test_other_images_are_not_tested_and_every_file_says_so(seeds, paper, capsys
 )
 def test_other_threat_models_or_suites_share_no_column(run, paper, capsys, old, new, said):
     first, second = run("a", 0, 300), run("b", 0, 100, adversary=PGD)
-    (second / "scores.json").write_text((second / "scores.json").read_text().replace(old, new))
+    (second / "results.json").write_text((second / "results.json").read_text().replace(old, new))
     folder = paper(first, second)
     assert [row["metric"] for row in rows_of(folder / "differences.csv")] == ["Clean"]
     assert f"Warning: The {said} differ" in (folder / "results.tex").read_text()
@@ -208,9 +202,9 @@ def test_curves_hold_the_run_s_own_numbers(tiny_run, paper):
 
 def test_a_curve_is_never_above_the_table(run, paper):
     folder = run("a", 0, 100)
-    stored = json.loads((folder / "scores.json").read_text())
-    stored["columns"][-1]["curves"]["l2"] = [[0, 0.9], [0.3, 0.8], [2, 0.1]]
-    (folder / "scores.json").write_text(json.dumps(stored))
+    stored = json.loads((folder / "results.json").read_text())
+    stored["minimum_norm"][0]["curve"] = [[0, 0.9], [0.3, 0.8], [2, 0.1]]
+    (folder / "results.json").write_text(json.dumps(stored))
     rows = rows_of(paper(folder) / "radius-l2.csv")
     curve = {float(row["radius"]): float(row["mean"]) for row in rows}
     assert (curve[0], curve[0.5], curve[2]) == (0.9, 0.25, 0.1)

@@ -1,13 +1,14 @@
 import html
 import re
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
 from matplotlib.figure import Figure
 
-from sdf_at.evaluation import Metric, Radius
-from sdf_at.report import Column, Scores, read_scores, write_training_page
+from sdf_at.evaluation import Accuracy, Radius
+from sdf_at.report import read_results, write_training_page
 from sdf_at.report.charts import Epochs, Line, OverEpochs
 from sdf_at.report.training_charts import TrainingCharts
 from sdf_at.report.training_log import read_curves
@@ -17,26 +18,25 @@ def text_of(page):
     return " ".join(html.unescape(re.sub(r"(?s)<style.*</style>|<.*?>", " ", page)).split())
 
 
-def page_with(tiny_run, folder, scores, log=None):
+def page_with(tiny_run, folder, results, log=None):
     folder.mkdir(exist_ok=True)
     for name in ("config.yaml", "metrics.csv"):
         shutil.copy(tiny_run / name, folder)
     if log is not None:
         (folder / "metrics.csv").write_text(log)
-    write_training_page(folder / "report.html", folder / "metrics.csv", scores)
+    write_training_page(folder / "report.html", folder / "metrics.csv", results, results and [])
     return (folder / "report.html").read_text()
 
 
 def test_robustness_comes_first_then_the_recipe_and_the_rest(tiny_run):
     text = text_of((tiny_run / "report.html").read_text())
     best = torch.load(tiny_run / "best.ckpt", weights_only=True)["epoch"] + 1
-    parts = ["Robust accuracy, l2 0.5", "Clean accuracy", f"{best} of 4 Best epoch"]
-    parts += ["Robustness on validation", "On test images, before", "Recipe", "The adversary"]
-    places = [text.index(part) for part in parts]
-    assert places == sorted(places) and text.count("95% interval:") == 2
+    parts = ["Clean accuracy", "Robust at l2 0.5", "95% interval", f"epoch {best} of 4 was the best"]
+    parts += ["Robustness on validation", "On test images", "Checklist", "Recipe", "The adversary"]
+    places = [text.rindex(part) if part == "The adversary" else text.index(part) for part in parts]
+    assert places == sorted(places) and text.count("before the adversarial phase") == 2
     assert "SuperDeepFool(budget=2" in text and "train/" not in text and "val/" not in text
-    counts = [f.value for f in read_scores(tiny_run).columns[0].figures if f.key == "samples"]
-    assert counts == [32]
+    assert "Clean, on 32 images" in text
 
 
 def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
@@ -49,23 +49,19 @@ def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
     assert charts.epochs.adversarial_from == 2
 
 
-@pytest.mark.parametrize(
-    ("estimate", "headline"),
-    [
-        (0.9, "50.0% Robust accuracy, l2 0.5 (autoattack, 100 images) 95% interval: 40.4 to 59.6"),
-        (0.4, "40.0% Robust accuracy, l2 0.5 (sdf, 100 images)"),
-    ],
-)
-def test_the_headline_is_the_lowest_at_the_usual_radius(tiny_run, tmp_path, estimate, headline):
-    figures = [
-        Metric.robust_accuracy("l2/robust_accuracy", estimate, "l2", 0.5, "sdf", 100),
-        Metric.robust_accuracy("autoattack/l2_0.3", 0.7, "l2", 0.3, "autoattack", 100),
-        Metric.robust_accuracy("autoattack/l2_0.5", 0.5, "l2", 0.5, "autoattack", 100),
-    ]
-    scores = Scores(1, "", [Column("Trained", figures)], ["<b>A guess</b>"])
-    text = text_of(page := page_with(tiny_run, tmp_path / "<i>", scores))
-    assert f"<b>A guess</b> {headline}" in text
-    assert "<i>" not in page
+def test_the_headline_is_the_worst_case_at_the_threat_model(tiny_run, tmp_path):
+    def row(suite, epsilon, count, worst):
+        own, least = (Accuracy.of(torch.arange(100) < one) for one in (count, worst))
+        names = {"suite": suite, "suite_name": suite, "quick": suite == "sdf"}
+        return replace(first, **vars(own), **names, epsilon=epsilon, worst_case=least)
+
+    results = read_results(tiny_run)
+    first = results.robust_accuracy[0]
+    rows = [row("sdf", 0.5, 90, 40), row("apgd", 0.3, 70, 70), row("apgd", 0.5, 50, 40)]
+    results = replace(results, robust_accuracy=rows, warnings=["<b>A guess</b>"])
+    text = text_of(page := page_with(tiny_run, tmp_path / "<i>", results))
+    assert "Robust at l2 0.5 40.0%" in text and "apgd and the other attacks here" in text
+    assert "<b>A guess</b>" in text and "<i>" not in page
 
 
 @pytest.mark.parametrize(

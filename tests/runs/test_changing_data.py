@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from lightning import Trainer
+from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 
 import sdf_at
@@ -15,7 +16,7 @@ from sdf_at.data import ImageData
 from sdf_at.models import load_model
 from sdf_at.training import AdversarialTraining
 from tests.data.test_stable_splits import add, as_array, numbers_in, opened, pixels_of
-from tests.helpers import linear, train
+from tests.helpers import TINY_CONFIG, linear, train
 from tests.runs.evaluate.test_evaluate import evaluate, samples
 
 SHORT = ["--model.clean.epochs=1", "--model.adversarial.epochs=0", "--data.workers=0"]
@@ -28,7 +29,7 @@ def three_classes():
 
 
 def notes_of(run):
-    return " ".join(json.loads((run / "scores.json").read_text())["notes"])
+    return " ".join(json.loads((run / "results.json").read_text())["warnings"])
 
 
 def test_a_run_keeps_its_splits_and_notices_each_change(tmp_path, fails):
@@ -48,12 +49,42 @@ def test_a_run_keeps_its_splits_and_notices_each_change(tmp_path, fails):
     assert "classes have changed" in fails("train", "--resume", run)
 
 
-def test_extra_data_that_holds_the_test_images_is_reported_by_the_run_and_by_evaluate(tmp_path):
-    pool, extra = add(tmp_path / "pool", range(60)), as_array(tmp_path / "extra", range(60))
+def test_extra_data_that_holds_test_images_keeps_them_out_of_the_run_and_of_evaluate(tmp_path):
+    pool, extra = add(tmp_path / "pool", range(120)), as_array(tmp_path / "extra", range(60))
     run = train(tmp_path / "run", f"--data.root={pool}", f"--data.extra={extra}", *SHORT)
-    assert "validation images are also among the extra images" in notes_of(run)
+    record, own = load_model(run).card.data, json.loads((run / "results.json").read_text())
+    assert "among the extra images, so they are left out" in notes_of(run)
     results = evaluate(run, tmp_path / "out", f"--data.root={pool}", *CLEAN)
-    assert "trained on 5 of its run's test images" in " ".join(results["warnings"])
+    unseen = record.counts["test"] - record.leaked
+    assert record.leaked and results["clean"]["samples"] == own["clean"]["samples"] == unseen
+
+
+def test_a_split_with_only_training_images_is_refused(tmp_path, fails):
+    pool, extra = add(tmp_path / "pool", range(60)), as_array(tmp_path / "extra", range(60))
+    flags = f"--data.root={pool}", f"--data.extra={extra}", f"--output={tmp_path}/run"
+    assert "are training images too" in fails("train", "--config", TINY_CONFIG, *flags, *SHORT)
+
+
+def test_a_fine_tune_on_a_grown_pool_holds_out_what_its_source_did(tmp_path, fails):
+    pool = add(tmp_path / "pool", range(60))
+    source = train(tmp_path / "source", f"--data.root={pool}", *SHORT)
+    for number, path in enumerate(sorted(add(pool, range(60, 200)).glob("*/*.png"))):
+        path.rename(path.with_stem(f"renamed {number}"))
+    flags = [f"--data.root={pool}", f"--finetune={source}", *SHORT]
+    tuned = train(tmp_path / "tuned", *flags)
+    assert load_model(tuned).card.data.held_out == load_model(source).card.data.held_out
+    command = ["train", "--config", TINY_CONFIG, *flags, "--data.validation=50"]
+    assert "Give --data.validation" in fails(*command, f"--output={tmp_path}/more")
+
+
+def test_a_pool_that_was_saved_again_as_jpeg_is_kept_to_its_test_split(tmp_path):
+    pool = add(tmp_path / "pool", range(60))
+    run = train(tmp_path / "run", f"--data.root={pool}", *SHORT)
+    for path in pool.glob("*/*.png"):
+        Image.open(path).save(path.with_suffix(".jpg"), quality=70)
+        path.unlink()
+    results = evaluate(run, tmp_path / "out", f"--data.root={pool}", *CLEAN)
+    assert results["clean"]["samples"] == load_model(run).card.data.counts["test"]
 
 
 @pytest.mark.parametrize("is_older", [False, True])

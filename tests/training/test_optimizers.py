@@ -1,5 +1,6 @@
 """Optimisers, schedulers, labels, monitors and checkpoints, in a user's own Trainer."""
 
+import itertools
 from functools import partial
 
 import pytest
@@ -277,9 +278,12 @@ def test_the_schedule_keeps_the_ratios_between_groups(scheduler, tmp_path):
     assert isinstance(whole.lr_schedulers(), torch.optim.lr_scheduler.LRScheduler)
 
 
-def test_a_stream_needs_a_length_only_where_the_rate_moves_within_an_epoch():
+def test_a_short_stream_is_counted_for_its_schedule_and_a_long_one_needs_a_length():
+    rates = []
+
     def fit_stream(clean, **options):
         trained = module(clean=clean, adversarial=Phase(0, 0))
+        trained.on_before_optimizer_step = lambda one: rates.append(one.param_groups[0]["lr"])
         batches = DataLoader(Stream(), 8)
         Trainer(barebones=True, accelerator="cpu", **options).fit(trained, batches)
         return trained.global_step
@@ -290,6 +294,9 @@ def test_a_stream_needs_a_length_only_where_the_rate_moves_within_an_epoch():
 
     warming = Phase(2, 0.1, warmup=0.5)
     assert fit_stream(Phase(2, 0.1)) == fit_stream(warming, limit_train_batches=2) == 4
+    assert fit_stream(warming) == 4
+    assert rates[-4:] == rates[-8:-4] == pytest.approx([0.025, 0.075, 0.1, 0.1])
+    Stream.__iter__ = lambda _: itertools.cycle(zip(IMAGES, LABELS, strict=True))
     with pytest.raises(InputError, match="limit_train_batches"):
         fit_stream(warming)
 

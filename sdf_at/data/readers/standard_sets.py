@@ -27,6 +27,7 @@ class Download(NamedTuple):
     classes: int
 
 
+STANDARD_TESTS = 10_000  # Each has that many test images.
 DOWNLOADS = {
     "cifar10": Download("CIFAR10", "cifar-10-batches-py", 50_000, (3, 32, 32), 10),
     "cifar100": Download("CIFAR100", "cifar-100-python", 50_000, (3, 32, 32), 100),

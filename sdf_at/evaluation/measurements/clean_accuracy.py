@@ -44,6 +44,6 @@ class CleanAccuracy(Measurement[Evidence]):
         return Summary(
             metrics=[Metric.clean_accuracy(correct / count, count)],
             warnings=alarms(checks) + guess,
-            columns={"predicted": found.predicted.tolist()},
+            columns={"label": found.labels.tolist(), "predicted": found.predicted.tolist()},
             checks=checks,
         )

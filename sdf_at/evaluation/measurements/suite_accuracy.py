@@ -143,6 +143,7 @@ class SuiteAccuracy(Measurement[Judged]):
             draws=max(batch.draws for batch in batches),
             has_gradient=first.has_gradient,
             suite_name=self.suite,
+            quick=self.suite == "sdf",
             built_in=None if self.plan.built_in == self.suite else self.plan.built_in,
             reduced=first.reduced,
             skipped=first.skipped,

@@ -1,6 +1,6 @@
 """Several threat models at once. An image survives their union only if it survives them all."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +9,7 @@ from torch import nn
 from sdf_at._core.threat import ThreatModel, describe_union
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.measurements.validation import QuickRobustness, Validated
-from sdf_at.evaluation.metrics import UNION, Kind, Metric, in_all
+from sdf_at.evaluation.metrics import UNION, Kind, Metric
 
 
 @dataclass
@@ -63,18 +63,7 @@ class QuickUnion(Measurement[list[Validated]]):
             ],
             warnings=[text for one in summaries for text in one.warnings],
             minimum_norm=[row for one in summaries for row in one.minimum_norm],
+            robust_accuracy=[row for one in summaries for row in one.robust_accuracy],
+            columns={k: v for one in summaries for k, v in one.columns.items()},
+            distance_bounds={k: v for one in summaries for k, v in one.distance_bounds.items()},
         )
-
-
-def suite_unions(summaries: Iterable[Summary], threats: Sequence[ThreatModel]) -> list[Metric]:
-    """One for each suite that ran at all the threat models, on the first images that all share."""
-    rows = [row for summary in summaries for row in summary.robust_accuracy]
-    found = {(row.suite_name, row.norm, row.epsilon): row for row in rows}
-    unions = []
-    for suite in dict.fromkeys(row.suite_name for row in rows) if len(threats) > 1 else ():
-        wanted = [(suite, threat.norm, threat.radius) for threat in threats]
-        if all(key in found for key in wanted):
-            label = suite + " (reduced)" * any(found[key].reduced for key in wanted)
-            robust = in_all([found[key].outcomes or "" for key in wanted])
-            unions.append(Metric.union(f"{suite}/{UNION}", robust, describe_union(threats), label))
-    return unions

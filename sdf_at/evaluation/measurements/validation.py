@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +16,7 @@ from sdf_at.evaluation.geometry import cosine_with_normal
 from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
 from sdf_at.evaluation.measurements.minimum_norm import MinimumNorm
 from sdf_at.evaluation.metrics import Kind, Metric
-from sdf_at.evaluation.records import Attacked
+from sdf_at.evaluation.records import Accuracy, Attacked, RobustAccuracy
 
 _LEAST_SECOND_BUDGET, _SECOND_BUDGET_FACTOR = 40, 2
 _MANY_UNSETTLED = 0.25
@@ -164,4 +165,17 @@ class QuickRobustness(Measurement[Validated]):
                 f"{norm}/sdf_accuracy", by_sdf, norm, radius, attack, row.samples
             ).with_outcomes(found.distance > radius),
         ]
+        self._add_row(summary, whole)
         return summary
+
+    def _add_row(self, summary: Summary, whole: Validated) -> None:
+        norm, radius, accuracy = self.threat.norm, self.threat.radius, Accuracy.of(whole.robust)
+        names: dict[str, Any] = {"suite": self.attacks, "suite_name": self.attacks, "norm": norm}
+        summary.robust_accuracy = [
+            RobustAccuracy(
+                **vars(accuracy), **names, epsilon=radius, worst_case=accuracy, quick=True
+            )
+        ]
+        distance = whole.attacked.distance
+        summary.distance_bounds[norm] = distance.where(whole.robust, distance.clamp(max=radius))
+        summary.columns[f"{norm}/{self.attacks}/{radius:.6g}/robust"] = whole.robust.tolist()

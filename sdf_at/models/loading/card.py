@@ -15,7 +15,7 @@ from sdf_at._core.errors import InputError, check_format
 from sdf_at._core.threat import ThreatModel, threat_models
 
 CARD_KEY = "sdf_at"
-CARD_FORMAT = 3
+CARD_FORMAT = 4
 # What weights cannot show, and so may have been assumed when a file was exported.
 UNSHOWN = ("normalisation", "activation", "activated_shortcut", "transform_input")
 
@@ -28,6 +28,7 @@ class Score:
     """An accuracy on test images: on clean ones, or in the union of `threat`.
 
     `outcomes` holds a 1 or a 0 for each image, where they are the first ones and those were kept.
+    `status` is its evaluation's, for a robust accuracy.
     """
 
     threat: list[str]
@@ -35,6 +36,7 @@ class Score:
     accuracy: float
     samples: int
     outcomes: str
+    status: str = ""
 
 
 @dataclass(frozen=True)
@@ -202,6 +204,7 @@ def _is_fingerprint(value: object) -> bool:
         "digests": _by_split(_text("[0-9a-f]{1,64}")),
         "held_out": _by_split(_is_hashes),
         "leaked": _number(0, 2**62, int),
+        "seen": _is_hashes,
         "by_position": _is_flag,
         "description": _text(r"[\w ,.'%()-]{0,200}"),
     }
@@ -217,10 +220,11 @@ def _is_score(value: object) -> bool:
         "accuracy": _number(0, 1),
         "samples": _COUNT[0],
         "outcomes": _text("[01]*"),
+        "status": _text("[a-z ]{0,20}"),
     }
-    if not isinstance(value, Mapping) or value.keys() != rules.keys():
+    if not isinstance(value, Mapping) or {*value, "status"} != rules.keys():
         return False
-    return all(rule(value[name]) for name, rule in rules.items())
+    return all(rules[name](item) for name, item in value.items())
 
 
 _COUNT = (_number(1, 2**62, int), "a whole number, 1 or more")

@@ -34,7 +34,7 @@ def cautions(experiments: Sequence[Experiment], labels: Sequence[str]) -> dict[s
     if _MISMATCHES["other images"] in found:
         found.pop(_MISMATCHES["maybe other images"], None)
     threats = {one.name: " and ".join(map(str, one.first.threats)) or "none" for one in experiments}
-    if len({frozenset(one.first.threats) for one in experiments}) > 1:
+    if len({frozenset(one.first.threats) for one in experiments if one.first.results}) > 1:
         each = "; ".join(f"{name} has {own}" for name, own in threats.items())
         found["The threat models differ"] = each
     suites: dict[object, dict[str, list[str]]] = {}

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdf_at._core.errors import InputError
+from sdf_at.report.cells import attacks_in
 from sdf_at.report.charts import Chart
-from sdf_at.report.compared import attacks_in
-from sdf_at.report.compared_runs import Training, read_training
 from sdf_at.report.paper.cautions import cautions
 from sdf_at.report.paper.curves import (
     Band,
@@ -25,6 +24,7 @@ from sdf_at.report.paper.curves import (
 )
 from sdf_at.report.paper.drawing import Drawing
 from sdf_at.report.paper.experiments import CLEAN, Experiment
+from sdf_at.report.run_folders import Training, read_training
 from sdf_at.report.training_log import Curve
 
 _BANDS = "Lines are means over seeds, and bands span the seeds."

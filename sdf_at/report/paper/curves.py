@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sdf_at.evaluation import Kind
-from sdf_at.report.compared import Cell, Compared
+from sdf_at.report.cells import Cell
 from sdf_at.report.paper.experiments import CLEAN
+from sdf_at.report.result_folders import ResultFolder
 from sdf_at.report.training_log import PHASE, Curve
 
 Points = NDArray[np.float64]  # A row of x and y for each.
@@ -32,7 +33,7 @@ def band_of(seeds: Sequence[Points]) -> Band:
     return Band(x.mean(0), y.mean(0), y.min(0), y.max(0))
 
 
-def against_radius(seeds: Sequence[Compared], norm: str) -> list[Points]:
+def against_radius(seeds: Sequence[ResultFolder], norm: str) -> list[Points]:
     """The lowest accuracy that any attack left at each radius, or at a smaller one.
 
     A minimum-norm attack gives a whole curve. Without one, there are only the suites' radii.
@@ -52,12 +53,12 @@ def against_radius(seeds: Sequence[Compared], norm: str) -> list[Points]:
     return list(map(on_grid, known))
 
 
-def _robust(one: Compared, norm: str) -> list[Cell]:
+def _robust(one: ResultFolder, norm: str) -> list[Cell]:
     cells = (cell for cell in one.cells.values() if cell.metric.kind is Kind.ROBUST_ACCURACY)
     return [cell for cell in cells if cell.metric.norm == norm and cell.metric.epsilon is not None]
 
 
-def _known(one: Compared, norm: str) -> Points:
+def _known(one: ResultFolder, norm: str) -> Points:
     points = [(cell.metric.epsilon or 0, cell.metric.value) for cell in _robust(one, norm)]
     points += one.curves.get(norm, [])
     if points and norm not in one.curves:

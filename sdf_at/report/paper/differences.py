@@ -59,7 +59,7 @@ def mismatch(label: str, one: Experiment, other: Experiment) -> str:
     """What keeps two figures from being compared, if anything."""
     counts = {one.count(label), other.count(label)} - {None}
     if len(counts) > 1 or one.first.images != other.first.images:
-        is_known = len(counts) > 1 or one.first.is_run == other.first.is_run
+        is_known = len(counts) > 1 or one.first.knows_its_images == other.first.knows_its_images
         return "other images" if is_known else "maybe other images"
     attacks = {cell.attacks for experiment in (one, other) for cell in experiment.cells(label)}
     return "other attacks" if len(attacks) > 1 else ""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from sdf_at.evaluation import Kind, Metric, Radius, Status, wilson_interval
-from sdf_at.report.compared import Cell, Compared
+from sdf_at.report.cells import Cell
 from sdf_at.report.comparison import Group, folder_names
 from sdf_at.report.paper.names import name_of, telling_keys
 from sdf_at.report.paper.significance import Outcomes
+from sdf_at.report.result_folders import ResultFolder
 
 CLEAN = "Clean"
 
@@ -26,7 +27,7 @@ class Experiment:
     named_by: list[str]
 
     @property
-    def first(self) -> Compared:
+    def first(self) -> ResultFolder:
         return self.seeds[0]
 
     def cells(self, label: str) -> list[Cell]:
@@ -57,7 +58,7 @@ class Experiment:
         return wilson_interval(round(self.mean(label) * count), count) if count else None
 
     def status(self, label: str) -> Status | None:
-        """The weakest of its seeds'. A run's figures have none."""
+        """The weakest of its seeds'."""
         return min((cell.status for cell in self.cells(label)), key=_rank, default=None)
 
     def is_in_doubt(self, label: str) -> bool:

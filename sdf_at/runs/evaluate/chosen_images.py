@@ -5,28 +5,32 @@ from sdf_at.data import (
     ImageSet,
     Splits,
     in_model_order,
-    leak_notes,
     read_corruptions,
     split_to_evaluate,
+    unseen_images,
 )
 from sdf_at.models import Card
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.seen_images import seen_images_notes
 
 
-def choose_images(splits: Splits, settings: Settings, card: Card, notes: list[str]) -> ImageSet:
+def choose_images(
+    splits: Splits, settings: Settings, card: Card, notes: list[str]
+) -> tuple[ImageSet, int]:
+    """They come with the size of their whole split."""
     split = settings.split
     if (whole := split_to_evaluate(splits, split, notes, card)) is None:
         raise InputError(f"{settings.root} has no {split} images.")
+    if splits.is_labelled and not settings.protocol:
+        whole = unseen_images(whole, splits, split, card, notes)
     images = whole.sample(settings.samples).ready()
     if not splits.is_labelled:
-        return images
+        return images, len(whole)
     if len(images) < settings.samples:
         notes.append(f"The data has only {len(images)} {split} images.")
-    notes += leak_notes(images, splits, split, card)
     if split == "validation":
         notes += seen_images_notes(settings.model, card, splits.class_names, {split: images})
-    return images
+    return images, len(whole)
 
 
 def corrupted_images(

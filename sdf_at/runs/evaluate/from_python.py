@@ -82,7 +82,8 @@ def evaluate(
         images: A tensor or array (N, C, H, W) of floats in [0, 1] or of uint8; or a Dataset or
             DataLoader of such images with their labels. If the threat model has other bounds or
             a mask, they are inputs of any shape, and the model gets them as they are.
-        labels: Shape (N,). By default the data's own, or else the model's predictions.
+        labels: Shape (N,). By default the data's own. With none there is no accuracy, and the
+            report gives the fraction of the model's answers that no attack changed.
         samples: How many of the first images. By default, all.
         measure: Any of `minimum_norm`, `robust_accuracy`, `geometry` and `curvature`.
         norms: By default, those of the threat models, or else `l2` and `linf`.
@@ -145,6 +146,7 @@ def evaluate(
             subject = replace(subject, surrogate=guide)
         if samples is not None and len(data.rows) < samples:
             notes.append(f"The data has only {len(data.rows)} images.")
+            subject = replace(subject, available=len(data.rows))
         card = classifier.card
         settings = replace(settings, samples=len(data.rows), mean=card.mean, std=card.std)
         found = Evaluator(settings, [subject.device], subject).run_in_memory(progress)

@@ -82,7 +82,7 @@ def given_subject(
     images, names = in_model_order(images, data.class_names, model.card.class_names, classes, notes)
     subject = Subject(model, images, names, data.source, device, notes)
     if data.labels is None:
-        notes.append("No labels were given, so the model's own predictions stand in for them.")
+        subject = replace(subject, is_labelled=False)
         with measuring(model):
             for start in range(0, len(images), batch_size):
                 predicted = predict(model, subject.batch(start, batch_size)[0], batch_size)

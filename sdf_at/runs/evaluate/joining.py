@@ -1,12 +1,15 @@
 """Join the measurements' summaries into the record that every output is made from."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from sdf_at._core.threat import threat_models
+from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation import (
     BEST,
     Accuracy,
@@ -20,77 +23,103 @@ from sdf_at.evaluation import (
     RobustAccuracy,
     RobustByClass,
     Summary,
+    UnionAccuracy,
     check_unchanged,
     class_counts,
     status_of,
     unions_of,
     whole_checklist,
 )
-from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
 
 _GALLERY_SIZE = 9
 
 
 def join_summaries(
-    provenance: Provenance, settings: Settings, subject: Subject, summaries: list[Summary]
+    provenance: Provenance,
+    subject: Subject,
+    threats: Sequence[ThreatModel],
+    union: Sequence[ThreatModel],
+    summaries: Sequence[Summary],
 ) -> Evaluation:
-    """The first summary is that of the clean images."""
-    rows, names = subject.images.rows, subject.class_names
-    labels, gallery = subject.images.labels[rows], list[GalleryItem]()
-    predicted = torch.tensor(summaries[0].columns["predicted"])
-    for norm in settings.radii:
-        own = [one for one in summaries if norm in one.distance_bounds]
-        attacks = [one for one in own if one.attacked]
+    """The first summary is that of the clean images. Others may be of only the first of those."""
+    summaries = [replace(one, warnings=[*one.warnings]) for one in summaries]
+    names, rows = subject.class_names, subject.images.rows.cpu()
+    labels, predicted = (torch.tensor(summaries[0].columns[k]) for k in ("label", "predicted"))
+    least = _least_distances(summaries, len(labels))
+    for one in summaries:
+        worst = [_worst_case(row, least[row.norm], one) for row in one.robust_accuracy]
+        one.robust_accuracy = [_by_class(row, one, labels, predicted, len(names)) for row in worst]
+    gallery: list[GalleryItem] = []
+    for norm in least:
+        attacks = [one for one in summaries if one.attacked and one.minimum_norm[0].norm == norm]
         gallery = gallery or _gallery(names, norm, attacks)
-        for one in own:
-            least = torch.stack([other.distance_bounds[norm] for other in own]).amin(0)
-            worst = (_worst_case(row, least, one) for row in one.robust_accuracy)
-            one.robust_accuracy = [
-                _by_class(row, one, labels, predicted, len(names)) for row in worst
-            ]
         if len(attacks) > 1:
             last = next(place for place, one in enumerate(summaries) if one is attacks[-1])
             summaries.insert(last + 1, _best_of(norm, attacks))
-    samples = {"index": rows.tolist(), "label": labels.tolist()}
-    samples["class"] = [names[label] for label in samples["label"]]
-    samples |= {name: values for one in summaries for name, values in one.columns.items()}
-    examples = {name: values for one in summaries for name, values in one.examples.items()}
-    if settings.save_examples:
-        examples |= {"labels": labels, "index": rows.clone()}
+
+    clean, classes = Accuracy.of(predicted == labels), class_counts(names, labels, predicted)
+    if not subject.is_labelled:
+        clean = replace(clean, accuracy=math.nan, interval=(math.nan, math.nan), outcomes=None)
+        classes = []
     unchanged = check_unchanged(subject.model_hash() != provenance.model.sha256)
     warnings = [*subject.notes, *(text for one in summaries for text in one.warnings)]
     others = [s for s in summaries[1:] if not (s.robust_accuracy or s.minimum_norm or s.curvature)]
     results = Results(
         **vars(provenance),
         warnings=list(dict.fromkeys(filter(None, [*warnings, unchanged.alarm]))),
-        clean=Accuracy.of(predicted == labels),
+        clean=clean,
         robust_accuracy=[row for one in summaries for row in one.robust_accuracy],
         minimum_norm=[row for one in summaries for row in one.minimum_norm],
         curvature={name: row for one in summaries for name, row in one.curvature.items()},
-        threat_models=[Radius(one.norm, one.radius) for one in threat_models(settings.threat)],
+        threat_models=[Radius(one.norm, one.radius) for one in threats],
         other_metrics=[metric for one in others for metric in one.metrics],
         checks=whole_checklist([*(check for one in summaries for check in one.checks), unchanged]),
-        classes=class_counts(names, labels, predicted),
+        classes=classes,
     )
     judged = [replace(row, status=status_of(row, results)) for row in results.robust_accuracy]
-    unions = unions_of([Radius(one.norm, one.radius) for one in settings.union], results)
-    for union in unions:
-        samples[f"union/{union.suite}/robust"] = [digit == "1" for digit in union.outcomes or ""]
+    unions = unions_of([Radius(one.norm, one.radius) for one in union], results)
     results = replace(results, robust_accuracy=judged, unions=unions)
-    return Evaluation(results, samples, examples, gallery)
+
+    examples = {name: values for one in summaries for name, values in one.examples.items()}
+    if provenance.settings.get("save_examples"):
+        examples |= {"labels": labels, "index": rows.clone()}
+    samples = {"index": rows.tolist(), "label": labels.tolist()}
+    samples["class"] = [names[label] for label in samples["label"]]
+    return Evaluation(results, _with_columns(samples, summaries, unions), examples, gallery)
+
+
+def _least_distances(summaries: Sequence[Summary], images: int) -> dict[str, Tensor]:
+    """By norm, the distance within which any attack or suite has fooled each image."""
+    least: dict[str, Tensor] = {}
+    for summary in summaries:
+        for norm, bounds in summary.distance_bounds.items():
+            padded = functional.pad(bounds, (0, images - len(bounds)), value=math.inf)
+            least[norm] = padded.minimum(least.get(norm, padded))
+    return least
+
+
+def _with_columns(
+    samples: dict[str, list[Any]], summaries: Sequence[Summary], unions: Sequence[UnionAccuracy]
+) -> dict[str, list[Any]]:
+    """An image that a measurement did not take has NaN."""
+    columns = samples | {name: values for one in summaries for name, values in one.columns.items()}
+    for union in unions:
+        columns[f"union/{union.suite}/robust"] = [digit == "1" for digit in union.outcomes or ""]
+    count = len(samples["index"])
+    return {name: values + [math.nan] * (count - len(values)) for name, values in columns.items()}
 
 
 def _worst_case(row: RobustAccuracy, least: Tensor, summary: Summary) -> RobustAccuracy:
-    """`least` bounds each image's distance, from every attack and every suite."""
-    worst = Accuracy.of(least > row.epsilon)
+    worst = Accuracy.of(least[: row.samples] > row.epsilon)
     # An example fools a random model only some of the time, so it proves nothing alone.
     if row.draws > 1 or worst.correct == row.correct:
         return row
-    summary.warnings.append(
-        f"{row.title}: other attacks broke {row.correct - worst.correct} of the images that "
-        f"survived, so accuracy is at most {worst.accuracy:.1%}."
-    )
+    if not row.quick:  # Of a quick estimate, that is expected.
+        summary.warnings.append(
+            f"{row.title}: other attacks broke {row.correct - worst.correct} of the images that "
+            f"survived, so accuracy is at most {worst.accuracy:.1%}."
+        )
     return replace(row, worst_case=worst)
 
 
@@ -100,6 +129,7 @@ def _by_class(
     if (answers := summary.answers.get(row.epsilon)) is None:
         return row
     robust = torch.tensor([digit == "1" for digit in row.worst_case.outcomes or ""])
+    labels, predicted = labels[: row.samples], predicted[: row.samples]
     answers = answers.where(predicted == labels, -1)  # An image that is wrong needs no example.
     return replace(row, by_class=RobustByClass.of(labels, robust, answers, classes))
 

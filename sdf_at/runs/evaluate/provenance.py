@@ -1,12 +1,16 @@
 """The record of what an evaluation measured, on what, and with which versions."""
 
 import platform
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from sdf_at._core.code_fingerprint import code_fingerprint
+from sdf_at._core.model_access import logits_of
 from sdf_at._core.records import digest_of
 from sdf_at._core.version import __version__
 from sdf_at.evaluation import (
@@ -16,40 +20,65 @@ from sdf_at.evaluation import (
     Environment,
     ModelRecord,
     Provenance,
+    measuring,
 )
 from sdf_at.models import Classifier
-from sdf_at.runs.evaluate.settings import Settings
-from sdf_at.runs.evaluate.subject import Subject, weights_hash
+from sdf_at.runs.evaluate.subject import FIRST_IMAGES, Subject, weights_hash
+from sdf_at.runs.job.parts import Task
 
 _LIBRARIES = ("torch", "torchvision", "pyautoattack", "foolbox", "timm", "robustbench")
 # Hashes stand for these, so a moved file is the same job.
 _PLACES = ("model", "model_dir", "root", "surrogate", "corruptions")
+_LOGITS_AN_IMAGE, _TOLERANCE = 10, 1e-3
 
 
-def describe_job(settings: Settings, subject: Subject, devices: list[torch.device]) -> Provenance:
-    device = devices[0]
-    data_hash = subject.data_hash(settings.batch_size)
-    model, other = _record_of(subject.model, settings.model), subject.surrogate
-    surrogate = None if other is None else _record_of(other.model, str(settings.surrogate))
-    options = {key: value for key, value in settings.recorded().items() if key not in _PLACES}
+def describe_job(
+    subject: Subject,
+    tasks: Sequence[Task],
+    settings: dict[str, Any],
+    data_hash: str,
+    processes: int,
+) -> Provenance:
+    """`settings` are as results.json holds them."""
+    device, first = subject.device, subject.batch(0, FIRST_IMAGES)[0]
+    model, other = _record_of(subject.model, settings["model"]), subject.surrogate
+    with measuring(subject.model):
+        logits = logits_of(subject.model, first)[:, :_LOGITS_AN_IMAGE]
+    model = replace(model, logits=logits.flatten().tolist())
+    surrogate = None if other is None else _record_of(other.model, str(settings["surrogate"]))
+    options = {key: value for key, value in settings.items() if key not in _PLACES}
     versions = {"sdf-at": __version__, "python": platform.python_version()}
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
-    measurements = [one.identity() for one in subject.measurements(settings)]
+    measurements = [task.measurement.identity() for task in tasks]
     job = [model.fingerprint, data_hash, subject.class_names, options, measurements, libraries]
     return Provenance(
         format=RESULTS_FORMAT,
         job=digest_of([*job, surrogate and surrogate.fingerprint])[:16],
         model=model,
         surrogate=surrogate,
-        data=DataRecord(subject.data_source, settings.split, data_hash),
-        settings=settings.recorded(),
+        data=DataRecord(
+            subject.data_source,
+            settings["split"],
+            data_hash,
+            subject.available,
+            subject.is_labelled,
+        ),
+        settings=settings,
         environment=Environment(
             precision=f"{subject.dtype_name}, {PRECISION}",
             device=torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-            processes=len(devices),
+            processes=processes,
             versions=versions | libraries,
         ),
     )
+
+
+def computes_the_same(model: ModelRecord, stored_logits: Sequence[float | None]) -> bool:
+    """Within a tolerance, as the last bits differ by device. JSON has null for NaN."""
+    now = torch.tensor(model.logits).nan_to_num(0, 0, 0)
+    then = torch.tensor([value or 0.0 for value in stored_logits]).nan_to_num(0, 0, 0)
+    tolerance = _TOLERANCE * float(now.abs().max())
+    return now.shape == then.shape and torch.allclose(now, then, rtol=0, atol=tolerance)
 
 
 def _record_of(model: Classifier, source: str) -> ModelRecord:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
@@ -20,25 +20,37 @@ from sdf_at.data import (
     read_splits,
     three_splits,
 )
-from sdf_at.evaluation import CorruptionAccuracy, Measurement, measuring, predict
+from sdf_at.evaluation import CorruptionAccuracy, measuring, predict
 from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
 from sdf_at.runs.evaluate.benchmark_data import Benchmark, read_benchmark
 from sdf_at.runs.evaluate.chosen_images import choose_images, corrupted_images
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.surrogate import Surrogate, open_surrogate, settled_surrogate
+from sdf_at.runs.job.parts import Task
 
 FIRST_IMAGES = 4  # What a model is met on.
+_HASHED_AT_ONCE = 100
+
+
+class Images(Protocol):
+    """`rows` are their places in the data."""
+
+    @property
+    def rows(self) -> Tensor: ...
+    def __len__(self) -> int: ...
+    def batch(self, indices: Tensor, /) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True)
 class Subject:
     """Labels are in the model's class order. `notes` say what was adjusted to get there.
 
-    `corrupted` holds each kind of corruption's images, by severity.
+    `corrupted` holds each kind of corruption's images, by severity. `available` counts the split
+    that the images were taken from, if that is known.
     """
 
     model: Classifier
-    images: ImageSet
+    images: Images
     class_names: list[str]
     data_source: str
     device: torch.device
@@ -46,6 +58,8 @@ class Subject:
     surrogate: Surrogate | None = None
     benchmark: Benchmark | None = None
     corrupted: dict[str, list[ImageSet]] = field(default_factory=dict)
+    available: int | None = None
+    is_labelled: bool = True
 
     @classmethod
     def load(cls, settings: Settings, device: torch.device) -> Self:
@@ -68,7 +82,7 @@ class Subject:
                 dataset, settings.root, layout, needs_training, settings.label_column, card
             )
         notes = list(splits.notes)
-        images = choose_images(splits, settings, card, notes)
+        images, available = choose_images(splits, settings, card, notes)
 
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
@@ -88,14 +102,19 @@ class Subject:
         behaviour = adapted.behaviour
         notes += (replace(behaviour, no_gradient=None) if surrogate else behaviour).notes
         if not splits.is_labelled:
-            images = _self_labelled(images, model, first.to(device), notes)
+            images = _self_labelled(images, model, first.to(device))
         corrupted = corrupted_images(splits, images, settings, card, classes)
         source = settings.root or dataset
-        return cls(model, images, names, source, device, notes, surrogate, benchmark, corrupted)
+        return cls(
+            model, images, names, source, device, notes, surrogate, benchmark, corrupted,
+            available, splits.is_labelled,
+        )  # fmt: skip
 
-    def measurements(self, settings: Settings) -> list[Measurement[Any]]:
+    def tasks(self, settings: Settings) -> list[Task]:
         found = settings.measurements(len(self.class_names))
-        return [*found, CorruptionAccuracy(self.corrupted)] if self.corrupted else found
+        if self.corrupted:
+            found.append(CorruptionAccuracy(self.corrupted))
+        return [Task(one, len(self.images), settings.batch_size) for one in found]
 
     @property
     def dtype_name(self) -> str:
@@ -109,15 +128,27 @@ class Subject:
     def model_hash(self) -> str:
         return weights_hash(self.model)
 
-    def data_hash(self, batch_size: int) -> str:
-        batches = map(self.images.batch, torch.arange(len(self.images)).split(batch_size))
-        pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
-        return digest_of([sha256_of(pair) for pair in pairs])
+    def image_hashes(self) -> list[str]:
+        """Of each image with its label."""
+        batches = map(self.images.batch, torch.arange(len(self.images)).split(_HASHED_AT_ONCE))
+        return [
+            sha256_of([_as_stored(image), label])
+            for images, labels in batches
+            for image, label in zip(images.cpu(), labels.cpu(), strict=True)
+        ]
 
     def identity(self) -> str:
         """Changes with the weights, and with whatever was guessed about the model."""
         models = [self.model, self.surrogate.model] if self.surrogate else [self.model]
         return digest_of([[weights_hash(model), model.card.stored()] for model in models])
+
+
+def _as_stored(image: Tensor) -> Tensor:
+    """A GPU's `pixels / 255` differs from a CPU's in the last bit."""
+    if image.dtype != torch.float32:
+        return image
+    levels = (255 * image).round() / 255
+    return levels if torch.allclose(image, levels, rtol=2e-7, atol=0) else image
 
 
 def weights_hash(model: Classifier) -> str:
@@ -176,12 +207,6 @@ def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:
             yield value.dequantize() if value.is_quantized else value
 
 
-def _self_labelled(
-    images: ImageSet, model: Classifier, picture: Tensor, notes: list[str]
-) -> ImageSet:
-    notes.append(
-        "The picture has no label, so the model's own answer stands in, and its clean accuracy is "
-        "100% by definition."
-    )
+def _self_labelled(images: ImageSet, model: Classifier, picture: Tensor) -> ImageSet:
     with measuring(model):
         return replace(images, labels=predict(model, picture, 1).cpu())

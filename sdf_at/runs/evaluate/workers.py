@@ -1,15 +1,15 @@
 """Which devices an evaluation uses, and how its parts reach them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 
 from sdf_at._core.errors import InputError
-from sdf_at.evaluation import Batch, Measurement
+from sdf_at.runs.evaluate.job import perform
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
 from sdf_at.runs.gpus import check_gpu, check_gpu_driver
@@ -42,21 +42,11 @@ def load_for_parent(settings: Settings, devices: list[torch.device]) -> Subject:
     return Subject.load(settings, devices[0])
 
 
-def performer(subject: Subject, settings: Settings) -> Performer:
-    return partial(perform, subject, subject.measurements(settings))
-
-
-def perform(subject: Subject, measurements: Sequence[Measurement[Any]], part: Part) -> Any:
-    images, labels = subject.batch(part.start, part.stop - part.start)
-    batch = Batch(images, labels, part.start == 0, part.start, subject.surrogate)
-    return measurements[part.measurement].run_on(subject.model, batch)
-
-
 def perform_all(
     subject: Subject, settings: Settings, devices: list[torch.device], files: Mapping[Part, Path]
 ) -> Iterator[Part]:
     if len(devices) == 1 or not files:
-        return in_this_process(performer(subject, settings), files)
+        return in_this_process(partial(perform, subject, subject.tasks(settings)), files)
     return in_new_processes(partial(_prepare, settings, subject.identity()), devices, files)
 
 
@@ -65,7 +55,7 @@ def _prepare(settings: Settings, identity: str, device: torch.device) -> Perform
     subject = Subject.load(settings, device)
     if subject.identity() != identity:
         return _refuse  # An error raised here would be reported as a worker's death.
-    return performer(subject, settings)
+    return partial(perform, subject, subject.tasks(settings))
 
 
 def _refuse(part: Part) -> NoReturn:

@@ -17,7 +17,7 @@ class Part(NamedTuple):
     """One measurement of one batch. It never depends on the number of processes.
 
     Parts with the same `title` go at about the same pace. `passes` is a rough count over all its
-    images, `measurement` an index, and `weights` names one of a run's sets of weights.
+    images, and `measurement` is its task's index.
     """
 
     title: str
@@ -25,34 +25,37 @@ class Part(NamedTuple):
     passes: float
     stop: int
     measurement: int
-    weights: str = ""
+
+
+class Task(NamedTuple):
+    """A measurement of the first so many images."""
+
+    measurement: Measurement[Any]
+    images: int
+    batch_size: int
 
 
 # Writes each part's outcome to its file, and yields the part.
 Workers = Callable[[Mapping[Part, Path]], Iterator[Part]]
 
 
-def plan_parts(
-    measurement: Measurement[Any], index: int, images: int, batch_size: int, weights: str = ""
-) -> list[Part]:
-    title = f"{weights}: {measurement.title}" if weights else measurement.title
-    spans = ((start, min(start + batch_size, images)) for start in range(0, images, batch_size))
-    return [
-        Part(title, start, measurement.passes * (stop - start), stop, index, weights)
-        for start, stop in spans
-    ]
+def plan_parts(tasks: Sequence[Task]) -> list[Part]:
+    parts = []
+    for index, (measurement, images, batch_size) in enumerate(tasks):
+        for start in range(0, images, batch_size):
+            stop = min(start + batch_size, images)
+            passes = measurement.passes * (stop - start)
+            parts.append(Part(measurement.title, start, passes, stop, index))
+    return parts
 
 
-def summarize_parts(
-    measurements: Sequence[Measurement[Any]], outcomes: Mapping[Part, Any], weights: str = ""
-) -> list[Summary]:
-    """A summary for each measurement, which is empty if it had no images."""
-    batches: list[list[Any]] = [[] for _ in measurements]
+def summarize_parts(tasks: Sequence[Task], outcomes: Mapping[Part, Any]) -> list[Summary]:
+    """A summary for each task, which is empty if it had no images."""
+    batches: list[list[Any]] = [[] for _ in tasks]
     for part, outcome in outcomes.items():
-        if part.weights == weights:
-            batches[part.measurement].append(outcome)
-    pairs = zip(measurements, batches, strict=True)
-    return [one.summarize(own) if own else Summary([]) for one, own in pairs]
+        batches[part.measurement].append(outcome)
+    pairs = zip(tasks, batches, strict=True)
+    return [task.measurement.summarize(own) if own else Summary([]) for task, own in pairs]
 
 
 def store(outcome: Any, file: Path) -> None:

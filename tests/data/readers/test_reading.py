@@ -29,6 +29,13 @@ def everything(images):
     return images.batch(torch.arange(len(images)))
 
 
+def all_different(folder):
+    """Copies of training pictures would be left out of the other splits."""
+    for number, path in enumerate(sorted(folder.rglob("*.png"))):
+        Image.fromarray(GREY + np.uint8(number)).convert("RGB").save(path)
+    return folder
+
+
 def make_folders(root, classes=("cat", "dog"), splits=("train", "test"), count=3):
     for split in splits:
         for name in classes:

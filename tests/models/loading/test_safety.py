@@ -248,7 +248,7 @@ def test_a_card_of_format_1_opens_and_is_written_in_the_newest_format(tmp_path):
     model = load_model(carded(tmp_path, origin.state_dict(), WRN, init_args, image_size=32))
     assert_same_logits(model, origin)
     assert (model.card.fit, model.card.image_size, model.notes) == ("crop", 32, [])
-    assert model.card.stored()["format"] == CARD_FORMAT == 3
+    assert model.card.stored()["format"] == CARD_FORMAT == 4
     old = {"class_path": "sdf_at.models.Torchvision", "init_args": {"name": "googlenet"}}
     assert Card.from_stored({"format": 1, "architecture": old}).assumed == ["transform_input"]
 

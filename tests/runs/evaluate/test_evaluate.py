@@ -1,7 +1,9 @@
 import csv
 import html
 import json
+import os
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +11,11 @@ import torch
 from PIL import Image
 from safetensors.torch import load_file
 
+import sdf_at
 from sdf_at.cli import main
 from sdf_at.data import ImageData
 from sdf_at.models import load_model
+from sdf_at.report import read_results
 from sdf_at.runs.evaluate import workers
 from tests.data.readers.test_reading import make_folders
 from tests.helpers import Function, classify, linear, train
@@ -43,7 +47,7 @@ def report(tiny_run, tmp_path_factory):
 def test_results_agree_with_rows_and_examples(tiny_run, report):
     results, rows = json.loads((report / "results.json").read_text()), samples(report)
     examples, model = load_file(report / "adversarial.safetensors"), load_model(tiny_run)
-    assert results["format"] == 1 and results["data"]["source"] == "digits" and len(rows) == 23
+    assert results["format"] == 2 and results["data"]["source"] == "digits" and len(rows) == 23
     assert results["clean"]["correct"] == sum(row["label"] == row["predicted"] for row in rows)
     assert len(results["robust_accuracy"]) == 7 and len(results["minimum_norm"]) == 6
     for entry in results["robust_accuracy"]:
@@ -96,7 +100,7 @@ def test_a_stopped_run_carries_on(tiny_run, report, tmp_path, monkeypatch):
 
 def test_other_results_are_not_overwritten(tiny_run, report, fails):
     assert "would replace" in fails("evaluate", tiny_run, "--output", report, "--samples", 3)
-    assert "another evaluation or run" in fails("evaluate", tiny_run, "--output", tiny_run)
+    assert "would replace" in fails("evaluate", tiny_run, "--output", tiny_run)
 
 
 @pytest.mark.parametrize(
@@ -222,7 +226,7 @@ def test_the_verdict_counts_what_any_attack_broke(tmp_path):
     results = evaluate(f"{__name__}:trapdoor", tmp_path / "out", *flags)
     (row,) = results["robust_accuracy"]
     assert row["accuracy"] > 0.3 and row["worst_case"]["accuracy"] == 0
-    assert "accuracy is at most 0.0%" in " ".join(results["warnings"])
+    assert row["status"] == "too high"
     assert "Robust at l2 0.01<strong>0.0%" in (tmp_path / "out" / "report.html").read_text()
 
 
@@ -242,3 +246,49 @@ def test_auto_runs_by_default_and_gives_the_verdict(tiny_run, tmp_path):
     assert (quick["suite"], auto["suite"]) == ("sdf", "auto")
     assert auto["attacked"]["sdf-4"] == results["clean"]["correct"]
     assert "<b>Checked.</b> Suite auto," in (tmp_path / "report.html").read_text()
+
+
+class Gained(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(*linear(64, 10))
+
+    def forward(self, images):
+        if len(list(Path(os.environ["WATCHED"]).glob("*/*.pt"))) > 3:
+            raise KeyboardInterrupt
+        return super().forward(images * float(os.environ["GAIN"]))
+
+
+def test_a_model_is_known_by_what_it_computes(tmp_path, monkeypatch, fails):
+    flags = ["--data.dataset=digits", "--measure=robust_accuracy", "--threat=l2:0.2"]
+    flags += ["--batch_size=10", "--samples=30", "--suite=sdf"]
+
+    def outcomes(gain, folder, watched="none"):
+        monkeypatch.setenv("GAIN", gain)
+        monkeypatch.setenv("WATCHED", str(tmp_path / watched))
+        main(["evaluate", f"{__name__}:Gained", *flags, f"--output={tmp_path / folder}"])
+        return (tmp_path / folder / "results.json").exists() and read_results(tmp_path / folder)
+
+    true = outcomes("-1", "whole")
+    assert not outcomes("1", "stopped", watched="stopped")
+    assert outcomes("-1", "stopped").clean == true.clean != outcomes("1", "other").clean
+    command = ["evaluate", f"{__name__}:Gained", *flags, f"--output={tmp_path}/whole"]
+    assert "would replace" in fails(*command)
+
+
+def test_images_are_known_by_their_stored_values_whatever_the_last_bit():
+    levels = torch.randint(256, (4, 1, 8, 8)).float()
+    assert not torch.equal(levels / 255, levels * (1 / 255))  # A GPU multiplies.
+    hashes = {
+        sdf_at.evaluate(linear(64, 3), images, measure="curvature").results.data.sha256
+        for images in (levels / 255, levels * (1 / 255))
+    }
+    assert len(hashes) == 1
+
+
+def test_with_no_labels_there_is_no_accuracy(tmp_path):
+    options = {"threat": "l2:0.05", "suite": "sdf", "measure": "robust_accuracy"}
+    report = sdf_at.evaluate(linear(64, 3), torch.rand(9, 1, 8, 8), **options)
+    page = (report.save(tmp_path) / "report.html").read_text()
+    assert json.loads((tmp_path / "results.json").read_text())["clean"]["accuracy"] is None
+    for text in (repr(report), page):
+        assert "Stable at l2 0.05" in text and "Clean accuracy" not in text

@@ -49,6 +49,8 @@ def test_nothing_is_chosen_on_the_images_that_are_scored(tmp_path):
     assert results["model"]["mean"] is None
     assert any("no training or validation images" in text for text in results["warnings"])
 
-    np.savez(tmp_path / "all.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
+    np.savez(
+        tmp_path / "all.npz", x_train=images[20:], y_train=labels[20:], x_test=images, y_test=labels
+    )
     results = evaluate(tmp_path / "b", *model, "--data.root", tmp_path / "all.npz")
     assert results["model"]["mean"] is not None

@@ -4,10 +4,14 @@ import shutil
 import signal
 
 import pytest
+import torch
 
-from sdf_at.report import read_scores
+import sdf_at
+from sdf_at.cli import main
+from sdf_at.data import ImageData
+from sdf_at.report import read_results
 from tests.experiment.interruptions import CLOSING, watching_parts
-from tests.helpers import CrashError, resume, same_weights, series, train, weights_of
+from tests.helpers import CrashError, figures_of, resume, same_weights, series, train, weights_of
 
 FLAGS = [*CLOSING, "--ema=0.5"]
 
@@ -24,14 +28,14 @@ def crash():
 def test_a_crash_loses_only_the_part_at_hand(whole, tmp_path, capsys):
     with watching_parts(4, crash), pytest.raises(CrashError):
         train(tmp_path, *FLAGS)
-    assert "4/8 Before: sdf at l2 0.1, l2 0.3, from image 4; about" in capsys.readouterr().err
+    assert "5/5 sdf at l2 0.1, l2 0.3, from image 4; done" in capsys.readouterr().err
     with watching_parts() as redone:
         resume(tmp_path)
-    assert redone == [2, 1] and "6 of 8 parts were already done" in capsys.readouterr().err
-    assert read_scores(tmp_path) == read_scores(whole)
+    assert redone == [2, 1] and "3 of 5 parts were already done" in capsys.readouterr().err
+    assert figures_of(tmp_path) == figures_of(whole)
     assert same_weights(weights_of(tmp_path), weights_of(whole))
     for key in ("before/sdf/l2_0.1", "test/sdf/l2_0.3", "test/l2/median_distance"):
-        assert series(tmp_path, key) == series(whole, key) and series(whole, key)[0][1] > 0
+        assert series(tmp_path, key)[-1:] == series(whole, key) and series(whole, key)[0][1] > 0
 
 
 def test_sigterm_stops_inside_a_part(whole, tmp_path):
@@ -41,15 +45,15 @@ def test_sigterm_stops_inside_a_part(whole, tmp_path):
     assert stopped.value.code == 128 + signal.SIGTERM and finished == [2]
     assert "Continue it with --resume" in (tmp_path / "report.html").read_text()
     resume(tmp_path)
-    assert read_scores(tmp_path) == read_scores(whole)
+    assert figures_of(tmp_path) == figures_of(whole)
 
 
 def test_a_finished_run_measures_and_logs_nothing_again(whole, tmp_path, capsys):
     folder = shutil.copytree(whole, tmp_path / "whole")
     with watching_parts() as redone:
         resume(folder)
-    assert redone == [] and "Robust accuracy, l2 0.3" in capsys.readouterr().out
-    for name in ("metrics.csv", "report.html", "model.safetensors"):
+    assert redone == [] and "Robust at l2 0.3" in capsys.readouterr().out
+    for name in ("metrics.csv", "results.json", "model.safetensors"):
         assert (folder / name).read_bytes() == (whole / name).read_bytes()
 
 
@@ -67,5 +71,21 @@ def test_more_training_measures_only_the_new_weights(whole, tmp_path):
     folder = shutil.copytree(whole, tmp_path / "whole")
     with watching_parts() as redone:
         resume(folder, "--model.adversarial.epochs=3")
-    before, after = zip(read_scores(whole).columns, read_scores(folder).columns, strict=True)
+    after, before = zip(figures_of(whole), figures_of(folder), strict=True)
     assert redone == [2, 2, 1] and before[0] == before[1] and after[0] != after[1]
+
+
+def test_it_has_the_outcomes_of_the_command_and_of_python(tmp_path):
+    suite = "--callbacks.autoattack_l2={samples: 40, suite: auto, epsilons: [0.1], batch_size: 100}"
+    run = train(tmp_path / "run", *CLOSING, "--threat=l2:0.1", suite)
+    flags = ["--samples=40", "--suite=auto", "--measure=robust_accuracy", "--threat=l2:0.1"]
+    assert main(["evaluate", str(run), *flags, f"--output={tmp_path}/results"]) == 0
+    (data := ImageData("digits")).setup("test")
+    images, labels = data.test_dataloader().dataset.batch(torch.arange(40))
+    options = {"suite": "auto", "measure": "robust_accuracy", "threat": "l2:0.1"}
+    from_python = sdf_at.evaluate(run, images, labels, **options).results
+    found = [read_results(run), read_results(tmp_path / "results"), from_python]
+    rows = [one.robust_accuracy[-1] for one in found]
+    assert len({(one.data.sha256, one.clean.outcomes) for one in found}) == 1
+    assert len({(row.outcomes, row.status) for row in rows}) == 1 and 0 < rows[0].correct < 40
+    assert found[0].checks == found[1].checks
