@@ -9,6 +9,13 @@ from sdf_at.cli import main
 from tests.helpers import TINY_CONFIG
 
 SHARED = Path(__file__).parents[2] / "shared"
+QUICK = tuple(
+    f"tests/{start}"
+    for start in (
+        *("_core", "attacks", "cli", "data", "evaluation", "golden", "report", "training"),
+        *("experiment/test_collapse", "experiment/test_final", "experiment/test_recipes"),
+    )
+)
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -16,6 +23,8 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.nodeid.startswith(QUICK):
+            item.add_marker(pytest.mark.quick)
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a GPU"))
 

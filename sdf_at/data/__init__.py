@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sdf_at.data.batches import IndexedBatch as IndexedBatch, TrainingBatches as TrainingBatches
-from sdf_at.data.class_order import in_model_order as in_model_order
+from sdf_at.data.class_order import are_among as are_among, in_model_order as in_model_order
 from sdf_at.data.decoding import (
     Encoded as Encoded,
     decode as decode,

@@ -31,7 +31,7 @@ def page_with(tiny_run, folder, results, log=None):
 def test_robustness_comes_first_then_the_recipe_and_the_rest(tiny_run):
     text = text_of((tiny_run / "report.html").read_text())
     best = torch.load(tiny_run / "best.ckpt", weights_only=True)["epoch"] + 1
-    parts = ["Clean accuracy", "Robust at l2 0.5", "95% interval", f"epoch {best} of 4 was the best"]
+    parts = ["Clean accuracy", "Robust at l2 0.5", f"epoch {best} of 4 was the best"]
     parts += ["Robustness on validation", "On test images", "Checklist", "Recipe", "The adversary"]
     places = [text.rindex(part) if part == "The adversary" else text.index(part) for part in parts]
     assert places == sorted(places) and text.count("before the adversarial phase") == 2

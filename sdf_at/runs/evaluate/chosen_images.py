@@ -4,6 +4,7 @@ from sdf_at._core.errors import InputError
 from sdf_at.data import (
     ImageSet,
     Splits,
+    are_among,
     in_model_order,
     read_corruptions,
     split_to_evaluate,
@@ -22,6 +23,7 @@ def choose_images(
     if (whole := split_to_evaluate(splits, split, notes, card)) is None:
         raise InputError(f"{settings.root} has no {split} images.")
     if splits.is_labelled and not settings.protocol:
+        _check_has_classes(splits.class_names, card)
         whole = unseen_images(whole, splits, split, card, notes)
     images = whole.sample(settings.samples).ready()
     if not splits.is_labelled:
@@ -31,6 +33,15 @@ def choose_images(
     if split == "validation":
         notes += seen_images_notes(settings.model, card, splits.class_names, {split: images})
     return images, len(whole)
+
+
+def _check_has_classes(names: list[str], card: Card) -> None:
+    """A lone folder that names no class of the model's is a folder of pictures with no labels."""
+    if len(names) == 1 and not (names[0].isdecimal() or are_among(names, card.class_names)):
+        raise InputError(
+            f"All the images have the label {names[0]!r}, which is no class of the model's, so an "
+            "accuracy would mean nothing. Name or number their class as the model does."
+        )
 
 
 def corrupted_images(

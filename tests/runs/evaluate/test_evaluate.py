@@ -292,3 +292,8 @@ def test_with_no_labels_there_is_no_accuracy(tmp_path):
     assert json.loads((tmp_path / "results.json").read_text())["clean"]["accuracy"] is None
     for text in (repr(report), page):
         assert "Stable at l2 0.05" in text and "Clean accuracy" not in text
+
+
+def test_a_lone_folder_that_names_no_class_is_refused(tmp_path, fails):
+    make_folders(tmp_path / "data", classes=["photos"], splits=["test"])
+    assert "'photos'" in fails("evaluate", "mnist-l2", "--data.root", tmp_path / "data")
