@@ -20,7 +20,9 @@ _MOST_COUNTED = 500
 
 def count_batches(loader: Any) -> int:
     """A short stream is read through once. For a long one, the user is asked."""
-    is_rereadable = not (isinstance(loader, Iterator) or getattr(loader, "persistent_workers", 0))
+    is_rereadable = not (
+        isinstance(loader, Iterator) or getattr(loader, "persistent_workers", False)
+    )
     with isolate_rng(include_cuda=False):
         batches = itertools.islice(loader, _MOST_COUNTED + 1) if is_rereadable else ()
         count = sum(1 for _ in batches)
