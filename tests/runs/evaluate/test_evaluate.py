@@ -295,5 +295,5 @@ def test_with_no_labels_there_is_no_accuracy(tmp_path):
 
 
 def test_a_lone_folder_that_names_no_class_is_refused(tmp_path, fails):
-    make_folders(tmp_path / "data", classes=["photos"], splits=["test"])
-    assert "'photos'" in fails("evaluate", "mnist-l2", "--data.root", tmp_path / "data")
+    make_folders(tmp_path / "data", classes=["holiday"], splits=["test"])
+    assert "'holiday'" in fails("evaluate", "mnist-l2", "--data.root", tmp_path / "data")
