@@ -1,11 +1,13 @@
 """Call a user's model for logits and input gradients, and leave it as it was found."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from sdf_at._core.behaviour import Behaviour, Calling, Model as Model
 from sdf_at._core.errors import InputError
@@ -39,7 +41,12 @@ def frozen(model: Model | None) -> Iterator[None]:
     """
     module = model if isinstance(model, nn.Module) else nn.Identity()
     modes, trainable = modes_of(module), [p for p in module.parameters() if p.requires_grad]
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as unregistered:
+        if model is not None and model is not module:
+            unregistered.enter_context(eval_mode_when_called())
+        for member in _members_in_plain_containers(module):
+            unregistered.callback(set_modes, member, modes_of(member))
+            member.eval()
         try:
             with suppress(NotImplementedError):  # What torch.export made has one mode.
                 module.eval()
@@ -51,6 +58,34 @@ def frozen(model: Model | None) -> Iterator[None]:
                 parameter.requires_grad_(True)
             if any(modes.values()):
                 set_modes(module, modes)
+
+
+@contextmanager
+def eval_mode_when_called() -> Iterator[None]:
+    """For the modules behind a function, which show themselves only by being called."""
+    thread = threading.get_ident()
+    with ExitStack() as restoring:
+
+        def switch(module: nn.Module, _: object) -> None:
+            if getattr(module, "training", False) and threading.get_ident() == thread:
+                restoring.callback(set_modes, module, modes_of(module))
+                with suppress(NotImplementedError):
+                    module.eval()
+
+        with register_module_forward_pre_hook(switch):
+            yield
+
+
+def _members_in_plain_containers(model: nn.Module) -> list[nn.Module]:
+    """As in `self.members = [one, other]`. torch does not know of those."""
+    parts, found = set(model.modules()), list[nn.Module]()
+    for part in parts:
+        for name, held in vars(part).items():
+            if isinstance(held, list | tuple | dict) and held and name != "_modules":
+                values = held.values() if isinstance(held, dict) else held
+                if isinstance(next(iter(values)), nn.Module):
+                    found += (v for v in values if isinstance(v, nn.Module) and v not in parts)
+    return found
 
 
 def modes_of(model: nn.Module) -> dict[nn.Module, bool]:

@@ -82,6 +82,23 @@ def choose_scores(output: Any, count: int, widths: tuple[int, ...]) -> tuple[str
     return next(item for item in scores.items() if item[1].shape[1] == fitting[0])
 
 
+def check_one_head(output: Any, count: int, widths: tuple[int, ...]) -> None:
+    """Of the parts that could be the scores, all must say the same, as probabilities do."""
+    place, first = choose_scores(output, count, widths)
+    for other_place, other in possible_scores(output, count).items():
+        if other.shape != first.shape:
+            continue
+        one, two = (as_logits(part.detach().float(), 1e-2).softmax(1) for part in (first, other))
+        is_its_sigmoid = first.shape[1] == 1 and torch.allclose(
+            one[:, 1:], other.to(one), atol=1e-2
+        )
+        if not (is_its_sigmoid or torch.allclose(one, two, atol=1e-3, equal_nan=True)):
+            raise InputError(
+                f"The model returns several sets of scores, {place} and {other_place}. Return "
+                "one alone, or name it logits."
+            )
+
+
 def are_probabilities(scores: Tensor, tolerance: float) -> Tensor:
     return (scores.amin(1) >= 0) & ((scores.sum(1) - 1).abs() < tolerance)
 

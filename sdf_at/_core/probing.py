@@ -18,8 +18,8 @@ from sdf_at._core.outputs import (
     WrongRowsError,
     are_probabilities,
     as_logits,
+    check_one_head,
     choose_scores,
-    possible_scores,
 )
 from sdf_at._core.random_state import RandomState
 
@@ -58,12 +58,7 @@ class Prober:
         scores, connected, is_affine = self._first_pass()
         draws = state.has_moved()
         again = (self._logits(self._images) for _ in range(repeats[not draws]))
-        if len(possible_scores(*self._last_output)) > 1:
-            place, _ = choose_scores(*self._last_output, self._calling.widths)
-            self._remarks.append(
-                f"The model returns several sets of scores, and {place} was taken for the logits. "
-                "If that is wrong, return the logits alone."
-            )
+        check_one_head(*self._last_output, self._calling.widths)
         if scores.shape[1] == 1 and not connected and bool((scores == scores.round()).all()):
             raise InputError(f"The model returns class indices, not scores. {RETURN_LOGITS}")
         if not is_affine and _within_0_and_1(scores) and self._finds_probabilities(scores):

@@ -219,6 +219,14 @@ class ImageData(LightningDataModule):
     def _awaits_download(self) -> bool:
         return self.root is None and self.dataset in DOWNLOADS and not self._placed
 
+    @property
+    def is_cifar(self) -> bool:
+        """This never waits for a download."""
+        if self.root is None:
+            return self.dataset.startswith("cifar")
+        cifar = DOWNLOADS["cifar10"].train_images
+        return is_published(self._splits) and len(self._splits.train or ()) == cifar
+
     def describe(self) -> DataDescription:
         """This never waits for a download, so a standard set's class names come after `setup`."""
         layout = self._layout

@@ -29,6 +29,7 @@ _MANY_CLASSES, _MANY_IMAGES = 50, 200_000  # Each makes the network half as wide
 _BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
 _STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
 _FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
+_NO_FLIPS = "no flips, as mirror images do not look like this data"
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
 # Where mirror images belong to the data, each is further from its class half of the time.
@@ -163,18 +164,34 @@ def _schedule(
 
 def _augmentation(choices: Choices, data: ImageData, known: DataDescription, epochs: int) -> None:
     """Shifts cost a short run more than they give, so they grow with the epochs."""
-    count = min(_MOST_SAMPLES, _SAMPLE_VALUES // math.prod(known.shape))
-    images, labels = training_examples(data, count)
+    images, labels = _plain_examples(data, known)
     is_drawn, side = are_drawn(images), min(known.shape[1:])
     if not is_drawn and keep_their_class_when_flipped(images, labels):
         choices.choose("data.flip", True, "flips")
     else:
-        choices.choose("data.flip", False, "no flips, as mirror images do not look like this data")
+        choices.choose("data.flip", False, _NO_FLIPS)
     padding = 0 if is_drawn else round(side / 32)
     if epochs > _EPOCHS_TO_OVERFIT:
         padding = side // 12
     said = f"shifts of up to {padding} pixel(s)" if padding else ""
     choices.choose("data.crop_padding", padding, said)
+
+
+def without_unsuited_flips(
+    config: TrainConfig, layers: Sequence[Layer], data: LightningDataModule, known: DataDescription
+) -> tuple[TrainConfig, LightningDataModule, list[str]]:
+    """A recipe's flips are for its own data. Other data keeps them only if they suit it."""
+    if not isinstance(data, ImageData) or not data.flip or "data.flip" in above_recipes(layers):
+        return config, data, []
+    if data.is_cifar or keep_their_class_when_flipped(*_plain_examples(data, known)):
+        return config, data, []
+    unflipped = data.with_batches(data.batch_size, data.crop_padding, flip=False)
+    return resolve(layers, {"data.flip": False}), unflipped, [_NO_FLIPS]
+
+
+def _plain_examples(data: ImageData, known: DataDescription) -> tuple[Tensor, Tensor]:
+    count = min(_MOST_SAMPLES, _SAMPLE_VALUES // math.prod(known.shape))
+    return training_examples(data.with_batches(data.batch_size, 0, flip=False), count)
 
 
 def _extended(values: Collection[int], length: int) -> list[int]:

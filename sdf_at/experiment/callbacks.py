@@ -12,6 +12,7 @@ from torch import Tensor, distributed
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import NORMS
+from sdf_at.data import ImageData
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import (
@@ -32,6 +33,8 @@ def measuring_callbacks(config: TrainConfig) -> tuple[MinimumNormCallback, list[
     """The one that validates the run, and all of them."""
     settings = config.callbacks
     validation = MinimumNormCallback(**settings["minimum_norm"])
+    is_public = config.data_class is ImageData and config.data["root"] is None
+    validation.log_examples = config.wandb.log_examples or is_public
     suites = [AutoAttackCallback(norm=norm, **settings[f"autoattack_{norm}"]) for norm in NORMS]
     own = [NamedMeasurementCallback(name, like=validation) for name in config.measure]
     callbacks = [validation, *suites, CurvatureCallback(**settings["curvature"]), *own]

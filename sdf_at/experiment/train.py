@@ -8,7 +8,7 @@ from lightning import LightningDataModule, Trainer, seed_everything
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from sdf_at._core.errors import InputError
-from sdf_at.experiment.autoconfig import choose_from_data, radius_notes
+from sdf_at.experiment.autoconfig import choose_from_data, radius_notes, without_unsuited_flips
 from sdf_at.experiment.base_layers import asked_of_the_source
 from sdf_at.experiment.callbacks import measuring_callbacks
 from sdf_at.experiment.checkpoints import KeepCheckpoints
@@ -45,6 +45,8 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     choices: list[str] = []
     if config.choose_from_data:
         config, data, choices = choose_from_data(config, layers, data, described, source)
+    elif resumed is None:
+        config, data, choices = without_unsuited_flips(config, layers, data, described)
 
     model, config = build_model(config, asked, data, described, source, resumed)
     module, notes = build_module(config, model, described)

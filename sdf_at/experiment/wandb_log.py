@@ -45,6 +45,7 @@ class WandbSettings:
         entity: The W&B user or team.
         name: The run's name; by default its folder's.
         log_model: Upload the final model as an artifact.
+        log_examples: Upload a few images of your own data, with their examples.
         timeout: Seconds to wait for W&B at the start, and again at the end. A model's upload
             gets 10 more for each megabyte.
     """
@@ -54,6 +55,7 @@ class WandbSettings:
     entity: str | None = None
     name: str | None = None
     log_model: bool = False
+    log_examples: bool = False
     timeout: float = 30.0
 
     def __post_init__(self) -> None:

@@ -48,7 +48,8 @@ class Classifier(FlipAveraging):
                 raise
             return self
 
-    def forward(self, images: Tensor) -> Any:
+    def forward(self, images: Tensor, *arguments: Any, **options: Any) -> Any:
+        """Further arguments go to the network."""
         if self.mean is not None and self.std is not None:
             if not {len(self.mean), len(self.std)} <= {1, images.shape[1]}:
                 raise InputError(
@@ -57,9 +58,11 @@ class Classifier(FlipAveraging):
                 )
             per_channel = (-1, *[1] * (images.ndim - 2))
             images = (images - self.mean.view(per_channel)) / self.std.view(per_channel)
-        if self.mirror and not self.training:
+        if not self.mirror or self.training:
+            return self.network(images, *arguments, **options)
+        if not (arguments or options):
             return self.over_views(partial(logits_of, self.network), images)
-        return self.network(images)
+        return self.over_views(lambda view: self.network(view, *arguments, **options), images)
 
     def stop_flip_averaging(self) -> None:
         for part in flip_averaging_parts(self):

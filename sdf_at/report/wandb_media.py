@@ -1,6 +1,7 @@
 """A minimum-norm evaluation's histogram, curve and examples, as W&B objects."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from sdf_at.evaluation import Attacked, accuracy_curve
@@ -9,9 +10,9 @@ from sdf_at.report.pictures import triple
 _EXAMPLES_IN_TABLE = 8
 
 
-def distance_media(prefix: str, found: Attacked) -> dict[str, Any]:
+def distance_media(prefix: str, found: Attacked, with_pictures: bool) -> dict[str, Any]:
     try:
-        return _media(prefix, found)
+        return _media(prefix, found if with_pictures else replace(found, shown=None))
     except OSError as error:  # Pictures pass through a temporary folder, which may be full or gone.
         warnings.warn(f"W&B gets no pictures, and training goes on: {error}", stacklevel=1)
         return {}

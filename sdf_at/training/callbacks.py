@@ -48,7 +48,12 @@ class MeasuringCallback(Callback):
 
     It runs in every `validate` and `test`. In `fit`, it runs in the validation of every
     `every_n_epochs`-th epoch and, if `at_end`, of the last. No samples turns it off.
+
+    Attributes:
+        log_examples: Whether W&B also gets a few of the images.
     """
+
+    log_examples = False
 
     def __init__(
         self, samples: int, every_n_epochs: int | None, at_end: bool, batch_size: int
@@ -150,7 +155,7 @@ class MeasuringCallback(Callback):
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger) and summary.attacked:
                 prefix = self.measurement(threats_of(module)).key_prefix.rstrip("/")
-                media = distance_media(f"{stage}/{prefix}", summary.attacked)
+                media = distance_media(f"{stage}/{prefix}", summary.attacked, self.log_examples)
                 logger.log_metrics(media, trainer.global_step)
 
     def _measure(self, trainer: Trainer, module: LightningModule, loaders: Any) -> Summary:

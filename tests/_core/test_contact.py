@@ -12,6 +12,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
+import sdf_at
 from benchmarks.referee import Counted
 from sdf_at import InputError
 from sdf_at._core.adapted import Averaged
@@ -49,7 +50,6 @@ ODD_MODELS = {
     "a sigmoid each": lambda x: (10 * NET(x)).sigmoid(),
     "tuple": lambda x: (x, NET(x), None),
     "with indices": lambda x: (NET(x).argmax(1), NET(x)),
-    "auxiliary head": lambda x: [NET(x), -NET(x)],
     "named head": lambda x: Heads(-NET(x), NET(x)),
     "hugging face": lambda x: OrderedDict(loss=None, logits=NET(x), hidden=(x.flatten(1),)),
     "dict": lambda x: {"out": NET(x), "maps": x},
@@ -134,12 +134,9 @@ class WithFeatures(nn.Module):
         return images.flatten(1), self.net(images)
 
 
-def test_a_choice_among_outputs_is_said():
-    assert "output[1] was taken" in notes(WithFeatures())
-    assert "output[1] was taken" in notes(WithFeatures().forward, classes=5)
-    with pytest.warns(UserWarning, match=r"output\[0\] was taken") as caught:
-        superdeepfool(ODD_MODELS["auxiliary head"], IMAGES, budget=3, batch_size=2)
-    assert len(caught) == 1 and caught[0].filename == __file__
+def test_the_only_part_that_can_be_the_scores_is_used():
+    for model, classes in ((WithFeatures(), None), (WithFeatures().forward, 5)):
+        assert torch.equal(first_contact(model, IMAGES, classes)(IMAGES), NET(IMAGES))
 
 
 @pytest.mark.parametrize(
@@ -274,3 +271,33 @@ def test_a_pixel_that_rounding_left_outside_the_bounds(value):
     images[0, 0, 0, 0] = value
     result = superdeepfool(NET, images, budget=5)
     assert result.success.all() and 0 <= result.adversarial.min() <= result.adversarial.max() <= 1
+
+
+def test_several_heads_are_refused_but_logits_with_their_probabilities_are_not():
+    with pytest.raises(InputError, match="several sets"):
+        first_contact(lambda x: [NET(x).flip(1), NET(x)], IMAGES)
+    assert torch.equal(
+        first_contact(lambda x: (NET(x), NET(x).softmax(1)), IMAGES)(IMAGES), NET(IMAGES)
+    )
+
+
+class InAList(nn.Module):
+    def __init__(self, member):
+        super().__init__()
+        self.members = [member]
+
+    def forward(self, images):
+        return self.members[0](images)
+
+
+@pytest.mark.parametrize("hide", [InAList, lambda member: lambda x: member(x)])
+def test_modules_that_torch_does_not_know_of_are_in_eval_mode_and_restored(hide):
+    member, images = small_cnn(), torch.rand(6, 1, 8, 8)
+    true, state = superdeepfool(member, images, budget=5), copy.deepcopy(member.state_dict())
+    assert torch.equal(superdeepfool(hide(member), images, budget=5).distance, true.distance)
+    report = sdf_at.evaluate(
+        hide(member), images, measure="minimum_norm", attacks="sdf-5", norms="l2"
+    )
+    assert report.samples["l2/sdf-5"] == pytest.approx(true.distance.tolist(), rel=1e-3)
+    assert all(part.training for part in member.modules())
+    assert same_weights(state, member.state_dict())

@@ -1,5 +1,6 @@
 import pytest
 import torch
+import yaml
 
 from sdf_at.cli import main
 from sdf_at.models import SpeedNet, load_model
@@ -57,3 +58,12 @@ def test_a_flag_turns_it_off_in_a_source(mirroring, tmp_path):
 def test_asking_for_it_without_flips_is_refused(tmp_path, capsys):
     assert main(["train", "--config", TINY_CONFIG, f"--output={tmp_path}", *SPEED_NET, MIRROR])
     assert "data.flip is off" in " ".join(capsys.readouterr().err.split())
+
+
+@pytest.mark.parametrize(("flags", "flips"), [([], False), (["--data.flip=true"], True)])
+def test_a_recipe_s_flips_are_not_for_digits_unless_they_are_asked_for(flags, flips, tmp_path):
+    command = ["train", "--config=paper-small", "--data.dataset=digits", f"--output={tmp_path}"]
+    command += ["--model.clean.epochs=1", "--model.adversarial.epochs=0", "--wandb.mode=disabled"]
+    command += ["--trainer.limit_test_batches=0", "--trainer.limit_val_batches=0"]
+    assert main([*command, "--model.mean=[0.3]", "--model.std=[0.4]", *flags]) == 0
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["data"]["flip"] is flips

@@ -3,11 +3,13 @@
 import json
 import struct
 
+import numpy as np
 import pytest
 import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
+from sdf_at.report import wandb_media
 from sdf_at.report.dashboard import build_workspace
 from tests.helpers import crash, resume, series, serving, train, weights_of
 
@@ -156,3 +158,21 @@ def test_online_run_resumes_under_its_id_and_outlives_an_outage(tmp_path, monkey
 
 def test_dashboard_needs_an_account(fails):
     assert "wandb login" in fails("dashboard")
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_sent"),
+    [
+        ([], True),
+        (["--data.root=mine.npz"], False),
+        (["--data.root=mine.npz", "--wandb.log_examples=true"], True),
+    ],
+)
+def test_the_user_s_own_pictures_go_only_on_request(flags, is_sent, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    images = np.random.default_rng(0).integers(256, size=(200, 8, 8), dtype=np.uint8)
+    np.savez("mine.npz", images=images, labels=np.arange(200) % 2)
+    made, picture = [], wandb_media.triple
+    monkeypatch.setattr(wandb_media, "triple", lambda *pair: made.append(1) or picture(*pair))
+    train(tmp_path / "run", "--wandb.mode=offline", "--model.adversarial.epochs=0", *flags)
+    assert bool(made) == is_sent

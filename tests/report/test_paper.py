@@ -247,3 +247,8 @@ def test_evaluations_lead_with_their_strongest_suite(tmp_path, paper, short_auto
     file.write_text(json.dumps(stored | {"surrogate": stored["model"]}))
     folder = paper(tmp_path / "narrow", tmp_path / "wide")
     assert verdicts(folder, difference["metric"]) == ["other attacks"] and not winners(folder)
+
+
+def test_a_name_is_no_formula_in_a_header(run, paper):
+    folder = paper(run("a", 0, 300), run("b", 0, 100, awp=0.1), "--names", "=1+1", "+EMA")
+    assert list(rows_of(folder / "settings.csv")[0])[1:3] == ["'=1+1", "'+EMA"]

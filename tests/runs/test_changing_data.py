@@ -134,3 +134,12 @@ def test_a_sorted_stream_is_named_in_the_report():
     options = dict(measure="robust_accuracy", suite="sdf", l2=0, samples=50, progress=False)
     report = sdf_at.evaluate(three_classes(), stream, **options)
     assert "sorted by class" in " ".join(report.results.warnings)
+
+
+def test_new_pictures_get_the_size_of_the_training_pictures(tmp_path):
+    run = train(tmp_path / "run", f"--data.root={add(tmp_path / 'old', range(60))}", *SHORT)
+    for path in add(tmp_path / "new", range(60, 70)).glob("*/*.png"):
+        Image.open(path).resize((24, 24), Image.NEAREST).save(path)
+    flags = [f"--data.root={tmp_path}/new", *CLEAN]
+    sized = evaluate(run, tmp_path / "sized", *flags, "--data.image_size=8")
+    assert evaluate(run, tmp_path / "plain", *flags)["data"] == sized["data"]

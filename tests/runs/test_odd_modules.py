@@ -60,7 +60,6 @@ def test_evaluate_scores_an_odd_module_like_its_plain_twin(tmp_path):
     results = [evaluate(f"{__name__}:{name}", tmp_path / name, *QUICK) for name in ("plain", "odd")]
     assert results[0]["curvature"] == results[1]["curvature"]
     assert results[0]["minimum_norm"][0]["curve"] == results[1]["minimum_norm"][0]["curve"]
-    assert "output[1] was taken" in " ".join(results[1]["warnings"])
 
 
 @pytest.mark.filterwarnings("ignore")

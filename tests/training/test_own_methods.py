@@ -250,3 +250,12 @@ def test_robust_above_clean_is_an_alarm():
     trainer = Trainer(logger=False, accelerator="cpu", callbacks=[MinimumNormCallback(epsilon=0)])
     with pytest.warns(match="above the clean accuracy of 0.0%"):
         trainer.validate(Misscoring(linear(64, 5)), DataLoader(DATA, 6))
+
+
+def test_further_arguments_reach_the_network():
+    class Scaled(torch.nn.Flatten):
+        def forward(self, images, scale=1):
+            return scale * super().forward(images)
+
+    model, images = AdversarialTraining(Scaled(), mean=[0.5], std=[2]).model, torch.rand(2, 1, 2, 2)
+    torch.testing.assert_close(model(images, scale=4), 2 * images.flatten(1) - 1)

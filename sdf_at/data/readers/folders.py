@@ -69,7 +69,7 @@ class _Pictures:
         self.classes = set(self.labels) - {""}
 
     def read_tables(self) -> None:
-        """Class folders win over a table, unless the user points to it."""
+        """A table that the user does not point to must agree with the class folders."""
         folders_win = (
             len(self.classes) > 1
             and self.label_column is None
@@ -80,7 +80,7 @@ class _Pictures:
         if folders_win:
             needy -= {"", *(group for group, label in self._pairs() if label)}
         needy_splits, splits = set(map(split_of, needy)), set(map(split_of, set(self.groups)))
-        paths, useful = self._table_paths(), []
+        paths, useful, beside = self._table_paths(), [], []
         for path in paths:
             split = split_meant_by(self._folder_of(path) + path.name)
             is_needed = needy and (split in needy_splits or split not in splits - {None})
@@ -90,12 +90,14 @@ class _Pictures:
                 elif is_needed:
                     self.why_unlabelled += table.notes
                 elif len(paths) <= _TABLES_TO_COMPARE and path.stat().st_size < _BYTES_TO_COMPARE:
-                    self._compare_with_folders(self._read(path))
+                    beside.append(self._read(path))
             except InputError as error:
                 # A README.txt or an info.json must not stand in the way.
                 if not folders_win and (self.table or path.suffix.lower() not in (".txt", ".json")):
                     raise
                 self.why_unlabelled.append(str(error))
+        for table in beside:
+            self._compare_with_folders(table)
         if self.label_column is not None and not useful:
             cause = " ".join(self.why_unlabelled) or f"{self.tree.root} has no table of labels."
             raise InputError(f"--data.label_column cannot be used. {cause}")
@@ -137,12 +139,19 @@ class _Pictures:
     def _compare_with_folders(self, table: LabelTable) -> None:
         folders = [self.labels[number] for number in table.pictures]
         has_own_splits = any(table.splits) and not any(self.groups)
-        if any(table.labels) and (has_own_splits or not group_alike(folders, table.labels)):
-            self.notes.append(
-                f"The folders give the classes, though {table.path} has "
-                f"{'splits' if has_own_splits else 'other labels'}. To use it, give it as "
-                "--data.root."
+        has_other_labels = not group_alike(folders, table.labels)
+        if not any(table.labels) or not (has_own_splits or has_other_labels):
+            return
+        what = "splits" if has_own_splits else "other labels"
+        if has_own_splits or table.is_plain:
+            raise InputError(
+                f"The folders give classes, but {table.path} has {what}. To use the table, give it "
+                "as --data.root. To use the folders, move it away."
             )
+        self.notes.append(
+            f"The folders give the classes, though {table.path} may have {what}. To use it, give "
+            "it as --data.root."
+        )
 
     def _apply(self, table: LabelTable) -> None:
         self.notes += table.notes
@@ -151,6 +160,7 @@ class _Pictures:
             cache(split_of),
         )
         unlabelled = {""} if set(table.labels) - {""} == {"-1", "1"} else {"", "-1"}
+        self._check_minus_one(table, unlabelled)
         origin = cache(lambda split: (table.path, split))
         for number, label, own in zip(table.pictures, table.labels, table.splits, strict=True):
             split, earlier = own or named, self.labels[number]
@@ -170,6 +180,19 @@ class _Pictures:
             self.labels[number], self.rows[number] = label, origin(split)
             if split and split != group_split(self.groups[number]):
                 self.groups[number] = split
+
+    def _check_minus_one(self, table: LabelTable, unlabelled: set[str]) -> None:
+        """It marks a whole split that has no labels. Among labelled pictures it may be a class."""
+        found = {
+            (own or self.groups[number], label == "-1")
+            for number, label, own in zip(table.pictures, table.labels, table.splits, strict=True)
+            if label
+        }
+        if "-1" in unlabelled and any(is_it and (split, False) in found for split, is_it in found):
+            raise InputError(
+                f"{table.path} has the label -1 among others, which may be a class or mean no "
+                "label. Rename that class, or leave those cells empty."
+            )
 
     def _unify_spellings(self) -> None:
         """A class is spelled as its training folder is, or else as most rows spell it."""

@@ -10,26 +10,36 @@ from unicodedata import normalize
 from sdf_at._core.errors import InputError
 from sdf_at.data.readers.picture_names import SEVERAL, PictureIndex, is_picture, loosely
 from sdf_at.data.readers.split_names import some_of, split_meant_by
-from sdf_at.data.readers.table_columns import label_column, picture_column, split_column
+from sdf_at.data.readers.table_columns import (
+    label_column,
+    marked_splits,
+    names_labels,
+    picture_column,
+    split_column,
+)
 from sdf_at.data.readers.table_rows import read_table
 from sdf_at.data.readers.text import folded
 from sdf_at.data.stores.base import reading
 
 _MAX_COLUMNS = 2000
-_NO_LABEL = re.compile(r"nan|n/a|null|#[a-z/0]+[!?]?|\?|-", re.IGNORECASE)
+_NO_LABEL = re.compile(r"nan|n/a|null|#[a-z/0]+[!?]?|\?", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"\d+([.,]0+|(\.\d+)?e\+?\d\d?)|[\uff10-\uff19]+", re.IGNORECASE)
 _SYNSET_WITH_BOXES = re.compile(r"(n\d{8})( \d+){4}.*")  # As in ImageNet's LOC_val_solution.csv.
 
 
 @dataclass(frozen=True)
 class LabelTable:
-    """For each row that names a picture: its number, its label or "", and its split or None."""
+    """For each row that names a picture: its number, its label or "", and its split or None.
+
+    It `is_plain` if its header names a column of labels.
+    """
 
     path: Path
     pictures: list[int] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     splits: list[str | None] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    is_plain: bool = False
 
 
 def read_labels(
@@ -91,7 +101,17 @@ def read_labels(
     columns: dict[str, list[str]] = {}
     for column in sorted(cells.keys() - left_out):
         name = header[column] if header else ""
-        columns[name if name and name not in columns else str(column + 1)] = cells[column]
+        values = cells[column]
+        if "-" in values and "+" not in values:  # A dash for an empty cell, and not a sign.
+            values = ["" if value == "-" else value for value in values]
+        columns[name if name and name not in columns else str(column + 1)] = values
+    if not any(splits):
+        others = {k: v for k, v in columns.items() if folded(k) != folded(wanted or "")}
+        marking, marked = marked_splits(others if len(columns) > 1 else {})
+        if marking and not all(marked):
+            raise InputError(f"In {path}, the columns {some_of(marking)} leave a picture no split.")
+        columns = {name: cells for name, cells in columns.items() if name not in marking}
+        splits = marked or splits
     labels, notes = label_column(path, columns, classes, wanted) if pictures else ([], [])
     if several := next((label for label in set(labels) if re.fullmatch(r"\[.*,.*\]", label)), None):
         raise InputError(f"{path} has the label {several}. Give each picture one class.")
@@ -113,7 +133,8 @@ def read_labels(
             f"{path} is not UTF-8, and is read as {table.code_page}. If its classes' names come "
             "out wrong, save it as UTF-8."
         )
-    return LabelTable(path, pictures, labels or [""] * len(pictures), splits, notes)
+    is_plain = any(map(names_labels, columns))
+    return LabelTable(path, pictures, labels or [""] * len(pictures), splits, notes, is_plain)
 
 
 def _label(cell: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sdf_at._core.errors import InputError
 from sdf_at.data.readers.picture_names import SEVERAL, is_picture, loosely
-from sdf_at.data.readers.split_names import some_of
+from sdf_at.data.readers.split_names import is_split_name, some_of, split_of
 from sdf_at.data.readers.table_rows import Row
 from sdf_at.data.readers.text import folded
 
@@ -15,6 +15,7 @@ _PICTURE_WORDS |= {"photo", "imageid", "name"}
 _LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "classid", "target", "category"}
 _LABEL_WORDS |= {"y"}
 _SPLIT_NAMES = {"split", "set", "subset", "partition", "usage", "phase", "dataset", "data set"}
+_TRUE, _FALSE = {"true", "yes", "1"}, {"false", "no", "0", ""}
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 _ROWS_ABOVE_THE_DATA = 50
 _FEW_ROWS = 10
@@ -77,6 +78,36 @@ def split_column(header: Row) -> int | None:
     return next((column for column, name in enumerate(header) if folded(name) in names), None)
 
 
+def marked_splits(columns: dict[str, list[str]]) -> tuple[list[str], list[str | None]]:
+    """The columns that mark splits under other names, and each row's split. There may be none.
+
+    >>> marked_splits({"is_test": ["False", "True"]})
+    (['is_test'], ['train', 'test'])
+    >>> marked_splits({"fold": ["train", "val"], "age": ["0", "1"]})
+    (['fold'], ['train', 'validation'])
+    """
+    flags = {}
+    for name, cells in columns.items():
+        values, words = set(map(folded, set(cells))), _words(name)
+        if len(values) > 1 and all(map(is_split_name, values)) and not names_labels(name):
+            return [name], [split_of(cell) for cell in cells]
+        is_flag = values <= _TRUE | _FALSE and (words & {"is", "in"} or words == {"test"})
+        if is_flag and (split := split_of(" ".join(words))):
+            flags[name] = split
+    otherwise = next((one for one in ("train", "test") if one not in flags.values()), None)
+    rows = zip(*(columns[name] for name in flags), strict=True)
+    marked = (
+        [s for s, cell in zip(flags.values(), row, strict=True) if folded(cell) in _TRUE]
+        for row in rows
+    )
+    splits = []
+    for own in marked:
+        if len(own) > 1:
+            raise InputError(f"The columns {some_of(flags)} put one picture in two splits.")
+        splits.append(own[0] if own else otherwise)
+    return list(flags), splits
+
+
 def names_labels(name: str) -> bool:
     return bool(_words(name) & _LABEL_WORDS)
 
@@ -91,7 +122,10 @@ def label_column(
         raise InputError(f"--data.label_column is {wanted!r}, but {path} has {some_of(columns)}.")
     values = {name: set(cells) - {""} for name, cells in columns.items()}
     filled = [name for name in columns if values[name]]
-    if hot := _one_hot({name: columns[name] for name in filled if values[name] <= {"0", "1"}}):
+    flags = {name: columns[name] for name in filled if values[name] <= {"0", "1"}}
+    stated = [name for name in filled if names_labels(name)]
+    is_stated = len(stated) == 1 or any(name not in flags for name in stated)
+    if not is_stated and (hot := _one_hot(flags)):
         return hot, []
     known = set(map(loosely, classes))
     are_known = {name: all(loosely(value) in known for value in values[name]) for name in columns}

@@ -13,7 +13,7 @@ from sdf_at._core.checks import check_classes
 from sdf_at._core.contact import has_half_weights, widen_to_float32
 from sdf_at._core.domain import Domain
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, device_of
+from sdf_at._core.model_access import Model, device_of, eval_mode_when_called
 from sdf_at.data import (
     ImageSet,
     Layout,
@@ -36,7 +36,8 @@ class _Function(nn.Module):
         self.register_buffer("place", torch.empty(0, device=device), persistent=False)
 
     def forward(self, images: Tensor) -> Any:
-        return self.function(images)
+        with eval_mode_when_called():
+            return self.function(images)
 
 
 def as_classifier(

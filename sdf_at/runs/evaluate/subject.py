@@ -160,6 +160,8 @@ def layout_for(model: Classifier, image_size: int | None = None) -> Layout:
     """The shape that the model's images are brought to. A size that the user gave wins."""
     card = model.card
     size = (side, side) if (side := image_size or card.image_size) else None
+    if size is None and card.data and card.data.shape:  # That of its training images.
+        size = card.data.shape[1], card.data.shape[2]
     resizing = card.crop_share, card.interpolation, card.fit
     return Layout(size, input_channels(model), *resizing, card.exif_rotation)
 
