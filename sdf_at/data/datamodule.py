@@ -221,9 +221,6 @@ class ImageData(LightningDataModule):
 
     @property
     def is_cifar(self) -> bool:
-        """This never waits for a download."""
-        if self.root is None:
-            return self.dataset.startswith("cifar")
         cifar = DOWNLOADS["cifar10"].train_images
         return is_published(self._splits) and len(self._splits.train or ()) == cifar
 

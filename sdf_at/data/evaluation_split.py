@@ -10,7 +10,7 @@ from sdf_at.data.fingerprints import hashes_of, held_out_hashes
 from sdf_at.data.holding_out import as_recorded, splits_to_cut, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 
-_IMAGES_TO_RECOGNISE = 128  # Of each split.
+_IMAGES_TO_RECOGNISE = 128  # At each end of each split.
 _LEAST_RECOGNISED = 0.02  # Unrelated sets may share a blank image.
 
 
@@ -70,7 +70,9 @@ def _own_splits(splits: Splits, card: TrainedOn) -> dict[str, ImageSet] | None:
             card.pool == len(source) if splits.pool else card.class_names == splits.class_names
         )
         return sets if is_same and not (card.data and card.data.description) else None
-    parts = (sets[name].part(0, _IMAGES_TO_RECOGNISE) for name in [*names, "train"])
+    # A fine-tune may have held out only the last of those that are cut by default.
+    ends = (0, _IMAGES_TO_RECOGNISE), (-_IMAGES_TO_RECOGNISE, None)
+    parts = (sets[name].part(*end) for name in [*names, "train"] for end in ends)
     hashes = np.concatenate([hashes_of(part, card.data) for part in parts])
     if np.isin(hashes, np.concatenate(list(stored.values()))).mean() >= _LEAST_RECOGNISED:
         return as_recorded(sets, names, source, card.data)

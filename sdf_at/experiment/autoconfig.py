@@ -19,6 +19,7 @@ from sdf_at.experiment.data import channel_statistics, training_examples
 from sdf_at.experiment.distributed import devices_a_node
 from sdf_at.experiment.finetune import FineTuning
 from sdf_at.experiment.layers import Layer, above_recipes
+from sdf_at.experiment.resume import Resumed
 from sdf_at.training import AdversarialTraining
 
 _OUR_NETWORK = "sdf_at.models.SpeedNet"
@@ -178,12 +179,21 @@ def _augmentation(choices: Choices, data: ImageData, known: DataDescription, epo
 
 
 def without_unsuited_flips(
-    config: TrainConfig, layers: Sequence[Layer], data: LightningDataModule, known: DataDescription
+    config: TrainConfig,
+    layers: Sequence[Layer],
+    data: LightningDataModule,
+    known: DataDescription,
+    resumed: Resumed | None,
 ) -> tuple[TrainConfig, LightningDataModule, list[str]]:
     """A recipe's flips are for its own data. Other data keeps them only if they suit it."""
     if not isinstance(data, ImageData) or not data.flip or "data.flip" in above_recipes(layers):
         return config, data, []
-    if data.is_cifar or keep_their_class_when_flipped(*_plain_examples(data, known)):
+    if resumed is not None and resumed.checkpoint is not None:
+        keeps_flips = resumed.trained_under.get("data.flip", True)
+    else:
+        is_known = data.root is None or data.is_cifar
+        keeps_flips = is_known or keep_their_class_when_flipped(*_plain_examples(data, known))
+    if keeps_flips:
         return config, data, []
     unflipped = data.with_batches(data.batch_size, data.crop_padding, flip=False)
     return resolve(layers, {"data.flip": False}), unflipped, [_NO_FLIPS]

@@ -45,8 +45,8 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     choices: list[str] = []
     if config.choose_from_data:
         config, data, choices = choose_from_data(config, layers, data, described, source)
-    elif resumed is None:
-        config, data, choices = without_unsuited_flips(config, layers, data, described)
+    else:
+        config, data, choices = without_unsuited_flips(config, layers, data, described, resumed)
 
     model, config = build_model(config, asked, data, described, source, resumed)
     module, notes = build_module(config, model, described)

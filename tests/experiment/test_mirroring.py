@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 import torch
 import yaml
+from sklearn.datasets import load_digits
 
 from sdf_at.cli import main
 from sdf_at.models import SpeedNet, load_model
@@ -62,7 +64,9 @@ def test_asking_for_it_without_flips_is_refused(tmp_path, capsys):
 
 @pytest.mark.parametrize(("flags", "flips"), [([], False), (["--data.flip=true"], True)])
 def test_a_recipe_s_flips_are_not_for_digits_unless_they_are_asked_for(flags, flips, tmp_path):
-    command = ["train", "--config=paper-small", "--data.dataset=digits", f"--output={tmp_path}"]
+    digits, root = load_digits(), tmp_path.with_name("digits.npz")
+    np.savez(root, images=(15 * digits.images).astype(np.uint8), labels=digits.target)
+    command = ["train", "--config=paper-small", f"--data.root={root}", f"--output={tmp_path}"]
     command += ["--model.clean.epochs=1", "--model.adversarial.epochs=0", "--wandb.mode=disabled"]
     command += ["--trainer.limit_test_batches=0", "--trainer.limit_val_batches=0"]
     assert main([*command, "--model.mean=[0.3]", "--model.std=[0.4]", *flags]) == 0

@@ -119,7 +119,12 @@ def random_data(shape):
     np.savez(
         "data.npz", x_train=images[10:], y_train=labels[10:], x_test=images[:10], y_test=labels[:10]
     )
-    return ["--data.root=data.npz", "--data.train_samples=16", "--data.validation=8"]
+    return [
+        "--data.root=data.npz",
+        "--data.train_samples=16",
+        "--data.validation=8",
+        "--data.flip=true",
+    ]
 
 
 @each_model

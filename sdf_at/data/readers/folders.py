@@ -139,14 +139,14 @@ class _Pictures:
     def _compare_with_folders(self, table: LabelTable) -> None:
         folders = [self.labels[number] for number in table.pictures]
         has_own_splits = any(table.splits) and not any(self.groups)
-        has_other_labels = not group_alike(folders, table.labels)
-        if not any(table.labels) or not (has_own_splits or has_other_labels):
+        has_other_labels = any(table.labels) and not group_alike(folders, table.labels)
+        if not (has_own_splits or has_other_labels):
             return
         what = "splits" if has_own_splits else "other labels"
         if has_own_splits or table.is_plain:
             raise InputError(
                 f"The folders give classes, but {table.path} has {what}. To use the table, give it "
-                "as --data.root. To use the folders, move it away."
+                "as --data.root, with a column of labels. To use the folders, move it away."
             )
         self.notes.append(
             f"The folders give the classes, though {table.path} may have {what}. To use it, give "

@@ -107,7 +107,7 @@ def read_labels(
         columns[name if name and name not in columns else str(column + 1)] = values
     if not any(splits):
         others = {k: v for k, v in columns.items() if folded(k) != folded(wanted or "")}
-        marking, marked = marked_splits(others if len(columns) > 1 else {})
+        marking, marked = marked_splits(others)
         if marking and not all(marked):
             raise InputError(f"In {path}, the columns {some_of(marking)} leave a picture no split.")
         columns = {name: cells for name, cells in columns.items() if name not in marking}

@@ -202,10 +202,11 @@ def test_odd_cells_are_read_or_named(tmp_path):
     assert "numbers, except for about 1" in read(tmp_path).notes[0]
 
 
-def test_class_folders_win_over_a_table_aloud(tmp_path, clean):
+def test_a_table_that_disagrees_with_the_folders_must_be_named(tmp_path):
     lay_out(tmp_path, "{label}/{name}.png")
     (tmp_path / "labels.csv").write_text("file,label\n" + lines("{name},{label[0]}x"))
-    assert found(tmp_path) == clean and "--data.root" in read(tmp_path).notes[0]
+    with pytest.raises(InputError, match="give it as"):
+        read(tmp_path)
     assert read(tmp_path / "labels.csv").class_names == ["cx", "dx"]
 
 

@@ -38,9 +38,9 @@ def test_the_label_wins_over_dummy_columns(tmp_path):
     assert splits.class_names == ["0", "1", "2"]
 
 
-def labelled(folder, labels, subfolders=("pictures",)):
-    make_folders(folder, classes=subfolders, splits=[""], count=6)
-    rows = (f"{sub}/{n}.png,{labels[n % len(labels)]}\n" for sub in subfolders for n in range(6))
+def labelled(folder, labels):
+    make_folders(folder, classes=["pictures"], splits=[""], count=6)
+    rows = (f"{n}.png,{labels[n % len(labels)]}\n" for n in range(6))
     (folder / "labels.csv").write_text("file,label\n" + "".join(rows))
     return read(folder)
 
@@ -49,9 +49,3 @@ def test_no_class_is_taken_for_a_missing_label(tmp_path):
     assert len(labelled(tmp_path / "signs", "+-=").pool) == 6
     with pytest.raises(InputError, match="label -1"):
         labelled(tmp_path / "scores", ["-1", "0", "1"])
-
-
-def test_a_table_that_disagrees_with_the_folders_is_refused(tmp_path):
-    with pytest.raises(InputError, match="other labels"):
-        labelled(tmp_path, ["benign", "malignant"], ["patient1", "patient2"])
-    assert read(tmp_path / "labels.csv").class_names == ["benign", "malignant"]
