@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import SparseNorm, project_onto_normal
-from sdf_at.attacks.published_for_training import published_perturbation
 from sdf_at.attacks.steps.boundary import (
     DEEPFOOL_NEWTON_STEPS,
     MOST_DEEPFOOL_STEPS,
@@ -53,12 +52,6 @@ class Published:
                 break
         perturbation, found = best.finish(perturbation, margin, margin > 0)
         return Solution(perturbation, found, found & aligned & ~active)
-
-    def estimate(self, problem: Problem, line_search: bool = False) -> Tensor:
-        """For training: SDF(∞, 1), to a wider tolerance and in far fewer calls."""
-        return published_perturbation(
-            problem, self.iterations, self.overshoot, self.rivals, line_search
-        )
 
     def _deepfool(
         self, problem: Problem, start: Tensor, margin: Tensor, active: Tensor

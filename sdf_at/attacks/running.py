@@ -44,10 +44,7 @@ class UntilSettled:
         if len(rows := (~settled).nonzero().squeeze(1)):
             part = problem.subset(rows)
             again = Solution(*self.second.solve(part, clean_margin[rows]))
-            first, second = (
-                part.norm.length(part.point(one) - part.origin)
-                for one in (perturbation[rows], again.perturbation)
-            )
+            first, second = part.distance(perturbation[rows]), part.distance(again.perturbation)
             wins = again.found & (~found[rows] | (second <= first))
             perturbation[rows[wins]] = again.perturbation[wins]
             found[rows] |= again.found

@@ -22,7 +22,7 @@ from sdf_at.training.callbacks import (
     MinimumNormCallback,
     NamedMeasurementCallback,
 )
-from sdf_at.training.streams import from_every_process
+from sdf_at.training.streams import ends_the_epoch, from_every_process
 
 # Reading the flag waits for the device and the other processes, so it is not done at every step.
 _BATCHES_PER_CHECK = 20
@@ -153,7 +153,7 @@ class RefuseUnevenShards(Callback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         if sized_len(trainer.train_dataloader) is None:
-            own = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+            own = ends_the_epoch(trainer, batch_idx)
             ends = [(batch_idx + 1) * is_last for is_last in from_every_process(own)]
         else:
             ends = [] if batch_idx else from_every_process(trainer.num_training_batches)

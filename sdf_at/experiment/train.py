@@ -42,7 +42,6 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     if config.finetune is not None and (resumed is None or resumed.checkpoint is None):
         source = FineTuning(config, asked_of_the_source(layers))
     data, described = build_data(config, source, resumed)
-    choices: list[str] = []
     if config.choose_from_data:
         config, data, choices = choose_from_data(config, layers, data, described, source)
     else:

@@ -19,6 +19,7 @@ from sdf_at.attacks.pgd import is_fooled_within
 from sdf_at.attacks.steps.problem import Problem
 from sdf_at.evaluation import wilson_interval
 from sdf_at.training.adversaries import Adversary, Examples
+from sdf_at.training.streams import ends_the_epoch
 
 _STEPS_BETWEEN_CHECKS, _CHECKED_IMAGES, _LEAST_STRONGER_STEPS = 25, 96, 10
 _MEMORY = 0.7  # Of earlier counts, at each update.
@@ -209,8 +210,7 @@ class Curriculum:
             self._errors = wrong.new_zeros(2, len(self.tracks), dtype=torch.long)
         self._errors[0, self._turn].add_(wrong.sum())
         self._errors[1, self._turn].add_(len(wrong))
-        is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
-        if is_last or _begins_a_period(trainer, batch_idx + 1):
+        if ends_the_epoch(trainer, batch_idx) or _begins_a_period(trainer, batch_idx + 1):
             self._turns.update(*trainer.strategy.reduce(self._errors, reduce_op="sum").tolist())
             self._errors = None
         return {f"adversary/{self.tracks[self._turn].threat.norm}/error": wrong.float().mean()}

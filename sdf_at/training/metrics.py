@@ -13,7 +13,7 @@ from torchmetrics import MeanMetric, Metric
 
 from sdf_at.evaluation import full_precision, monitoring
 from sdf_at.training.labels import classes_of
-from sdf_at.training.streams import repeats_another_process
+from sdf_at.training.streams import listed_loaders, repeats_another_process
 
 # Logged in `fit`, for the collapse guard.
 _COUNTS = ("commonest_answer", "commonest_label", "samples", "classes", "balanced_accuracy")
@@ -61,7 +61,7 @@ class CleanScores(nn.ModuleDict):
 
     def begin(self, loaders: Any) -> None:
         """Every process calls this before an epoch's first batch."""
-        numbered = enumerate(_listed(loaders))
+        numbered = enumerate(listed_loaders(loaders))
         self._repeated = {index for index, one in numbered if repeats_another_process(one)}
 
     def log_batch(
@@ -98,15 +98,9 @@ class CleanScores(nn.ModuleDict):
             )  # fmt: skip
 
 
-def _listed(loaders: Any) -> list[Any]:
-    if isinstance(loaders, Mapping):
-        return list(loaders.values())
-    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
-
-
 def count_before_padding(loaders: Any, loader_index: int, batch_index: int) -> int | None:
     """How many of this batch's images are real, if a sampler evens out the shares with repeats."""
-    loader = _listed(loaders)[loader_index]
+    loader = listed_loaders(loaders)[loader_index]
     sampler: Any = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or not loader.batch_size:
         return None

@@ -1,7 +1,7 @@
 """The first images of any loader, as its step would get them, by index."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, default_collate
 from sdf_at.data import ImageSet, fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.training.indices import reads_by_index
 from sdf_at.training.labels import classes_of
-from sdf_at.training.streams import first_of_all_streams
+from sdf_at.training.streams import first_of_all_streams, listed_loaders
 
 _IMAGES_TO_SHOW_ORDER = 64
 _MOST_ROWS = 20_000_000  # A sampler may have no end.
@@ -29,7 +29,7 @@ class Samples:
     """
 
     def __init__(self, loaders: Any, most: int, source: Trainer | LightningDataModule) -> None:
-        loader, self._source = _first_loader(loaders), source
+        loader, self._source = listed_loaders(loaders)[0], source
         self._dataset: Any = getattr(loader, "dataset", None)
         self._collate = getattr(loader, "collate_fn", None) or default_collate
         self._is_loaded, self._most = False, most
@@ -96,12 +96,6 @@ class Samples:
         batch = source.on_before_batch_transfer(batch, 0)
         batch = source.transfer_batch_to_device(batch, torch.device("cpu"), 0)
         return source.on_after_batch_transfer(batch, 0)
-
-
-def _first_loader(loaders: Any) -> Any:
-    if isinstance(loaders, Mapping):
-        return next(iter(loaders.values()))
-    return loaders[0] if isinstance(loaders, list | tuple) else loaders
 
 
 def _rows_of(loader: DataLoader[Any]) -> Iterable[Any]:

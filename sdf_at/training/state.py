@@ -19,6 +19,7 @@ from torch import Tensor, distributed, nn
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import sha256_of
 from sdf_at.migrations import PACKED
+from sdf_at.training.streams import from_every_process
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device)
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
@@ -150,11 +151,8 @@ def _of_each_rank(own: dict[str, Any]) -> list[dict[str, Any]]:
     if not distributed.is_initialized() or not any(own.values()):
         return [own]
     torch.save(own, content := io.BytesIO())
-    gathered: list[Any] = [None] * distributed.get_world_size()
-    distributed.all_gather_object(
-        gathered, sha256_of([torch.frombuffer(content.getbuffer(), dtype=torch.uint8)])
-    )
-    if len(set(gathered)) == 1:
+    digest = sha256_of([torch.frombuffer(content.getbuffer(), dtype=torch.uint8)])
+    if len(set(from_every_process(digest))) == 1:
         return [own]
-    distributed.all_gather_object(gathered, content.getvalue())
+    gathered = from_every_process(content.getvalue())
     return [torch.load(io.BytesIO(one), "cpu", weights_only=True) for one in gathered]

@@ -2,10 +2,11 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
+from lightning import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader, DistributedSampler
@@ -16,6 +17,17 @@ from sdf_at.data import ImageSet
 
 Pair = tuple[Tensor, Tensor]  # An image and its label.
 _MOST_COUNTED = 500
+
+
+def listed_loaders(loaders: Any) -> list[Any]:
+    if isinstance(loaders, Mapping):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+
+
+def ends_the_epoch(trainer: Trainer, batch_idx: int) -> bool:
+    """Lightning's own flag misses a stream that `limit_train_batches` cuts short."""
+    return trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
 
 
 def count_batches(loader: Any) -> int:

@@ -47,8 +47,7 @@ class Job:
 
     def __init__(self, subject: Subject, plan: Plan, processes: int) -> None:
         self._subject, self._plan = subject, plan
-        self._parts, self._images = plan_parts(plan.tasks), subject.image_hashes()
-        data_hash = digest_of(self._images)
+        self._parts, data_hash = plan_parts(plan.tasks), digest_of(subject.image_hashes)
         self.provenance = describe_job(subject, plan.tasks, plan.settings, data_hash, processes)
 
     def measure(self, folder: Path, workers: Workers, title: str = _TITLE) -> list[Summary]:
@@ -82,7 +81,7 @@ class Job:
         identities = [task.measurement.identity() for task in self._plan.tasks]
         files = {}
         for part in self._parts:
-            images = self._images[part.start : part.stop]
+            images = self._subject.image_hashes[part.start : part.stop]
             name = digest_of([shared, part.title, identities[part.measurement], part.start, images])
             files[part] = folder / f"{name[:16]}.pt"
         return files

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol, Self
 
 import torch
@@ -128,6 +129,7 @@ class Subject:
     def model_hash(self) -> str:
         return weights_hash(self.model)
 
+    @cached_property
     def image_hashes(self) -> list[str]:
         """Of each image with its label."""
         batches = map(self.images.batch, torch.arange(len(self.images)).split(_HASHED_AT_ONCE))

@@ -10,8 +10,6 @@ from sdf_at.runs.job.progress import JobProgress
 
 def run_job(title: str, files: Mapping[Part, Path], workers: Workers) -> dict[Part, Any]:
     """`files` says where each part's outcome is kept. Outcomes come back in its order."""
-    for folder in {file.parent for file in files.values()}:
-        folder.mkdir(parents=True, exist_ok=True)
     outcomes = {part: fetch(file) for part, file in files.items()}
     pending = {part: file for part, file in files.items() if outcomes[part] is None}
     with JobProgress(title, list(pending), len(files)) as progress:
