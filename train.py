@@ -2,8 +2,7 @@
 
 import sys
 
-from sdf_at.cli import train
-from sdf_at.cli.commands import exit_status
+from sdf_at.cli import main
 
 if __name__ == "__main__":
-    sys.exit(exit_status(train.run, sys.argv[1:]))
+    sys.exit(main(["train", *sys.argv[1:]]))

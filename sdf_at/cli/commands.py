@@ -4,11 +4,14 @@ import argparse
 import importlib
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from sdf_at import InputError, __version__
+from sdf_at._core.errors import NotStatedError
 from sdf_at._core.text import printable, printing_plain_text
+from sdf_at.cli.asking import command_with
 from sdf_at.runs import keep_freed_memory
 
 _COMMANDS = {
@@ -36,20 +39,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"sdf-at {__version__}")
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
-    command = parser.parse_args(arguments[:1] or ["--help"]).command
-    return exit_status(importlib.import_module(f"sdf_at.cli.{command}").run, arguments[1:])
+    parser.parse_args(arguments[:1] or ["--help"])
+    return _exit_status(arguments)
 
 
 @printing_plain_text()
-def exit_status(command: Callable[[list[str]], int | None], arguments: list[str]) -> int:
+def _exit_status(command: list[str]) -> int:
     """Run one command. Bad input becomes a short message."""
+    run = importlib.import_module(f"sdf_at.cli.{command[0]}").run
     keep_freed_memory()
     if "" not in sys.path:
         sys.path.append("")  # An installed command would not find the user's own modules.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            status = command(arguments)
+            status = run(command[1:])
+    except NotStatedError as error:
+        print(f"error: {error.message(partial(command_with, command))}", file=sys.stderr)
+        return 2
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -50,7 +50,8 @@ class Card:
     was only a guess when the file was exported. `threat` lists the threat models that it was
     trained for, the leading one first. With `mirror`, inference averages over a horizontal flip.
     `data` tells its run's images from others. Without `exif_rotation`, photos are taken as they are
-    stored, as the zoos' own loaders do. A shipped model also has its `recipe` and its `scores`.
+    stored, as the zoos' own loaders do. `scale` is the stored value that became 1 in its
+    training data. A shipped model also has its `recipe` and its `scores`.
     """
 
     architecture: dict[str, Any] | None = None
@@ -68,6 +69,7 @@ class Card:
     threat: list[str | dict[str, Any]] | None = None
     mirror: bool = False
     exif_rotation: bool = True
+    scale: float | None = None
     data: DataFingerprint | None = None
     recipe: str | None = None
     scores: list[Score] | None = None
@@ -250,6 +252,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "mirror": (_is_flag, "true or false"),
     "assumed": (_list_of(_text("|".join(UNSHOWN))), f"a list from {', '.join(UNSHOWN)}"),
     "exif_rotation": (_is_flag, "true or false"),
+    "scale": (_number(1e-30, 1e30), "a number above 0"),
     "data": (_is_fingerprint, "a fingerprint of the training data, as a run writes it"),
     "recipe": (_text(r"[\w-]{1,40}"), "a recipe's name"),
     "scores": (_list_of(_is_score), "a list of scores, as a shipped model has them"),
