@@ -1,24 +1,50 @@
-"""Names from users' files stay text: a terminal must not obey the control codes in them."""
+"""Names from users' files stay text: they start no line, and a terminal obeys no code in them."""
 
+import os
 import re
+import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO, cast
 
-# Controls but for tab and newline, overrides of the text's direction, and undecodable bytes.
-_UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+# Controls but for the tab, line breaks, overrides of the text's direction, and undecodable bytes.
+_UNPRINTABLE = re.compile("[\0-\x08\n-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # These print our messages. Other packages draw progress bars and colours with control codes.
 _PLAIN_WRITERS = ("sdf_at", "argparse", "jsonargparse")
 
 
 def printable(text: str) -> str:
-    r"""Control codes are spelt out.
+    r"""One line, with control codes spelt out.
 
-    >>> print(printable("\x1b[2Jcafé"))
-    \x1b[2Jcafé
+    >>> printable("\x1b[2Jcafé\n") == r"\x1b[2Jcafé\n"
+    True
     """
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def say(*lines: object, stderr: bool = False) -> None:
+    """Print each argument as one line. The package prints through this, and never by itself."""
+    text = "\n".join(printable(str(line)) for line in lines)
+    print(text, file=sys.stderr if stderr else sys.stdout, flush=True)
+
+
+def shell_command(words: Iterable[object]) -> str:
+    r"""One printable line, which a shell reads back as these words.
+
+    >>> say(shell_command(["ls", "my run", "a\nb"]))
+    ls 'my run' $'a\x0ab'
+    """
+    return " ".join(_quoted(str(word)) for word in words)
+
+
+def _quoted(word: str) -> str:
+    if printable(word) == word:
+        return shlex.quote(word)
+    spelt = (
+        chr(byte) if bytes([byte]).isalnum() else rf"\x{byte:02x}" for byte in os.fsencode(word)
+    )
+    return f"$'{''.join(spelt)}'"
 
 
 @contextmanager
@@ -37,7 +63,8 @@ class _PlainStream:
         writer = sys._getframe(1).f_globals.get("__name__", "")  # noqa: SLF001
         if writer.partition(".")[0] in _PLAIN_WRITERS:
             encoding = self._stream.encoding or "utf-8"
-            text = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+            text = "\n".join(map(printable, text.split("\n")))
+            text = text.encode(encoding, "backslashreplace").decode(encoding)
         return self._stream.write(text)
 
     def __getattr__(self, name: str) -> Any:

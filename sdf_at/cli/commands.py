@@ -6,11 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 from sdf_at import InputError, __version__
 from sdf_at._core.errors import NotStatedError
-from sdf_at._core.text import printable, printing_plain_text
+from sdf_at._core.text import printable, printing_plain_text, say
 from sdf_at.cli.asking import command_with
 from sdf_at.runs import keep_freed_memory
 
@@ -25,12 +25,19 @@ _COMMANDS = {
 }
 
 
+class Parser(argparse.ArgumentParser):
+    """For every command. Its errors quote the arguments, which may be names of any files."""
+
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status: 2 for bad input, 3 for a run that
     collapsed, and 1 for another failure."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     listing = "\n".join(f"  {name:10} {purpose}" for name, purpose in _COMMANDS.items())
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at",
         usage="sdf-at [--help] [--version] COMMAND ...",
         description=f"Adversarial training with SuperDeepFool.\n\ncommands:\n{listing}",
@@ -55,10 +62,11 @@ def _exit_status(command: list[str]) -> int:
             warnings.showwarning = _show_warning
             status = run(command[1:])
     except NotStatedError as error:
-        print(f"error: {error.message(partial(command_with, command))}", file=sys.stderr)
+        message = error.message(partial(command_with, command))
+        say(*f"error: {message}".split("\n"), stderr=True)
         return 2
     except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        say(f"error: {error}", stderr=True)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
@@ -66,4 +74,4 @@ def _exit_status(command: list[str]) -> int:
 
 
 def _show_warning(message: Warning | str, *origin: Any, **rest: Any) -> None:
-    print(printable(f"Warning: {message}"), file=sys.stderr)  # A progress bar may have the stream.
+    say("Warning: " + str(message).strip().replace("\n", " "), stderr=True)

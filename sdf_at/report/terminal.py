@@ -4,9 +4,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from rich.console import Console
-from rich.text import Text
 
-from sdf_at._core.text import printable
+from sdf_at._core.text import say
 from sdf_at.evaluation import Results
 from sdf_at.report.by_class import ByClass
 from sdf_at.report.status import advice, explanation, headlines
@@ -51,7 +50,7 @@ def print_report(
     console.print()
     for part in parts:
         if isinstance(part, str):
-            console.print(Text(printable(part)), soft_wrap=True)  # A command stays one line.
+            say(*part.split("\n"))
         elif part.rows:
             console.print(part.rich())
     for warning in warnings:
