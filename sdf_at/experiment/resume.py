@@ -51,7 +51,7 @@ class Resumed:
     last_row: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def find(cls, path: Path) -> Self:
+    def find(cls, path: Path, given: Mapping[str, Any] | None = None) -> Self:
         checkpoint = path / LAST if path.is_dir() else path
         if not checkpoint.is_file():
             if (config := stored_config(path)) is None:

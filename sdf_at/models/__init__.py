@@ -31,6 +31,7 @@ from sdf_at.models.loading.normalisations import Normalisation as Normalisation
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
 from sdf_at.models.loading.selection import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
 from sdf_at.models.loading.sources import (
+    load_classifier as load_classifier,
     load_model,
     load_shipped as load_shipped,
     open_model as open_model,

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
@@ -54,6 +55,11 @@ def load_model(
     for note in model.notes:
         warnings.warn(note, stacklevel=2)
     return model
+
+
+def load_classifier(source: str | os.PathLike[str], **options: Any) -> Classifier:
+    """`load_model`, which leaves it to the caller to show the model's notes."""
+    return open_model(source, **options).settle()
 
 
 def load_shipped() -> dict[str, Classifier]:

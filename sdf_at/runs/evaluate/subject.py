@@ -1,5 +1,6 @@
 """The model and the images that an evaluation is about."""
 
+import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,23 +11,22 @@ from torch import Tensor
 
 from sdf_at._core.adapted import Adapted
 from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at._core.model_access import behaviour_of, remember
 from sdf_at._core.records import digest_of, sha256_of
 from sdf_at.data import (
     ImageSet,
     Layout,
-    Splits,
     in_model_order,
     input_channels,
     read_splits,
-    three_splits,
 )
 from sdf_at.evaluation import CorruptionAccuracy, measuring, predict
-from sdf_at.models import TRIAL_IMAGES, Card, Classifier, OpenedModel, open_model
+from sdf_at.models import Classifier, load_classifier
 from sdf_at.runs.evaluate.benchmark_data import Benchmark, read_benchmark
 from sdf_at.runs.evaluate.chosen_images import choose_images, corrupted_images
 from sdf_at.runs.evaluate.settings import Settings
-from sdf_at.runs.evaluate.surrogate import Surrogate, open_surrogate, settled_surrogate
+from sdf_at.runs.evaluate.surrogate import Surrogate
 from sdf_at.runs.job.parts import Task
 
 FIRST_IMAGES = 4  # What a model is met on.
@@ -67,14 +67,13 @@ class Subject:
         """The command's subject. Every process that calls this gets the same one."""
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(settings.seed)  # For a factory's random weights.
-            opened, other = _open_model(settings), open_surrogate(settings)
-        model = opened.model.to(device).requires_grad_(False)
+            model = _load_model(settings).to(device).requires_grad_(False)
+            other = _load_surrogate(settings)
         card = model.card
 
         dataset = settings.dataset or card.dataset or "cifar10"
         layout = layout_for(model, settings.image_size)
-        has_guesses = opened.has_guesses or (other is not None and other.has_guesses)
-        needs_training, benchmark = has_guesses or settings.split != "test", None
+        needs_training, benchmark = settings.split != "test", None
         if settings.protocol:
             splits, benchmark = read_benchmark(settings, card, layout, needs_training)
             settings, dataset = benchmark.limited(settings), benchmark.dataset
@@ -82,24 +81,21 @@ class Subject:
             splits = read_splits(
                 dataset, settings.root, layout, needs_training, settings.label_column, card
             )
-        notes = list(splits.notes)
+        notes = [*splits.notes, *model.notes]
         images, available = choose_images(splits, settings, card, notes)
 
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
-        classes = meet(model, first, len(splits.class_names) or None).behaviour.classes
+        adapted = meet(model, first, len(splits.class_names) or None)
+        classes = adapted.behaviour.classes
         images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
 
-        trial = _trial_images(splits, settings, card, classes, device) if has_guesses else ()
-        model = opened.settle(*trial, resizing=settings.image_size is None)
-        model.to(device).requires_grad_(False)
-        notes += model.notes
-
-        # The model is final from here on. One that took the first's place is met anew.
-        adapted = meet(model, first, classes)
         if takes_channels_last(adapted, first):
             model.to(memory_format=torch.channels_last)
-        surrogate = settled_surrogate(other, trial, settings, model, first, notes)
+        surrogate = None
+        if other is not None:
+            other.to(device).requires_grad_(False)
+            surrogate = Surrogate.beside(model, other, str(settings.surrogate), first, notes)
         behaviour = adapted.behaviour
         notes += (replace(behaviour, no_gradient=None) if surrogate else behaviour).notes
         if not splits.is_labelled:
@@ -140,7 +136,7 @@ class Subject:
         ]
 
     def identity(self) -> str:
-        """Changes with the weights, and with whatever was guessed about the model."""
+        """Changes with the weights, and with the card."""
         models = [self.model, self.surrogate.model] if self.surrogate else [self.model]
         return digest_of([[weights_hash(model), model.card.stored()] for model in models])
 
@@ -175,8 +171,8 @@ def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapt
     return adapted
 
 
-def _open_model(settings: Settings) -> OpenedModel:
-    return open_model(
+def _load_model(settings: Settings) -> Classifier:
+    return load_classifier(
         settings.model,
         architecture=settings.architecture,
         mean=settings.mean,
@@ -186,20 +182,14 @@ def _open_model(settings: Settings) -> OpenedModel:
     )
 
 
-def _trial_images(
-    splits: Splits, settings: Settings, card: Card, classes: int, device: torch.device
-) -> tuple[Tensor, Tensor] | tuple[()]:
-    """Images to try the model's guesses on, from a split that is not the one to be scored."""
-    if settings.split == "validation":
-        images = three_splits(splits, card.validation).get("train")
-    else:
-        images = splits.train or splits.validation
-    if not images:
-        return ()
-    images = images.sample(TRIAL_IMAGES)
-    images, _ = in_model_order(images, splits.class_names, card.class_names, classes, [])
-    pixels, labels = images.batch(torch.arange(len(images)))
-    return pixels.to(device), labels
+def _load_surrogate(settings: Settings) -> Classifier | None:
+    if (source := settings.surrogate) is None:
+        return None
+    try:
+        return load_classifier(source, model_dir=settings.model_dir, trust_card=settings.trust_card)
+    except NotStatedError as error:  # Its answers' flags would go to the evaluated model.
+        export = shlex.join(["sdf-at", "export", source, "surrogate.safetensors"])
+        raise InputError(f"{error.cause} Give --surrogate the file from: {export}") from error
 
 
 def _weights_in(values: Iterable[object]) -> Iterator[Tensor]:
