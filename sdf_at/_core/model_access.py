@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from sdf_at._core.behaviour import Behaviour, Calling, Model as Model
+from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import ratio, scale_rows
+from sdf_at._core.outputs import as_logits, choose_scores
+from sdf_at._core.traits import Model as Model, Traits
 
 # Lifts the gradients of early layers out of float16's subnormal range.
 _FLOAT16_GRADIENT_SCALE = 256.0
-_ORDINARY = Calling()
 # Words in torch's errors from a backward pass, and what they mean for the model's author.
 _BACKWARD_FAULTS = {
     "use_reentrant": "it uses reentrant checkpoints. Give `checkpoint` use_reentrant=False",
@@ -29,7 +30,53 @@ _BACKWARD_FAULTS = {
 class Wrapper(nn.Module):
     """One of our own stand-ins for a model. It returns (B, K) logits."""
 
-    behaviour: Behaviour | None
+    traits: Traits | None
+
+
+class CheckedModel(Wrapper):
+    """What `check_model` gives. It takes a batch of any size."""
+
+    traits: Traits
+
+    def __init__(self, model: Model, traits: Traits) -> None:
+        super().__init__()
+        self.model, self.traits = model, traits
+        self.training = False  # Not `eval()`, which would change the model's own mode.
+
+    @property
+    def behaviour(self) -> Traits:
+        return self.traits
+
+    def forward(self, images: Tensor) -> Tensor:
+        if isinstance(self.model, Wrapper):
+            return self.model(images)
+        if not len(images):
+            return images.new_zeros(0, self.traits.classes)
+        return self.traits.logits(self.model, images)
+
+
+class Averaged(Wrapper):
+    """A random model's mean logits over fresh draws, whose gradient is the mean of theirs.
+
+    A pass is `draws` passes of the model, so count inside this wrapper. With gradients on, it
+    also takes `draws` times the memory.
+    """
+
+    def __init__(self, model: Model, draws: int) -> None:
+        super().__init__()
+        check_counts(draws=draws)
+        self.model, self.draws, self.traits = model, draws, traits_of(model)
+        self.training = False
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.stack([logits_of(self.model, images) for _ in range(self.draws)]).mean(0)
+
+    @torch.no_grad()
+    def share_right(self, images: Tensor, labels: Tensor) -> Tensor:
+        """The fraction of single draws in which each image gets its label. NaN logits are wrong."""
+        draws = (logits_of(self.model, images) for _ in range(self.draws))
+        right = [(logits.argmax(1) == labels) & ~logits.isnan().any(1) for logits in draws]
+        return torch.stack(right).float().mean(0)
 
 
 @contextmanager
@@ -47,6 +94,8 @@ def frozen(model: Model | None) -> Iterator[None]:
         for member in _members_in_plain_containers(module):
             unregistered.callback(set_modes, member, modes_of(member))
             member.eval()
+        if any(map(_is_recurrent, module.modules())):
+            _switch_off_cudnn(unregistered)
         try:
             with suppress(NotImplementedError):  # What torch.export made has one mode.
                 module.eval()
@@ -67,13 +116,28 @@ def eval_mode_when_called() -> Iterator[None]:
     with ExitStack() as restoring:
 
         def switch(module: nn.Module, _: object) -> None:
-            if getattr(module, "training", False) and threading.get_ident() == thread:
+            if threading.get_ident() != thread:
+                return
+            if _is_recurrent(module):
+                _switch_off_cudnn(restoring)
+            if getattr(module, "training", False):
                 restoring.callback(set_modes, module, modes_of(module))
                 with suppress(NotImplementedError):
                     module.eval()
 
         with register_module_forward_pre_hook(switch):
             yield
+
+
+def _is_recurrent(module: nn.Module) -> bool:
+    scripted = getattr(module, "original_name", None)
+    return isinstance(module, nn.RNNBase) or scripted in ("RNN", "LSTM", "GRU")
+
+
+def _switch_off_cudnn(until: ExitStack) -> None:
+    """It has no backward pass for a recurrent layer in eval mode."""
+    until.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
+    torch.backends.cudnn.enabled = False
 
 
 def _members_in_plain_containers(model: nn.Module) -> list[nn.Module]:
@@ -108,23 +172,27 @@ def device_of(model: Model, default: torch.device) -> torch.device:
     return next((held.device for held in chain(model.parameters(), model.buffers())), default)
 
 
-def behaviour_of(model: Model) -> Behaviour | None:
-    """What first contact found. Our wrappers keep it, and so do the models of the commands."""
-    found = getattr(model, "behaviour", None)
-    return found if isinstance(found, Behaviour) else None
+def traits_of(model: Model) -> Traits | None:
+    """What the model check found. Our wrappers keep it, and so do the models of the commands."""
+    found = getattr(model, "traits", None) or getattr(model, "behaviour", None)
+    return found if isinstance(found, Traits) else None
 
 
-def remember(model: nn.Module, behaviour: Behaviour) -> None:
-    """Have every later call adapted. This is for a module of our own, never for the user's."""
-    vars(model)["behaviour"] = behaviour
+behaviour_of = traits_of
+
+
+def remember(model: nn.Module, traits: Traits) -> None:
+    """Have `logits_of` follow them. This is for a module of our own, never for the user's."""
+    vars(model)["traits"] = traits
 
 
 def logits_of(model: Model, images: Tensor) -> Tensor:
     """The model's output as (B, K) logits, K ≥ 2, in the dtype that the model gave them."""
     if isinstance(model, Wrapper):
         return model(images)
-    known = behaviour_of(model)
-    return (known.calling if known else _ORDINARY).logits(model, images)
+    if traits := traits_of(model):
+        return traits.logits(model, images)
+    return as_logits(choose_scores(model(images), len(images), ())).to(images.device)
 
 
 def input_gradient(logits: Tensor, inputs: Tensor, weights: Tensor, *, keep: bool) -> Tensor:
@@ -134,10 +202,12 @@ def input_gradient(logits: Tensor, inputs: Tensor, weights: Tensor, *, keep: boo
     """
     if not logits.requires_grad:
         return torch.zeros_like(inputs)
-    scale = _FLOAT16_GRADIENT_SCALE if logits.dtype == torch.float16 else 1.0
-    size = weights.abs().amax(1) / scale
-    seed = ratio(weights, size.unsqueeze(1)).to(logits.dtype)
+    is_half = logits.dtype == torch.float16
+    if is_half:
+        size = weights.abs().amax(1) / _FLOAT16_GRADIENT_SCALE
+        weights = ratio(weights, size.unsqueeze(1))
     try:
+        seed = weights.to(logits.dtype)
         (gradient,) = torch.autograd.grad(logits, inputs, seed, keep, allow_unused=True)
     except RuntimeError as error:
         for words, fault in _BACKWARD_FAULTS.items():
@@ -147,4 +217,4 @@ def input_gradient(logits: Tensor, inputs: Tensor, weights: Tensor, *, keep: boo
         raise
     if gradient is None:
         return torch.zeros_like(inputs)
-    return scale_rows(gradient, size).nan_to_num_(0.0, 0.0, 0.0)
+    return (scale_rows(gradient, size) if is_half else gradient).nan_to_num(0.0, 0.0, 0.0)

@@ -10,8 +10,9 @@ from torch.overrides import TorchFunctionMode
 
 from sdf_at._core.errors import InputError
 
-SUM_TOLERANCE = 1e-5  # How nearly float32 probabilities add up to 1.
 RETURN_LOGITS = "Return the logits alone, with shape (images, classes)."
+
+_SUM_TOLERANCE = 1e-3  # How nearly probabilities add up to 1.
 
 
 class WrongRowsError(InputError):
@@ -67,31 +68,26 @@ def _tensors_in(value: Any, place: str) -> Iterator[tuple[str, Tensor]]:
                 yield f"{place}.{name}", item
 
 
-def choose_scores(output: Any, count: int, widths: tuple[int, ...]) -> tuple[str, Tensor]:
-    """The first possible scores, and their place. Auxiliary heads come later.
-
-    Among parts of several widths, the first of `widths` that one of them has decides.
-    """
-    scores = possible_scores(output, count)
-    found = tuple(dict.fromkeys(part.shape[1] for part in scores.values()))
+def choose_scores(output: Any, count: int, widths: tuple[int, ...]) -> Tensor:
+    """The first possible scores. Of several widths, the first of `widths` that one has decides."""
+    scores = possible_scores(output, count).values()
+    found = tuple(dict.fromkeys(part.shape[1] for part in scores))
     if not (fitting := found if len(found) == 1 else [one for one in widths if one in found]):
         raise InputError(
             f"The model returns a {type(output).__name__} with parts of widths {found}, so it is "
             f"unclear which holds the logits. {RETURN_LOGITS}"
         )
-    return next(item for item in scores.items() if item[1].shape[1] == fitting[0])
+    return next(part for part in scores if part.shape[1] == fitting[0])
 
 
 def check_one_head(output: Any, count: int, widths: tuple[int, ...]) -> None:
     """Of the parts that could be the scores, all must say the same, as probabilities do."""
-    place, first = choose_scores(output, count, widths)
-    for other_place, other in possible_scores(output, count).items():
-        if other.shape != first.shape:
-            continue
-        one, two = (as_logits(part.detach().float(), 1e-2).softmax(1) for part in (first, other))
-        is_its_sigmoid = first.shape[1] == 1 and torch.allclose(
-            one[:, 1:], other.to(one), atol=1e-2
-        )
+    shape = choose_scores(output, count, widths).shape
+    heads = {k: part for k, part in possible_scores(output, count).items() if part.shape == shape}
+    (place, first), *others = heads.items()
+    for other_place, other in others:
+        one, two = (as_logits(part.detach().float()).softmax(1) for part in (first, other))
+        is_its_sigmoid = shape[1] == 1 and torch.allclose(one[:, 1:], other.to(one), atol=1e-2)
         if not (is_its_sigmoid or torch.allclose(one, two, atol=1e-3, equal_nan=True)):
             raise InputError(
                 f"The model returns several sets of scores, {place} and {other_place}. Return "
@@ -99,18 +95,30 @@ def check_one_head(output: Any, count: int, widths: tuple[int, ...]) -> None:
             )
 
 
-def are_probabilities(scores: Tensor, tolerance: float) -> Tensor:
+def are_probabilities(scores: Tensor, tolerance: float = _SUM_TOLERANCE) -> Tensor:
+    tolerance = max(tolerance, 2 * torch.finfo(scores.dtype).eps)
     return (scores.amin(1) >= 0) & ((scores.sum(1) - 1).abs() < tolerance)
 
 
-def as_logits(scores: Tensor, tolerance: float = SUM_TOLERANCE) -> Tensor:
-    """(B, K) logits of the same dtype, K ≥ 2. One logit z becomes (0, z)."""
+def log_of_probabilities(scores: Tensor) -> Tensor:
+    """A softmax flattens the margins. Its logarithm has the margins of the logits behind it."""
     if scores.shape[1] == 1:
-        return functional.pad(scores, (1, 0))
-    # A softmax flattens the margins. Its logarithm has the margins of the logits behind it.
+        scores = torch.cat([1 - scores, scores], 1)
     # CUDA's autocast takes it in float32, which would hide that the model ran in half precision.
-    logarithm = scores.clamp_min(torch.finfo(scores.dtype).tiny).log().to(scores.dtype)
-    return torch.where(are_probabilities(scores, tolerance).unsqueeze(1), logarithm, scores)
+    return scores.clamp_min(torch.finfo(scores.dtype).tiny).log().to(scores.dtype)
+
+
+def two_or_more(logits: Tensor) -> Tensor:
+    """One logit z becomes (0, z)."""
+    return functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
+
+
+def as_logits(scores: Tensor) -> Tensor:
+    """For a model that was never checked. Each row is judged by itself, with no wait for a GPU."""
+    if scores.shape[1] == 1:
+        return two_or_more(scores)
+    rows = are_probabilities(scores, tolerance=1e-5).unsqueeze(1)
+    return torch.where(rows, log_of_probabilities(scores), scores)
 
 
 class LastActivation(TorchFunctionMode):
@@ -120,20 +128,26 @@ class LastActivation(TorchFunctionMode):
     gradient, from a logit of 17 on.
     """
 
-    _last: tuple[Tensor, Tensor] | None = None
+    _logits = _squashed = torch.empty(0)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
         if args and getattr(func, "__name__", "") in ("softmax", "sigmoid"):
-            self._last = args[0], result
+            self._logits, self._squashed = args[0], result
         return result
 
-    def behind(self, scores: Tensor) -> Tensor | None:
-        """The logits, if `scores` are that softmax's or sigmoid's own output."""
-        if self._last is None:
-            return None
-        logits, squashed = self._last
-        same = (squashed.data_ptr(), squashed.numel()) == (scores.data_ptr(), scores.numel())
-        return logits.reshape(scores.shape) if same else None
+    def is_its_output(self, scores: Tensor) -> bool:
+        squashed = self._squashed
+        return (squashed.data_ptr(), squashed.numel()) == (scores.data_ptr(), scores.numel())
+
+    def gave(self, scores: Tensor) -> bool:
+        """Whether `scores` are its output, taken over the classes and not changed since."""
+        return self.is_its_output(scores) and any(
+            torch.allclose(squashed.to(scores), scores, atol=1e-2)
+            for squashed in (self.behind(scores).softmax(1), self.behind(scores).sigmoid())
+        )
+
+    def behind(self, scores: Tensor) -> Tensor:
+        return self._logits.reshape(scores.shape) if self.is_its_output(scores) else scores

@@ -11,9 +11,9 @@ from lightning import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
-from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import remember
+from sdf_at._core.model_check import check_model, takes_channels_last, widen_to_float32
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.building import Section, build, build_setting
 from sdf_at.experiment.config import TrainConfig
@@ -74,22 +74,19 @@ def build_module(
     module = build(config.model_class, config.model, **objects)
 
     images, notes = _noise_like(described), []
-    adapted = first_contact(module.model, images, described.classes)
-    behaviour, calling = adapted.behaviour, adapted.behaviour.calling
+    checked = check_model(module.model, images, described.classes)
+    traits = checked.traits
     needs_gradient = isinstance(module.adversary, SuperDeepFool | OnePass | NoisyFGSM | PGD | DDN)
-    if behaviour.no_gradient and needs_gradient and module.adversarial.epochs:
-        raise InputError(f"The adversary needs a gradient. {behaviour.no_gradient}")
-    if module.channels_last and not takes_channels_last(adapted, images):
+    if traits.no_gradient and needs_gradient and module.adversarial.epochs:
+        raise InputError(f"The adversary needs a gradient. {traits.no_gradient}")
+    if module.channels_last and not takes_channels_last(checked, images):
         module.channels_last = False
         notes.append(
             "The model cannot run in the channels_last format, so that is off. The usual cause "
             "is `.view`, where `.reshape` would work."
         )
-    # The loss of a softmax's output is that of its logarithm, so only a sigmoid needs undoing.
-    if not behaviour.one_output:
-        calling = replace(calling, unsquashes=False, probabilities=False)
-    remember(module.model, replace(behaviour, calling=calling))
-    return module, notes + behaviour.notes
+    remember(module.model, traits)
+    return module, notes + traits.notes
 
 
 def _sized(network: Section | None, data: DataDescription, asked: Mapping[str, Any]) -> Any:
@@ -170,7 +167,7 @@ def _count_classes(model: nn.Module, data: DataDescription) -> int:
     images = _noise_like(data)
     for note in widen_to_float32(model, images):
         print(note)
-    return first_contact(model, images, data.classes).behaviour.classes
+    return check_model(model, images, data.classes).traits.classes
 
 
 def _check_flip_averaging(model: Classifier, data: LightningDataModule, is_chosen: bool) -> None:

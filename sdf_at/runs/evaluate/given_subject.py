@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from sdf_at._core.checks import check_classes
-from sdf_at._core.contact import has_half_weights, widen_to_float32
 from sdf_at._core.domain import Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model, device_of, eval_mode_when_called
+from sdf_at._core.model_check import half_weights, widen_to_float32
 from sdf_at.data import (
     ImageSet,
     Layout,
@@ -25,7 +25,7 @@ from sdf_at.data import (
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import Card, Classifier, load_model
 from sdf_at.runs.evaluate.given_data import GivenData
-from sdf_at.runs.evaluate.subject import FIRST_IMAGES, Subject, meet
+from sdf_at.runs.evaluate.subject import FIRST_IMAGES, Subject, check_once
 
 
 class _Function(nn.Module):
@@ -59,7 +59,7 @@ def as_classifier(
         network = _Function(network, device)
         if isinstance(owner, nn.Module):
             network.owner = owner  # So that it is put in eval mode, and its weights are recorded.
-    elif has_half_weights(network):
+    elif half_weights(network):
         network = copy.deepcopy(network)  # It is about to be converted to float32.
     classifier = Classifier(network, card)
     classifier.notes = list(model.notes) if type(model) is Classifier else []
@@ -104,14 +104,14 @@ def _fit_together(
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         try:
             widened = [] if isinstance(model.network, _Function) else widen_to_float32(model, first)
-            behaviour = meet(model, first, len(data.class_names) or None).behaviour
+            traits = check_once(model, first, len(data.class_names) or None)
         except InputError as error:
             refusals.append(error)
             continue
         if pixels.ndim == 4 and first.shape[2:] != pixels.shape[2:]:
             remarks.append(f"The images were resized to the model's {tuple(first.shape[2:])}.")
-        notes += [*remarks, *widened, *behaviour.notes]
-        return images, behaviour.classes
+        notes += [*remarks, *widened, *traits.notes]
+        return images, traits.classes
     raise refusals[0]
 
 

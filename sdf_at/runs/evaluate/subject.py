@@ -1,6 +1,5 @@
 """The model and the images that an evaluation is about."""
 
-import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +8,12 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from sdf_at._core.adapted import Adapted
-from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.errors import InputError, NotStatedError
-from sdf_at._core.model_access import behaviour_of, remember
+from sdf_at._core.model_access import remember, traits_of
+from sdf_at._core.model_check import check_model, widen_to_float32
 from sdf_at._core.records import digest_of, sha256_of
+from sdf_at._core.text import shell_command
+from sdf_at._core.traits import Traits
 from sdf_at.data import (
     ImageSet,
     Layout,
@@ -29,7 +29,7 @@ from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.surrogate import Surrogate
 from sdf_at.runs.job.parts import Task
 
-FIRST_IMAGES = 4  # What a model is met on.
+FIRST_IMAGES = 4  # What a model is checked on.
 _HASHED_AT_ONCE = 100
 
 
@@ -86,18 +86,15 @@ class Subject:
 
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         notes += widen_to_float32(model, first)
-        adapted = meet(model, first, len(splits.class_names) or None)
-        classes = adapted.behaviour.classes
+        traits = check_once(model, first, len(splits.class_names) or None)
+        classes = traits.classes
         images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
 
-        if takes_channels_last(adapted, first):
-            model.to(memory_format=torch.channels_last)
         surrogate = None
         if other is not None:
             other.to(device).requires_grad_(False)
             surrogate = Surrogate.beside(model, other, str(settings.surrogate), first, notes)
-        behaviour = adapted.behaviour
-        notes += (replace(behaviour, no_gradient=None) if surrogate else behaviour).notes
+        notes += traits.remarks if surrogate else traits.notes
         if not splits.is_labelled:
             images = _self_labelled(images, model, first.to(device))
         corrupted = corrupted_images(splits, images, settings, card, classes)
@@ -115,8 +112,8 @@ class Subject:
 
     @property
     def dtype_name(self) -> str:
-        behaviour = behaviour_of(self.model)
-        return str((behaviour and behaviour.calling.dtype) or torch.float32).removeprefix("torch.")
+        traits = traits_of(self.model)
+        return str((traits and traits.dtype) or torch.float32).removeprefix("torch.")
 
     def batch(self, start: int, size: int) -> tuple[Tensor, Tensor]:
         images, labels = self.images.batch(torch.arange(start, min(start + size, len(self.images))))
@@ -164,11 +161,11 @@ def layout_for(model: Classifier, image_size: int | None = None) -> Layout:
     return Layout(size, input_channels(model), *resizing, card.exif_rotation)
 
 
-def meet(model: Classifier, images: Tensor, classes: int | None = None) -> Adapted:
-    """First contact, once: from then on every measurement calls the model as it needs."""
-    adapted = first_contact(model, images, classes)
-    remember(model, adapted.behaviour)
-    return adapted
+def check_once(model: Classifier, images: Tensor, classes: int | None = None) -> Traits:
+    """From then on, every measurement calls the model as it needs."""
+    traits = check_model(model, images, classes).traits
+    remember(model, traits)
+    return traits
 
 
 def _load_model(settings: Settings) -> Classifier:
@@ -188,7 +185,7 @@ def _load_surrogate(settings: Settings) -> Classifier | None:
     try:
         return load_classifier(source, model_dir=settings.model_dir, trust_card=settings.trust_card)
     except NotStatedError as error:  # Its answers' flags would go to the evaluated model.
-        export = shlex.join(["sdf-at", "export", source, "surrogate.safetensors"])
+        export = shell_command(["sdf-at", "export", source, "surrogate.safetensors"])
         raise InputError(f"{error.cause} Give --surrogate the file from: {export}") from error
 
 

@@ -15,10 +15,9 @@ from torch.utils.checkpoint import checkpoint
 import sdf_at
 from benchmarks.referee import Counted
 from sdf_at import InputError
-from sdf_at._core.adapted import Averaged
-from sdf_at._core.contact import first_contact, takes_channels_last, widen_to_float32
 from sdf_at._core.counting import CountedModel
-from sdf_at._core.model_access import logits_of
+from sdf_at._core.model_access import Averaged, logits_of
+from sdf_at._core.model_check import check_model, takes_channels_last, widen_to_float32
 from sdf_at.attacks import superdeepfool
 from tests.helpers import Function, closed_form, linear, same_weights, small_cnn
 
@@ -35,7 +34,7 @@ class Answer:
 
 
 def notes(model, **options):
-    return " ".join(first_contact(model, IMAGES, **options).behaviour.notes)
+    return " ".join(check_model(model, IMAGES, **options).traits.notes)
 
 
 def by_hand_softmax(z):
@@ -79,12 +78,12 @@ def test_the_least_distance_is_found(name, batch_size):
 
 
 @pytest.mark.parametrize("name", [name for name in ODD_MODELS if name != "batch of 7"])
-def test_any_batch_size_works_after_first_contact(name):
-    adapted = first_contact(ODD_MODELS[name], IMAGES)
-    assert adapted.behaviour.classes == 5 and not adapted.behaviour.random
-    assert adapted.behaviour.no_gradient is None
+def test_any_batch_size_works_after_the_check(name):
+    checked = check_model(ODD_MODELS[name], IMAGES)
+    assert checked.traits.classes == 5 and not checked.traits.random
+    assert checked.traits.no_gradient is None
     for count in (1, 2, 5, 7):
-        logits = adapted.behaviour.calling.logits(adapted.model, IMAGES[:count])
+        logits = checked(IMAGES[:count])
         assert torch.equal(logits.argmax(1), NET(IMAGES[:count]).argmax(1))
 
 
@@ -101,9 +100,9 @@ def test_any_batch_size_works_after_first_contact(name):
 )
 def test_one_output(model, is_probability):
     images = IMAGES[BINARY(IMAGES)[:, 0] > 0]  # So that small logits look like probabilities.
-    adapted = first_contact(model, images)
-    assert ("sigmoid" in " ".join(adapted.behaviour.notes)) == is_probability
-    distance = superdeepfool(adapted, IMAGES, budget=15).distance
+    checked = check_model(model, images)
+    assert ("sigmoid" in " ".join(checked.traits.notes)) == is_probability
+    distance = superdeepfool(checked, IMAGES, budget=15).distance
     torch.testing.assert_close(distance, closed_form(BINARY, IMAGES, "l2"), rtol=5e-3, atol=1e-4)
 
 
@@ -113,7 +112,7 @@ def test_half_precision(dtype):
     with pytest.warns(UserWarning, match="works in b?float16"):
         result = superdeepfool(model, IMAGES, budget=15)
     assert result.success.all() and model[1].weight.dtype == dtype
-    assert first_contact(model, IMAGES)(IMAGES).dtype == dtype
+    assert check_model(model, IMAGES)(IMAGES).dtype == dtype
     casting = nn.Sequential(Function(lambda x: x.to(dtype)), model)
     assert widen_to_float32(casting, IMAGES) == [] and model[1].weight.dtype == dtype
     assert "converted to float32" in widen_to_float32(model, IMAGES)[0] and notes(model) == ""
@@ -136,7 +135,7 @@ class WithFeatures(nn.Module):
 
 def test_the_only_part_that_can_be_the_scores_is_used():
     for model, classes in ((WithFeatures(), None), (WithFeatures().forward, 5)):
-        assert torch.equal(first_contact(model, IMAGES, classes)(IMAGES), NET(IMAGES))
+        assert torch.equal(check_model(model, IMAGES, classes)(IMAGES), NET(IMAGES))
 
 
 @pytest.mark.parametrize(
@@ -156,7 +155,7 @@ def test_the_only_part_that_can_be_the_scores_is_used():
 @pytest.mark.filterwarnings("ignore:None of the inputs")
 def test_what_cannot_work_is_one_line(model, words):
     with pytest.raises(InputError, match=words) as caught:
-        first_contact(model, IMAGES)
+        check_model(model, IMAGES)
     assert "\n" not in str(caught.value)
 
 
@@ -196,7 +195,7 @@ def test_randomness_is_found_and_its_draws_are_undone(noise):
         return float(torch.rand(())), np.random.rand(), random.random()
 
     def meet():
-        assert first_contact(lambda x: NET(x + 0.05 * noise()), IMAGES).behaviour.random
+        assert check_model(lambda x: NET(x + 0.05 * noise()), IMAGES).traits.random
 
     assert draws(meet) == draws(lambda: None)
 
@@ -205,13 +204,25 @@ def test_drawing_without_effect_is_not_random():
     assert notes(lambda x: NET(x + 0 * torch.rand(()))) == ""
 
 
+def test_a_model_that_adapts_at_test_time_is_refused_for_that():
+    network = linear(64, 5)
+
+    def adapting(images):
+        with torch.enable_grad():
+            network(images.detach()).logsumexp(1).sum().backward()
+        return network(images)
+
+    with pytest.raises(InputError, match="adapts its own weights"):
+        sdf_at.evaluate(nn.Sequential(Function(adapting), nn.Identity(), network), IMAGES)
+
+
 def test_the_model_is_left_as_found():
     model = small_cnn()
     model.register_buffer("calls", torch.zeros(()))
     model.register_forward_hook(lambda module, *_: module.calls.add_(1) and None)
     twin, strides = copy.deepcopy(model), model[0].weight.stride()
-    adapted = first_contact(model, IMAGES)
-    assert adapted.behaviour.notes == [] and takes_channels_last(adapted, IMAGES)
+    checked = check_model(model, IMAGES)
+    assert checked.traits.notes == [] and takes_channels_last(checked, IMAGES)
     assert same_weights(model.state_dict(), twin.state_dict())
     assert vars(model).keys() == vars(twin).keys() and model[0].weight.stride() == strides
     assert all(module.training for module in model.modules())
@@ -222,7 +233,7 @@ def test_view_rules_out_channels_last():
     model = nn.Sequential(
         nn.Conv2d(1, 4, 3), nn.Conv2d(4, 4, 3), Function(lambda x: NET(x.view(len(x), -1)))
     )
-    assert not takes_channels_last(first_contact(model, IMAGES), IMAGES)
+    assert not takes_channels_last(check_model(model, IMAGES), IMAGES)
     assert model(IMAGES).shape == (7, 5)
 
 
@@ -233,12 +244,12 @@ def test_the_checks_passes_are_counted(name):
     assert (result.forwards.sum(), result.backwards.sum()) == (model.forwards, model.backwards)
 
 
-def test_a_model_is_met_once():
+def test_a_model_is_checked_once():
     model = Counted(NET)
-    adapted = first_contact(model, IMAGES)
+    checked = check_model(model, IMAGES)
     before = model.forwards
-    for stand_in in (adapted, CountedModel(adapted), Averaged(adapted, 2)):
-        assert first_contact(stand_in, IMAGES).behaviour is adapted.behaviour
+    for stand_in in (checked, CountedModel(checked), Averaged(checked, 2)):
+        assert check_model(stand_in, IMAGES).traits is checked.traits
     assert model.forwards == before
 
 
@@ -251,7 +262,7 @@ def test_compiled_forms(how):
             "freeze": lambda: torch.jit.freeze(torch.jit.script(copy.deepcopy(NET).eval())),
             "export": lambda: torch.export.export(NET, (IMAGES[:2].clone(),)).module(),
         }[how]()
-    distance = superdeepfool(first_contact(model, IMAGES), IMAGES, budget=15).distance
+    distance = superdeepfool(check_model(model, IMAGES), IMAGES, budget=15).distance
     torch.testing.assert_close(distance, closed_form(NET, IMAGES, "l2"), rtol=5e-3, atol=0)
 
 
@@ -275,9 +286,9 @@ def test_a_pixel_that_rounding_left_outside_the_bounds(value):
 
 def test_several_heads_are_refused_but_logits_with_their_probabilities_are_not():
     with pytest.raises(InputError, match="several sets"):
-        first_contact(lambda x: [NET(x).flip(1), NET(x)], IMAGES)
+        check_model(lambda x: [NET(x).flip(1), NET(x)], IMAGES)
     assert torch.equal(
-        first_contact(lambda x: (NET(x), NET(x).softmax(1)), IMAGES)(IMAGES), NET(IMAGES)
+        check_model(lambda x: (NET(x), NET(x).softmax(1)), IMAGES)(IMAGES), NET(IMAGES)
     )
 
 
