@@ -53,9 +53,13 @@ def _is_file(path: Path, wanted: os.stat_result) -> bool:
     return path.exists() and os.path.samestat(path.stat(), wanted)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+        file.write(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def copy_file(source: Path, path: Path) -> None:

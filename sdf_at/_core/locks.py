@@ -5,7 +5,6 @@ one machine. So the owner also renews a lease, which others take over once it ha
 """
 
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ import filelock
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import make_output_folder, naming_failed_writes
+from sdf_at._core.text import say
 
 LEASE_SECONDS = 30.0
 _LEASE = ".lock"
@@ -65,7 +65,7 @@ def _lease(folder: Path) -> Iterator[None]:
     def stop_if_taken(loss: filelock.LeaseCompromise) -> None:
         if loss.reason == "owner-changed":
             with suppress(OSError):
-                print(f"error: another process took over {folder}.", file=sys.stderr, flush=True)
+                say(f"error: another process took over {folder}.", stderr=True)
             os._exit(1)  # Stopping in good order would write there.
 
     path = folder.absolute() / _LEASE
@@ -78,7 +78,7 @@ def _lease(folder: Path) -> Iterator[None]:
 
     with naming_failed_writes(folder / _LEASE):
         if not is_acquired(LEASE_SECONDS / 30):
-            print(f"Waiting to see if the last owner of {folder} still runs", file=sys.stderr)
+            say(f"Waiting to see if the last owner of {folder} still runs", stderr=True)
             if not is_acquired(1.2 * LEASE_SECONDS):
                 raise FolderInUseError(folder)
     try:

@@ -1,14 +1,15 @@
 """`sdf-at compare`."""
 
-import argparse
-import sys
+from dataclasses import replace
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.text import say
+from sdf_at.cli.commands import Parser
 
 
 def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at compare", description="Set evaluations or training runs side by side."
     )
     parser.add_argument("results", nargs="+", type=Path, help="folders of `evaluate` or `train`")
@@ -27,30 +28,41 @@ def run(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
 
-    from sdf_at import report
+    from sdf_at.report import print_report
+    from sdf_at.report.compare.experiments import cautions, grouped, named_by_settings, own_warnings
+    from sdf_at.report.compare.folders import NO_RESULTS, ResultFolder
+    from sdf_at.report.compare.paper import Paper
+    from sdf_at.report.compare.tables import all_metrics_table
 
     paths = {path.resolve(): path for path in options.results}.values()
-    folders = list(map(report.ResultFolder.read, paths))
+    folders = list(map(ResultFolder.read, paths))
     if not any(one.results for one in folders):
-        raise InputError(f"{folders[0].path}: {folders[0].warnings[0]}")
-    groups = report.grouped(folders, not options.separate)
-    names = options.names or report.folder_names(groups)
-    if options.names and not len(names) == len({*map(str.strip, names)} - {""}) == len(groups):
-        raise InputError(
-            f"--names needs {len(groups)} different name(s), one for each of these: "
-            f"{'; '.join(report.folder_names(groups))}."
-        )
-    if options.output is None:
-        tables, files = [report.comparison_table(groups, names)], {}
-        warnings = report.comparison_warnings(groups, names)
+        raise InputError(f"{folders[0].path}: {NO_RESULTS}")
+    experiments = grouped(folders, options.separate)
+    if names := options.names:
+        if not len(names) == len({*map(str.strip, names)} - {""}) == len(experiments):
+            raise InputError(
+                f"--names needs {len(experiments)} different name(s), one for each of these: "
+                f"{'; '.join(one.name for one in experiments)}."
+            )
+        experiments = [
+            replace(one, name=name) for one, name in zip(experiments, names, strict=True)
+        ]
+    elif options.output:
+        experiments = named_by_settings(experiments)
+
+    if options.output:
+        paper = Paper(experiments)
+        files, warnings = paper.write(options.output.expanduser()), paper.warnings
+        tables = [paper.tables[name] for name in ("results", "differences") if name in paper.tables]
     else:
-        section = report.ResultsSection(groups, options.names)
-        files = section.write(options.output.expanduser())
-        tables, warnings = section.leading_tables(), section.warnings
+        tables, files, warnings = [all_metrics_table(experiments)], {}, own_warnings(experiments)
     if options.format == "terminal":
-        report.print_report(tables, [], files)
+        print_report(tables, [], files)
     else:
         texts = (one.markdown() if options.format == "markdown" else one.latex() for one in tables)
-        print("\n".join(texts), end="")
+        say(*"\n".join(texts).splitlines())
+    for short, why in cautions(experiments).items():
+        say(f"Warning: {short}: {why}.", stderr=True)
     for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        say(f"Warning: {warning}", stderr=True)

@@ -20,7 +20,7 @@ def run(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from sdf_at._core.threat import threat_models
-    from sdf_at.report import is_logged_in, save_workspace
+    from sdf_at.report.dashboard import is_logged_in, save_workspace
 
     given = [threat.norm for threat in threat_models(options.threat)] or [options.norm]
 

@@ -14,8 +14,7 @@ from sdf_at._core.files import append_line, write_text
 from sdf_at.experiment.building import build_setting
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.own_classes import RUN_FOLDER
-from sdf_at.report import read_metrics
-from sdf_at.report.training_log import PHASE
+from sdf_at.report.run_files import PHASE, read_metrics
 
 
 class CsvLog(Logger):

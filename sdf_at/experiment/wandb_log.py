@@ -22,7 +22,8 @@ from sdf_at._core.checks import check_sizes
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_text
 from sdf_at._core.records import digest_of
-from sdf_at.report import STEP, format_duration, is_logged_in
+from sdf_at.report import format_duration
+from sdf_at.report.dashboard import STEP, is_logged_in
 
 # A model's upload is given up if it goes slower than this.
 _SLOWEST_BYTES_A_SECOND = 100_000

@@ -1,44 +1,22 @@
 """Tables, charts, pages and the W&B workspace. Nothing here is public yet."""
 
-from sdf_at.report.comparison import (
-    comparison_table as comparison_table,
-    folder_names as folder_names,
-    grouped as grouped,
-)
-from sdf_at.report.dashboard import (
-    STEP as STEP,
-    is_logged_in as is_logged_in,
-    save_workspace as save_workspace,
-)
-from sdf_at.report.formatting import (
-    format_duration as format_duration,
-    format_percent as format_percent,
-)
-from sdf_at.report.migration import SCORES as SCORES
-from sdf_at.report.notebook import notebook_html as notebook_html, summary_text as summary_text
-from sdf_at.report.paper.cautions import comparison_warnings as comparison_warnings
-from sdf_at.report.paper.section import ResultsSection as ResultsSection
-from sdf_at.report.pictures import full_picture as full_picture, side_by_side as side_by_side
-from sdf_at.report.recipe import (
-    describe_class as describe_class,
-    describe_normalisation as describe_normalisation,
-)
-from sdf_at.report.result_files import (
-    CLASSES as CLASSES,
-    RESULTS as RESULTS,
-    SAMPLES as SAMPLES,
-    read_results as read_results,
-    write_evaluation as write_evaluation,
-    write_records as write_records,
-)
-from sdf_at.report.result_folders import ResultFolder as ResultFolder
-from sdf_at.report.shipped import shipped_table as shipped_table
-from sdf_at.report.status import verdict_for_loggers as verdict_for_loggers
-from sdf_at.report.table import Table as Table
-from sdf_at.report.terminal import (
-    print_report as print_report,
-    print_results as print_results,
-)
-from sdf_at.report.training_log import read_metrics as read_metrics
-from sdf_at.report.training_page import write_training_page as write_training_page
-from sdf_at.report.wandb_media import distance_media as distance_media
+from sdf_at._core.file_names import CLASSES, RESULTS, SAMPLES, SCORES
+from sdf_at.report.compare.folders import ResultFolder
+from sdf_at.report.dashboard import distance_media, verdict_for_loggers
+from sdf_at.report.formatting import format_duration, format_percent
+from sdf_at.report.pages import notebook_html, write_training_page
+from sdf_at.report.pictures import full_picture, side_by_side
+from sdf_at.report.recipe import describe_class, describe_normalisation
+from sdf_at.report.result_files import read_results, write_evaluation, write_records
+from sdf_at.report.run_files import read_metrics
+from sdf_at.report.table import Table
+from sdf_at.report.tables import shipped_table
+from sdf_at.report.terminal import print_report, print_results, summary_text
+
+__all__ = [
+    "CLASSES", "RESULTS", "SAMPLES", "SCORES", "ResultFolder", "Table", "describe_class",
+    "describe_normalisation", "distance_media", "format_duration", "format_percent",
+    "full_picture", "notebook_html", "print_report", "print_results", "read_metrics",
+    "read_results", "shipped_table", "side_by_side", "summary_text", "verdict_for_loggers",
+    "write_evaluation", "write_records", "write_training_page",
+]  # fmt: skip

@@ -1,9 +1,49 @@
-"""The W&B workspace."""
+"""What W&B shows: the verdict, an attack's histogram, curve and examples, and the workspace."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from sdf_at.evaluation import Attacked, Results, accuracy_curve
+from sdf_at.report.pictures import triple
+from sdf_at.report.status import headlines
+
 STEP = "trainer/global_step"
+_EXAMPLES_IN_TABLE = 8
+
+
+def verdict_for_loggers(results: Results) -> dict[str, Any]:
+    logged: dict[str, Any] = {}
+    for one in headlines(results):
+        low, high = one.accuracy.interval
+        values = {"accuracy": one.accuracy.accuracy, "low": low, "high": high}
+        logged |= {f"verdict/{one.group}/{name}": value for name, value in values.items()}
+        if one.status:
+            logged[f"verdict/{one.group}/status"] = one.status.value
+    return logged
+
+
+def distance_media(prefix: str, attacked: Attacked, with_pictures: bool) -> dict[str, Any]:
+    import wandb
+
+    distance, shown = attacked.distance, attacked.shown
+    found = distance[(distance > 0) & distance.isfinite()]
+    curve = wandb.Table(["epsilon", "accuracy"], list(map(list, accuracy_curve(distance))))
+    media: dict[str, Any] = {
+        f"{prefix}/distances": wandb.Histogram(found.tolist(), num_bins=32),
+        f"{prefix}/curve": wandb.plot.line(curve, "epsilon", "accuracy", title="Robust accuracy"),
+    }
+    if not (with_pictures and shown and shown.are_pictures):
+        return media
+    table = wandb.Table(["clean", "perturbation", "adversarial", "label", "distance"])
+    try:
+        for row in range(min(len(shown.images), _EXAMPLES_IN_TABLE)):
+            pictures = map(wandb.Image, triple(shown.images[row], shown.examples[row]))
+            table.add_data(*pictures, int(shown.labels[row]), float(shown.distances[row]))
+    except OSError as error:  # Pictures pass through a temporary folder, which may be full or gone.
+        warnings.warn(f"W&B gets no pictures, and training goes on: {error}", stacklevel=1)
+        return media
+    return media | {f"{prefix}/examples": table}
 
 
 def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from sdf_at.evaluation import Metric, Radius
+from sdf_at.evaluation import Metric, Results
 
 
 def format_number(value: float) -> str:
@@ -19,13 +19,15 @@ def format_value(metric: Metric) -> str:
     return (format_percent if metric.is_share else format_number)(metric.value)
 
 
-def format_distance(distance: float, radius: Radius) -> str:
-    """In the units that the radius is written in.
+def is_in_levels(norm: str, results: Results) -> bool:
+    """Whether that norm's radius is written in grey levels, as 8/255 is."""
+    radii = [*results.threat_models, *(row.radius for row in results.robust_accuracy)]
+    return next((str(one).endswith("/255") for one in radii if one.norm == norm), norm == "linf")
 
-    >>> format_distance(0.0055, Radius("linf", 8 / 255)), format_distance(0.2, Radius("linf", 0.3))
-    ('1.4/255', '0.2')
-    """
-    if str(radius).endswith("/255") and math.isfinite(distance):
+
+def format_distance(distance: float, norm: str, results: Results) -> str:
+    """In the units of the radius."""
+    if is_in_levels(norm, results) and math.isfinite(distance):
         return f"{255 * distance:.3g}/255"
     return format_number(distance)
 

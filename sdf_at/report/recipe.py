@@ -1,12 +1,7 @@
 """A run's settings, in words."""
 
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 from typing import Any
-
-from sdf_at._core.norms import NORMS
-from sdf_at._core.threat import threat_models
-from sdf_at.evaluation import Radius
 
 # The data sets these, and is described beside the network.
 _UNSHOWN_ARGUMENTS = ("classes", "channels", "image_size")
@@ -60,15 +55,6 @@ def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
         "Seed": str(config["seed"]),
     }
     return {label: text for label, text in rows.items() if text}
-
-
-def validation_radius(config: Mapping[str, Any]) -> Radius:
-    norm, epsilon = (config["callbacks"]["minimum_norm"][key] for key in ("norm", "epsilon"))
-    radii = {threat.norm: threat.radius for threat in threat_models(config["threat"])}
-    norm = norm or next(iter(radii))
-    if epsilon is None:
-        return Radius(norm, radii.get(norm, NORMS[norm].usual_radius))
-    return Radius(norm, float(Fraction(epsilon)))
 
 
 def _data(data: Mapping[str, Any]) -> str:

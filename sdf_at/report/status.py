@@ -1,11 +1,11 @@
 """Which robust accuracy is the verdict, what its status means, and how to raise it."""
 
-import shlex
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sdf_at._core.norms import NORMS
+from sdf_at._core.text import shell_command
 from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import (
     IMAGES_TO_PUBLISH,
@@ -96,17 +96,6 @@ def figures_before(results: Results) -> dict[str, str]:
     return {one.label: one.figure for one in headlines(results.before)} if results.before else {}
 
 
-def verdict_for_loggers(results: Results) -> dict[str, Any]:
-    logged: dict[str, Any] = {}
-    for one in headlines(results):
-        low, high = one.accuracy.interval
-        values = {"accuracy": one.accuracy.accuracy, "low": low, "high": high}
-        logged |= {f"verdict/{one.group}/{name}": value for name, value in values.items()}
-        if one.status:
-            logged[f"verdict/{one.group}/status"] = one.status.value
-    return logged
-
-
 def leading_rows(results: Results) -> list[RobustAccuracy]:
     """The strongest at each threat model. Results that name none have each norm's usual radius."""
 
@@ -160,7 +149,7 @@ def advice(results: Results, run: Path | None = None) -> str:
         )
     if run is not None:
         threats = ",".join(one.text for one in threat_models(results.settings["threat"]))
-        subject = shlex.join([str(run), *results.settings["data_flags"], "--threat", threats])
+        subject = shell_command([run, *results.settings["data_flags"], "--threat", threats])
         return f"For a figure to publish, run: sdf-at evaluate {subject} {suites} {samples}"
     flags = [suites] if lacking else []
     if not all(has_enough_images(row, results) for row in rows):

@@ -1,8 +1,12 @@
-"""A table of text, and its forms for the terminal, Markdown and LaTeX."""
+"""A table, and its forms for the terminal, Markdown, LaTeX and CSV."""
 
+import csv
+import io
+import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from rich import box
 from rich.table import Column, Table as RichTable
@@ -22,6 +26,7 @@ class Table:
     """Cells are plain text in every form. The first `labels` columns are set to the left.
 
     `bold` holds the row and column of cells. `notes` follow the title in a caption.
+    `records` are the rows of its CSV file, where that has numbers in place of the text.
     """
 
     title: str
@@ -30,6 +35,7 @@ class Table:
     labels: int = 1
     bold: frozenset[tuple[int, int]] = frozenset()
     notes: Sequence[str] = ()
+    records: Sequence[Mapping[str, Any]] = ()
 
     def rich(self) -> RichTable:
         columns = (
@@ -80,6 +86,20 @@ class Table:
         for row, cells in enumerate([self.header, *self.rows], -1):
             texts = enumerate(map(escape, cells))
             yield [bold.format(text) if (row, at) in self.bold else text for at, text in texts]
+
+
+def csv_text(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_csv_cell, row) for row in [header, *rows])
+    return text.getvalue()
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str):  # A spreadsheet would run these as formulas.
+        return f"'{value}" if re.match(r"\s*[-=+@\t\r]", value) else value
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.7g}"
+    return "" if value is None else int(value)
 
 
 def latex_text(text: str) -> str:

@@ -1,9 +1,12 @@
-"""The tables of an evaluation's results."""
+"""The tables of an evaluation's results, and that of the shipped models."""
 
 import math
 from collections import Counter
+from collections.abc import Iterable, Mapping
 
-from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Radius, Results, RobustAccuracy
+from sdf_at._core.threat import threat_models
+from sdf_at.evaluation import CURVATURE_LABELS, Accuracy, Results, RobustAccuracy
+from sdf_at.models import Card, Score
 from sdf_at.report.formatting import (
     format_distance,
     format_interval,
@@ -13,17 +16,6 @@ from sdf_at.report.formatting import (
 )
 from sdf_at.report.status import figures_before, headlines, leading_rows, robust_word
 from sdf_at.report.table import Table
-
-DISTANCE_NOTE = (
-    "sdf-20 is budgeted SDF with 20 gradient steps, and best takes each image's least distance. "
-    "A failure is an infinite distance in the median, and is left out of the mean."
-)
-EFFORT_NOTE = (
-    "Each cell gives the images that an attack was run on and, in brackets, those that it broke. "
-    "A check runs on a sample of the images that looked safe, to find masked gradients. "
-    "Reused counts the verdicts that were taken over from a larger radius, with the attacks that "
-    "they had there, and inherited those of them that are survivors."
-)
 
 
 def verdict_table(results: Results) -> Table:
@@ -65,16 +57,10 @@ def _details(results: Results) -> dict[str, str]:
             found[label] = f"{format_percent(row.accuracy)}, {row.status}"
     for best in {row.norm: row for row in results.minimum_norm}.values():  # The last is the best.
         label = f"Median {best.norm} distance that fools the model"
-        found[label] = distance_text(best.metric().value, best.norm, results)
+        found[label] = format_distance(best.metric().value, best.norm, results)
     for name, spread in results.curvature.items():
         found[f"{CURVATURE_LABELS[name]} of the loss"] = format_number(spread.mean)
     return found | {one.label: format_value(one) for one in results.other_metrics if one.label}
-
-
-def distance_text(distance: float, norm: str, results: Results) -> str:
-    radii = [*results.threat_models, *(row.radius for row in results.robust_accuracy)]
-    radius = next((one for one in radii if one.norm == norm), Radius(norm, 0))
-    return format_distance(distance, radius)
 
 
 def accuracy_table(results: Results) -> Table:
@@ -138,8 +124,8 @@ def distance_table(results: Results) -> Table:
             row.norm,
             row.attack,
             format_percent(row.fooling_rate),
-            distance_text(row.mean, row.norm, results),
-            distance_text(row.metric().value, row.norm, results),
+            format_distance(row.mean, row.norm, results),
+            format_distance(row.metric().value, row.norm, results),
             "none" if math.isnan(row.forwards) else f"{row.forwards:.0f}/{row.backwards:.0f}",
             f"{row.seconds:.1f}",
         ]
@@ -162,3 +148,29 @@ def curvature_table(results: Results) -> Table:
 def other_table(results: Results) -> Table:
     rows = [[one.label, format_value(one)] for one in results.other_metrics if one.label]
     return Table("Other measurements", ["", "Value"], rows)
+
+
+def shipped_table(cards: Mapping[str, Card]) -> Table:
+    """A row for each threat model, or union of them, that a model was scored at."""
+    rows = []
+    for name, card in cards.items():
+        scores = card.scores or []
+        clean = _on_most_images(score for score in scores if not score.threat)
+        for threat in dict.fromkeys(tuple(score.threat) for score in scores if score.threat):
+            at_threat = [score for score in scores if tuple(score.threat) == threat]
+            robust = (
+                _on_most_images(score for score in at_threat if score.suite == suite)
+                for suite in ("auto", "autoattack")
+            )
+            label = " + ".join(map(str, threat_models(threat)))
+            rows.append([name, card.dataset or "", label, clean, *robust])
+    header = ["Model", "Data", "Threat model", "Clean", "Robust, by auto", "By AutoAttack"]
+    return Table("Shipped models", header, rows, labels=3)
+
+
+def _on_most_images(scores: Iterable[Score]) -> str:
+    score = max(scores, key=lambda one: one.samples, default=None)
+    if score is None:
+        return "not run"
+    text = f"{format_percent(score.accuracy)} of {score.samples:,}"
+    return f"{text}, {score.status}" if score.status else text

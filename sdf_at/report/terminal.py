@@ -1,11 +1,11 @@
-"""What a command prints when it is done."""
+"""Results as text: what a command prints when it is done, and what a prompt shows."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from rich.console import Console
 
-from sdf_at._core.text import say
+from sdf_at._core.text import printable, say
 from sdf_at.evaluation import Results
 from sdf_at.report.by_class import ByClass
 from sdf_at.report.status import advice, explanation, headlines
@@ -17,12 +17,18 @@ _WIDTH_IN_A_LOG = 120
 
 def print_results(results: Results, files: Mapping[str, Path], run: Path | None = None) -> None:
     """The verdict, and then a few details. The page has all. `run` is a run's folder."""
+    if results.failures:
+        print_report(results.failures, [], {})
     data = f"{results.data.split} images of {results.data.source}"
-    verdict: list[Table | str] = [f"{text}\n" for text in results.failures]
-    verdict += [f"The verdict on {results.model.name}, for {data}", verdict_table(results)]
     suites = "; ".join(dict.fromkeys(one.attacks for one in headlines(results) if one.attacks))
-    verdict += [*explanation(results), suites and f"Attacks: the suite {suites}."]
-    verdict += [_checklist_line(results), advice(results, run)]
+    verdict: list[Table | str] = [
+        f"The verdict on {results.model.name}, for {data}",
+        verdict_table(results),
+        *explanation(results),
+        suites and f"Attacks: the suite {suites}.",
+        _checklist_line(results),
+        advice(results, run),
+    ]
     print_report(filter(None, verdict), results.warnings, {})
 
     details: list[Table | str] = [details_table(results)]
@@ -35,26 +41,37 @@ def print_results(results: Results, files: Mapping[str, Path], run: Path | None 
 
 def _checklist_line(results: Results) -> str:
     made = [check for check in results.checks if check.passed is not None]
-    failed = "; ".join(check.claim for check in made if not check.passed)
-    passed = sum(bool(check.passed) for check in made)
-    line = f"Checklist: {passed} of {len(made)} checks passed."
-    return f"{line} FAILED: {failed}." if failed else line
+    failed = [check.claim for check in made if not check.passed]
+    line = f"Checklist: {len(made) - len(failed)} of {len(made)} checks passed."
+    return f"{line} FAILED: {'; '.join(failed)}." if failed else line
 
 
 def print_report(
     parts: Iterable[Table | str], warnings: Iterable[str], files: Mapping[str, Path]
 ) -> None:
+    """Each text is one line."""
     console = Console()
     if not console.is_terminal:
         console.width = max(console.width, _WIDTH_IN_A_LOG)
-    console.print()
+    say()
     for part in parts:
         if isinstance(part, str):
-            say(*part.split("\n"))
+            say(part)
         elif part.rows:
             console.print(part.rich())
     for warning in warnings:
-        print(f"Warning: {warning}")
+        say(f"Warning: {warning}")
     width = max(map(len, files), default=0)
     for label, path in files.items():
-        print(f"{label:{width}}  {path}")
+        say(f"{label:{width}}  {path}")
+
+
+def summary_text(results: Results) -> str:
+    lines = [f"Robustness of {results.model.name}"]
+    for one in headlines(results):
+        status = f", {one.status}" if one.status else ""
+        lines.append(f"  {one.label}: {one.figure}{status} ({one.note})")
+    lines += explanation(results)
+    lines += [f"  {label}: {text}" for label, text, *_ in details_table(results).rows]
+    lines += [f"Warning: {warning}" for warning in results.warnings]
+    return "\n".join(map(printable, lines))

@@ -1,33 +1,24 @@
-"""Which curves a run's page shows, and what it calls them."""
+"""The charts on a run's page."""
 
-import itertools
+from collections import defaultdict
 from collections.abc import Mapping
 
 from sdf_at.evaluation import CURVATURE_LABELS, Radius, wilson_interval
-from sdf_at.report.charts import COLOURS, Chart, Epochs, Line, OverEpochs, Scale
-from sdf_at.report.training_log import PHASE, Curve
+from sdf_at.report.charts import LEVELS, PERCENT, Chart, Series
+from sdf_at.report.run_files import PHASE, Curve
 
-_BLUE, _RED, _GREEN, _PINK, _ORANGE = COLOURS[:5]
 _MOST_STEPPED_RATES = 8
 
 
 class TrainingCharts:
     """`threat` is what the run was validated at. `suites` labels the keys of further accuracies."""
 
-    def __init__(
-        self, curves: Mapping[str, Curve], threat: Radius, suites: Mapping[str, str] | None = None
-    ) -> None:
-        self._curves, self._norm, self._radius = curves, threat.norm, str(threat)
-        self._suites = suites or {}
-        phases = self._curve(PHASE)
-        self._attacked = [epoch for epoch, is_on in phases.items() if is_on]
-        switch = self._attacked[0] - 1 if self._attacked else None
-        self.epochs = Epochs(max(phases, default=0), switch, self._best_epoch())
-
-    @property
-    def robust_accuracy(self) -> Curve:
-        """That of the union, where there are several threat models."""
-        return self._curve("val/union/robust_accuracy") or self._nearest("robust_accuracy")
+    def __init__(self, log: Mapping[str, Curve], threat: Radius, suites: Mapping[str, str]) -> None:
+        self._log: dict[str, Curve] = defaultdict(dict, log)
+        self._threat, self._suites = threat, suites
+        self.attacked_epochs = [epoch for epoch, is_on in self._log[PHASE].items() if is_on]
+        self.last_epoch = max(self._log[PHASE], default=0)
+        self.best_epoch = self._best_epoch()
 
     def sections(self) -> dict[str, list[Chart]]:
         sections = {
@@ -36,117 +27,122 @@ class TrainingCharts:
             "The adversary": self._adversary(),
             "Geometry on validation images": self._geometry(),
         }
-        drawn = {name: list(filter(None, charts)) for name, charts in sections.items()}
-        return {name: charts for name, charts in drawn.items() if charts}
+        return {name: charts for name, charts in sections.items() if any(charts)}
 
-    def _curve(self, key: str) -> Curve:
-        return self._curves.get(key, {})
-
-    def _nearest(self, name: str) -> Curve:
-        return self._curve(f"val/{self._norm}/{name}")
+    def _validated(self, name: str) -> Curve:
+        return self._log[f"val/{self._threat.norm}/{name}"]
 
     def _best_epoch(self) -> float | None:
         """The one in best.ckpt: failures count against a model, and the later of equals wins."""
-        failures = self._nearest("failure_share")
-        robust = {at: value - failures.get(at, 0) for at, value in self.robust_accuracy.items()}
-        confirmed = self._curve("val/union/confirmed_accuracy") or self._nearest(
-            "confirmed_accuracy"
+        confirmed, estimated = (
+            self._log[f"val/union/{name}"] or self._validated(name)
+            for name in ("confirmed_accuracy", "robust_accuracy")
         )
-        scores = confirmed or robust or self._curve("val/accuracy")
-        return max(scores, key=lambda at: (scores[at], at), default=None)
+        failures = self._validated("failure_share")
+        estimated = {epoch: value - failures.get(epoch, 0) for epoch, value in estimated.items()}
+        scores = confirmed or estimated or self._log["val/accuracy"]
+        return max(scores, key=lambda epoch: (scores[epoch], epoch), default=None)
 
     def _chart(
-        self, title: str, note: str, lines: list[Line], scale: Scale = "linear"
-    ) -> Chart | None:
-        drawing = OverEpochs([line for line in lines if line.points], self.epochs, scale)
-        return Chart(title, "Epochs", "", drawing, note) if drawing.lines else None
+        self,
+        title: str,
+        curves: Mapping[str, Curve],
+        unit: str = "",
+        note: str = "",
+        may_be_log: bool = False,
+        bands: Mapping[str, list[tuple[float, float]]] | None = None,
+    ) -> Chart:
+        """From zero, or over powers of ten where that is allowed and the values span one."""
+        series = [
+            Series(label, list(curve.items()), intervals=(bands or {}).get(label, ()))
+            for label, curve in curves.items()
+        ]
+        values = [value for curve in curves.values() for value in curve.values()] or [0]
+        attacked = self.attacked_epochs
+        return Chart(
+            title, "Epochs", unit, series, note,
+            in_view=[(0, 0), (self.last_epoch, 0)],
+            marks=[self.best_epoch] if self.best_epoch else [],
+            shade=(attacked[0] - 1, self.last_epoch) if attacked else None,
+            is_log=may_be_log and 0 < 10 * min(values) < max(values),
+            has_whole_x=True,
+        )  # fmt: skip
 
-    def _robustness(self) -> list[Chart | None]:
-        robust, counts = self._nearest("robust_accuracy"), self._nearest("samples")
-        band = {
-            epoch: wilson_interval(round(fraction * counts[epoch]), int(counts[epoch]))
-            for epoch, fraction in robust.items()
-            if counts.get(epoch)
+    def _robustness(self) -> list[Chart]:
+        label, robust = f"Robust at {self._threat}, estimated", self._validated("robust_accuracy")
+        accuracies = {"Clean": self._log["val/accuracy"], label: robust}
+        for key, suite in self._suites.items():
+            accuracies[suite] = self._log[f"val/{key}"]
+        counts, band = self._validated("samples"), []
+        if all(map(counts.get, robust)):
+            band = [
+                wilson_interval(round(v * counts[at]), int(counts[at])) for at, v in robust.items()
+            ]
+        distances = {
+            name.title(): self._validated(f"{name}_distance") for name in ("median", "mean")
         }
-        accuracies = [
-            Line(f"Robust at {self._radius}, estimated", _RED, robust, band),
-            Line("Clean", _BLUE, self._curve("val/accuracy")),
-        ]
-        colours = itertools.cycle((_GREEN, _PINK, _ORANGE))
-        for key, label in self._suites.items():
-            if curve := self._curve(f"val/{key}"):
-                accuracies.append(Line(label, next(colours), curve))
-        distances = [
-            Line("Median", _RED, self._nearest("median_distance")),
-            Line("Mean", _GREEN, self._nearest("mean_distance")),
-        ]
-        failures = self._nearest("failure_share")
+        failures = self._validated("failure_share")
+        note = "The band is a 95% interval." if band else ""
         return [
+            self._chart("Accuracy", accuracies, PERCENT, note, bands={label: band}),
             self._chart(
-                "Accuracy",
-                "The band is a 95% interval." if band else "",
-                accuracies,
-                "percent",
-            ),
-            self._chart(
-                f"Distance to the boundary, in {self._norm}",
-                "Over the images that the model gets right. Larger is more robust.",
+                f"Distance to the boundary, in {self._threat.norm}",
                 distances,
+                f"Distance{LEVELS}" if str(self._threat).endswith("/255") else "",
+                "Over the images that the model gets right. Larger is more robust.",
             ),
             self._chart(
                 "Images on which the attack failed",
+                {"": failures if any(failures.values()) else {}},
+                PERCENT,
                 "They count as robust in the accuracy, so many of them make it too high.",
-                [Line("", _RED, failures if any(failures.values()) else {})],
-                "percent",
             ),
         ]
 
-    def _training(self) -> list[Chart | None]:
-        def by_phase(name: str) -> list[Line]:
-            curve = self._curve(f"train/{name}")
-            attacked = {epoch: curve[epoch] for epoch in self._attacked if epoch in curve}
-            clean = {epoch: value for epoch, value in curve.items() if epoch not in attacked}
-            return [
-                Line("Clean training images", _GREEN, clean),
-                Line("Adversarial examples", _PINK, attacked),
-                Line("Clean validation images", _BLUE, self._curve(f"val/{name}")),
-            ]
+    def _training(self) -> list[Chart]:
+        def by_phase(name: str) -> dict[str, Curve]:
+            curve = self._log[f"train/{name}"]
+            attacked = {epoch: curve[epoch] for epoch in self.attacked_epochs if epoch in curve}
+            return {
+                "Clean validation images": self._log[f"val/{name}"],
+                "Adversarial examples": attacked,
+                "Clean training images": {k: v for k, v in curve.items() if k not in attacked},
+            }
 
         note = "The examples are made to be misclassified, so their accuracy is low by design."
-        note = note if self._attacked else ""
-        rate = Line("", _BLUE, self._curve("train/learning_rate"))
-        is_stepped = len(set(rate.points.values())) <= _MOST_STEPPED_RATES
+        rate = self._log["train/learning_rate"]
+        is_stepped = len(set(rate.values())) <= _MOST_STEPPED_RATES
         return [
-            self._chart("Accuracy", note, by_phase("accuracy"), "percent"),
-            self._chart("Loss", "", by_phase("loss")),
-            self._chart("Learning rate", "", [rate], "log" if is_stepped else "linear"),
-        ]
-
-    def _adversary(self) -> list[Chart | None]:
-        def line(label: str, colour: str, name: str) -> Line:
-            return Line(label, colour, self._curve(f"adversary/{name}"))
-
-        shares = [
-            line("Misclassified", _PINK, "fooling_rate"),
-            line("Cut down to the cap", _ORANGE, "share_capped"),
-        ]
-        passes = [line("Forward", _BLUE, "forwards"), line("Backward", _RED, "backwards")]
-        return [
-            self._chart("Fraction of its examples", "", shares, "percent"),
-            self._chart("Mean size of a perturbation", "", [line("", _PINK, "mean_norm")]),
-            self._chart("Passes through the network, for one image", "", passes),
-        ]
-
-    def _geometry(self) -> list[Chart | None]:
-        def of_the_loss(name: str, title: str) -> Chart | None:
-            line = Line("", _BLUE, self._curve(f"val/curvature/{name}"))
-            return self._chart(f"{title} of the loss", "", [line], "log")
-
-        return [
-            *itertools.starmap(of_the_loss, CURVATURE_LABELS.items()),
             self._chart(
-                "Cosine of a perturbation with the boundary's normal",
-                "In l2, it is 1 at the nearest point of the boundary.",
-                [Line("", _BLUE, self._nearest("cosine"))],
+                "Accuracy", by_phase("accuracy"), PERCENT, note if self.attacked_epochs else ""
             ),
+            self._chart("Loss", by_phase("loss")),
+            self._chart("Learning rate", {"": rate}, may_be_log=is_stepped),
         ]
+
+    def _adversary(self) -> list[Chart]:
+        log = self._log
+        fractions = {
+            "Misclassified": log["adversary/fooling_rate"],
+            "Cut down to the cap": log["adversary/share_capped"],
+        }
+        passes = {"Forward": log["adversary/forwards"], "Backward": log["adversary/backwards"]}
+        return [
+            self._chart("Fraction of its examples", fractions, PERCENT),
+            self._chart("Mean size of a perturbation", {"": log["adversary/mean_norm"]}),
+            self._chart("Passes through the network, for one image", passes),
+        ]
+
+    def _geometry(self) -> list[Chart]:
+        curvatures = [
+            self._chart(
+                f"{title} of the loss", {"": self._log[f"val/curvature/{name}"]}, may_be_log=True
+            )
+            for name, title in CURVATURE_LABELS.items()
+        ]
+        cosine = self._chart(
+            "Cosine of a perturbation with the boundary's normal",
+            {"": self._validated("cosine")},
+            note="In l2, it is 1 at the nearest point of the boundary.",
+        )
+        return [*curvatures, cosine]

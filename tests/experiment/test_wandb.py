@@ -9,7 +9,7 @@ import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from sdf_at.report import wandb_media
+from sdf_at.report import dashboard
 from sdf_at.report.dashboard import build_workspace
 from tests.helpers import crash, resume, series, serving, train, weights_of
 
@@ -172,7 +172,7 @@ def test_the_user_s_own_pictures_go_only_on_request(flags, is_sent, tmp_path, mo
     monkeypatch.chdir(tmp_path)
     images = np.random.default_rng(0).integers(256, size=(200, 8, 8), dtype=np.uint8)
     np.savez("mine.npz", images=images, labels=np.arange(200) % 2)
-    made, picture = [], wandb_media.triple
-    monkeypatch.setattr(wandb_media, "triple", lambda *pair: made.append(1) or picture(*pair))
+    made, picture = [], dashboard.triple
+    monkeypatch.setattr(dashboard, "triple", lambda *pair: made.append(1) or picture(*pair))
     train(tmp_path / "run", "--wandb.mode=offline", "--model.adversarial.epochs=0", *flags)
     assert bool(made) == is_sent

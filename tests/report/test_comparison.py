@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from sdf_at.cli import main
+from sdf_at.report import ResultFolder, read_results, summary_text
 from tests.helpers import ROOT
 from tests.releases.fixtures import FINISHED
 
@@ -70,10 +71,12 @@ def test_a_repeated_seed_is_no_second_seed(compare, variant):
     assert len(compare(variant("a", 0, 0.5), variant("b", 0, 0.5))["Clean"]) == 2
 
 
-def test_other_data_is_stated_in_the_table(compare, variant):
+def test_other_data_is_stated_in_the_table(compare, variant, tmp_path):
     table = compare(variant("a", 0, 0.5), variant("b", 1, 0.5, images="0f", root="photos"))
     assert table["The data differ"] == ["set 1", "set 2"] and table["Data"][1].startswith("photos")
-    older = RELEASED.with_name("c3b03c1") / FINISHED
+    (older := tmp_path / "older").mkdir()
+    shutil.copy(RELEASED / "run-ema" / "config.yaml", older)
+    (older / "metrics.csv").write_text("step,test/accuracy\n4,0.9\n")
     assert "The data may differ" in compare(variant("c", 0, 0.5), older)
 
 
@@ -84,7 +87,8 @@ def test_runs_are_compared_by_their_test_images_not_by_their_data_s_name(compare
 
 
 def test_seeds_may_differ_in_what_cannot_change_the_weights(compare, variant):
-    quieter = {"trainer": {"log_every_n_steps": 7}, "callbacks": {"curvature": {"samples": 9}}}
+    quieter = {"trainer": {"log_every_n_steps": 7, "check_val_every_n_epoch": 2}}
+    quieter["callbacks"] = {"curvature": {"samples": 9}}
     clipped = variant("c", 2, 0.5, settings={"trainer": {"gradient_clip_val": 1.0}})
     table = compare(variant("a", 0, 0.5), variant("b", 1, 0.6, settings=quieter), clipped)
     assert table["Seeds (mean ± standard deviation)"] == ["0, 1", "2"]
@@ -128,3 +132,20 @@ def test_an_unfinished_or_spoilt_run_is_named(tiny_run, tmp_path, fails):
     assert "no results" in fails("compare", tmp_path)
     (tmp_path / "metrics.csv").write_text("step,test/accuracy\n1,high\n")
     assert "no readable run" in fails("compare", tmp_path)
+
+
+def test_linf_distances_are_also_given_in_the_radius_s_units(compare):
+    table = compare(RELEASED / "results")
+    levels, plain = table["Median linf × 255 (best)"], table["Median linf (best)"]
+    assert float(levels[0]) == pytest.approx(255 * float(plain[0]), 1e-3)
+    assert "0.907/255" in summary_text(read_results(RELEASED / "results"))
+
+
+def test_another_program_s_config_beside_a_model_is_no_run(tmp_path):
+    (tmp_path / "config.yaml").write_text("seed: 5")
+    (tmp_path / "model.pt").touch()
+    stored = json.loads((RELEASED / "results" / "results.json").read_text())
+    stored["model"]["source"] = str(tmp_path / "model.pt")
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a" / "results.json").write_text(json.dumps(stored))
+    assert ResultFolder.read(tmp_path / "a").run is None

@@ -12,7 +12,7 @@ import yaml
 from sdf_at import evaluate
 from sdf_at.cli import main
 from sdf_at.evaluation import Accuracy
-from sdf_at.report import ResultFolder, ResultsSection, grouped, read_metrics
+from sdf_at.report import read_metrics
 from sdf_at.report.charts import Chart
 from tests.helpers import ROOT, Function
 
@@ -90,6 +90,7 @@ def test_two_recipes_become_a_results_section(seeds, tmp_path, capsys):
     assert "Warning" not in capsys.readouterr().err
     latex, page = ((folder / name).read_text() for name in ("results.tex", "comparison.html"))
     assert r"Ours & 3 & 89.0 $\pm$ 1.0 & \textbf{51.0 $\pm$ 1.0}" in latex
+    assert "Weakest status &  &  & checked" in latex
     assert latex.count("textbf") == 1 and "also differ in model.awp" in latex
     assert "**51.0 ± 1.0**" in (folder / "results.md").read_text() and "<b>51.0 ± 1.0</b>" in page
     assert "&lt;i&gt;" in page and "<i>" not in page
@@ -120,19 +121,19 @@ def test_the_tables_compile(seeds, paper):
     assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout
 
 
-def test_experiments_are_named_by_what_differs(run):
+def test_experiments_are_named_by_what_differs(run, paper):
     longer = {"class_path": "sdf_at.training.PGD", "init_args": {"steps": 7}}
     runs = [run("a", 0, 9), run("b", 0, 9, adversary=PGD), run("c", 0, 9, adversary=longer)]
     runs += [run("d", 0, 9, adversarial={"epochs": 0}), run("e", 1, 9, adversary=PGD)]
 
-    def names(paths, by_experiment=True):
-        section = ResultsSection(grouped(list(map(ResultFolder.read, paths)), by_experiment))
-        return [row[0] for row in section.leading_tables()[0].rows[:-1]]
+    def names(arguments):
+        rows = rows_of(paper(*arguments) / "results.csv")
+        return [row["experiment"] for row in rows if row["metric"] == "Clean"]
 
     assert names(runs) == [
         "SuperDeepFool", "PGD, adversary steps 3", "PGD, adversary steps 7", "No adversary"
     ]  # fmt: skip
-    assert names([runs[1], runs[4]], False) == ["seed 0", "seed 1"]
+    assert names([runs[1], runs[4], "--separate"]) == ["seed 0", "seed 1"]
     assert names([runs[0], run("again", 0, 9)]) == ["a", "again"]
 
 
@@ -252,3 +253,19 @@ def test_evaluations_lead_with_their_strongest_suite(tmp_path, paper, short_auto
 def test_a_name_is_no_formula_in_a_header(run, paper):
     folder = paper(run("a", 0, 300), run("b", 0, 100, awp=0.1), "--names", "=1+1", "+EMA")
     assert list(rows_of(folder / "settings.csv")[0])[1:3] == ["'=1+1", "'+EMA"]
+
+
+def test_a_collapsed_seed_is_named_in_the_table_that_counts_it(seeds, paper):
+    runs = seeds("a", [200, 20])
+    stored = json.loads((runs[1] / "results.json").read_text())
+    (runs[1] / "results.json").write_text(json.dumps(stored | {"failures": ["It collapsed."]}))
+    assert "A run failed: a1" in (paper(*runs) / "results.tex").read_text()
+
+
+def test_results_with_no_labels_have_no_clean_accuracy(tmp_path, paper):
+    images = torch.tensor([[0.9, 0.1], [0.55, 0.45], [0.1, 0.9], [0.2, 0.8]])
+    options = {"threat": "linf:0.1", "suite": "sdf", "measure": "robust_accuracy"}
+    evaluate(Function(lambda x: 10 * x), images, progress=False, **options).save(tmp_path / "a")
+    folder = paper(tmp_path / "a")
+    assert "Clean" not in (folder / "all-metrics.md").read_text()
+    assert [float(row["mean"]) for row in rows_of(folder / "radius-linf.csv")] == [1, 0.75]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.equal_methods import CASES
-from sdf_at.report.paper.significance import LEVEL, joint_p, over_seeds, paired_p
+from sdf_at.report.significance import LEVEL, joint_p, over_seeds, paired_p
 
 
 @pytest.mark.parametrize("methods", CASES, ids=str)

@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import pytest
 import torch
-from matplotlib.figure import Figure
 
 from sdf_at.evaluation import Accuracy, Radius
 from sdf_at.report import read_results, write_training_page
-from sdf_at.report.charts import Epochs, Line, OverEpochs
+from sdf_at.report.run_files import PHASE, read_curves
 from sdf_at.report.training_charts import TrainingCharts
-from sdf_at.report.training_log import read_curves
 
 
 def text_of(page):
@@ -43,10 +41,10 @@ def test_curves_are_in_epochs_and_examples_have_their_own(tiny_run):
     curves = read_curves(tiny_run / "metrics.csv")
     assert list(curves["val/l2/robust_accuracy"]) == [1, 2, 3, 4]
     assert list(curves["train/learning_rate"]) == [step / 4 for step in range(1, 17)]
-    charts = TrainingCharts(curves, Radius("l2", 0.5))
-    lines = {line.label: len(line.points) for line in charts.sections()["Training"][0].draw.lines}
+    charts = TrainingCharts(curves, Radius("l2", 0.5), {})
+    lines = {line.label: len(line.points) for line in charts.sections()["Training"][0].series}
     assert lines["Clean training images"] == lines["Adversarial examples"] == 2
-    assert charts.epochs.adversarial_from == 2
+    assert charts.attacked_epochs == [3, 4]
 
 
 def test_the_headline_is_the_worst_case_at_the_threat_model(tiny_run, tmp_path):
@@ -73,13 +71,16 @@ def test_a_run_that_stopped_early_or_logged_odd_values_has_a_page(tiny_run, tmp_
     assert "Continue it with --resume" in text and "Recipe" in text
 
 
-@pytest.mark.parametrize("scale", ["percent", "linear", "log"])
+@pytest.mark.parametrize(
+    ("key", "scale"), [("val/accuracy", 100), ("val/loss", 1), ("train/learning_rate", 1)]
+)
 @pytest.mark.parametrize("values", [[0], [0.1, 0.1], [-0.3, -0.2], [1e-12, 0.1], [-1, 3e9], [0, 1]])
-def test_every_point_lies_inside_its_chart(values, scale):
-    line = Line("", "red", dict(enumerate(values, 1)))
-    axes = Figure().add_subplot()
-    OverEpochs([line], Epochs(len(values), None, None), scale)(axes)
+def test_every_point_lies_inside_its_chart(values, key, scale):
+    curve = dict(enumerate(values, 1))
+    charts = TrainingCharts({key: curve, PHASE: dict.fromkeys(curve, 0)}, Radius("l2", 0.5), {})
+    (chart,) = filter(None, charts.sections()["Training"])
+    (axes,) = chart.figure().axes
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    assert all(left <= x <= right and bottom <= y <= top for x, y in line.points.items())
+    assert all(left <= x <= right and bottom <= scale * y <= top for x, y in curve.items())
     labels = [label.get_text() for label in axes.get_yticklabels()]
     assert len(set(labels)) == len(labels) >= 2

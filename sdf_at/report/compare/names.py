@@ -1,5 +1,7 @@
-"""Name each experiment by the settings that set it apart."""
+"""Name each experiment by its folders, or by the settings that set it apart."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,18 @@ Settings = Mapping[str, Any]
 _LEADING = ("evaluate.model", "model.adversary", "model.objective", "model.network", "threat")
 _SECTIONS = ("model", "data", "finetune", "ema", "evaluate", "trainer", "callbacks")
 _UNSPOKEN = ("model", "data", "evaluate", "trainer", "callbacks")
+
+
+def shared_name(names: list[str]) -> str:
+    """What the names of an experiment's seeds have in common.
+
+    >>> shared_name(["sdf-seed10", "sdf-seed11"]), shared_name(["a", "b"])
+    ('sdf', 'a, b')
+    """
+    if len(set(names)) == 1:
+        return names[0]
+    start = os.path.commonprefix(names)  # noqa: RUF071 (they are names, not paths)
+    return re.sub(r"[-_. /]*(seed[-_=]?)?\d*$", "", start) or ", ".join(names)
 
 
 def differing(settings: Sequence[Settings]) -> list[str]:

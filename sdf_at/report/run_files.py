@@ -1,14 +1,38 @@
-"""A run's metrics.csv, as curves over epochs."""
+"""Read a run's config, and its log as curves over epochs."""
 
 import csv
 import io
 import math
 from collections import defaultdict
+from collections.abc import Mapping
+from fractions import Fraction
 from pathlib import Path
+from typing import Any
+
+import yaml
+
+from sdf_at._core.file_names import CONFIG
+from sdf_at._core.norms import NORMS
+from sdf_at._core.threat import threat_models
+from sdf_at.evaluation import Radius
+from sdf_at.migrations import migrate_config
 
 Curve = dict[float, float]  # From the epochs done, to the value then.
 
 PHASE = "train/adversarial_phase"
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    return migrate_config(yaml.safe_load((folder / CONFIG).read_bytes()))
+
+
+def validation_radius(config: Mapping[str, Any]) -> Radius:
+    norm, epsilon = (config["callbacks"]["minimum_norm"][key] for key in ("norm", "epsilon"))
+    radii = {threat.norm: threat.radius for threat in threat_models(config["threat"])}
+    norm = norm or next(iter(radii))
+    if epsilon is None:
+        return Radius(norm, radii.get(norm, NORMS[norm].usual_radius))
+    return Radius(norm, float(Fraction(epsilon)))
 
 
 def read_metrics(path: Path) -> list[dict[str, str]]:
