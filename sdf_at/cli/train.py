@@ -16,6 +16,7 @@ _EXPECTED_WARNINGS = (
     "Checkpoint directory .* exists and is not empty",
     "GPU available but not used",
     "The `srun` command is available",  # Where srun is needed, the run is refused.
+    "The AccumulateGrad node's stream",  # Lightning builds DDP on a stream of its own.
     "This DataLoader will create",  # The run's own warning names the flags.
     # A new class keeps the earlier arguments that it takes, as it does in all of jsonargparse 4.
     r"\s*Changing class_path from",

@@ -60,6 +60,7 @@ class TrainConfig:
         mixed_precision: Use half precision where the device gains from it.
         ema: Measure and save an average of the weights, with this decay.
         stop_on_collapse: If training collapses, stop and go back to the last good weights.
+        dry_run: Rehearse the whole run in a few steps, print its pace, and keep nothing.
     """
 
     threat: str | list[str] | None = PAPER_THREAT.text
@@ -76,6 +77,7 @@ class TrainConfig:
     mixed_precision: bool = False
     ema: float | None = None
     stop_on_collapse: bool = True
+    dry_run: bool = False
     data: Section = field(default_factory=dict)
     model: Section
     callbacks: Section
@@ -126,6 +128,7 @@ class TrainConfig:
     def stored(self, *, with_output: bool = False) -> dict[str, Any]:
         """In the layout of a config file. A run stores no `output`, as its folder may be moved."""
         plain = {one.name: getattr(self, one.name) for one in fields(self)}
+        del plain["dry_run"]
         for section, usual in USUAL_CLASSES.items():
             if (kind := plain.pop(f"{section}_class")) is not usual:
                 path = f"{kind.__module__}.{kind.__qualname__}"
@@ -164,6 +167,8 @@ def resolve(layers: Sequence[Layer], chosen: Mapping[str, Any] | None = None) ->
     if adversary := plain["model"].get("adversary"):
         stated = {key: value for key, value in merged(layers).items() if key not in base}
         plain["model"]["adversary"] = base_layers.with_lengths(adversary, threats[0], stated, asked)
+    if plain["trainer"]["fast_dev_run"]:  # Lightning's own would never reach the adversary.
+        plain["dry_run"], plain["trainer"]["fast_dev_run"] = True, False
     plain["wandb"] = WandbSettings(**plain["wandb"])
     return TrainConfig(**plain, data_class=classes["data"], model_class=classes["model"])
 

@@ -24,6 +24,8 @@ from lightning.pytorch.strategies import (
 from torch.distributed.constants import default_pg_timeout
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.model_access import modes_of, set_modes
+from sdf_at.training import AdversarialTraining
 
 # Processes meet after each batch of a measurement; AutoAttack on a large model can take hours.
 _COLLECTIVE_TIMEOUT = timedelta(hours=6)
@@ -44,10 +46,27 @@ def devices_a_node(options: Mapping[str, Any]) -> int:
     return devices if isinstance(devices, int) else len(devices)
 
 
-def choose_strategy(asked: str | Strategy, processes: int) -> str | Strategy:
+def may_skip_weights(module: AdversarialTraining, shape: tuple[int, ...]) -> bool:
+    """Whether a weight has no part in the logits, as a spare head or an objective's own has not."""
+    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    modes = modes_of(module)
+    with torch.random.fork_rng([]):
+        logits = module.eval()(torch.rand(2, *shape))
+    set_modes(module, modes)
+    logits.sum().backward()
+    is_skipped = any(weight.grad is None for weight in weights)
+    module.zero_grad()
+    return is_skipped
+
+
+def choose_strategy(
+    asked: str | Strategy, processes: int, finds_unused: bool = False
+) -> str | Strategy:
     """One device, or any DDP that starts its processes as commands, with our long timeout."""
-    if asked == "auto":
-        return DDPStrategy(timeout=_COLLECTIVE_TIMEOUT) if processes > 1 else asked
+    if asked == "auto" and processes == 1:
+        return asked
+    if asked in ("auto", "ddp"):
+        return DDPStrategy(timeout=_COLLECTIVE_TIMEOUT, find_unused_parameters=finds_unused)
     if isinstance(asked, Strategy):
         name, kind, settings = type(asked).__name__, type(asked), vars(asked)
     elif asked in StrategyRegistry:

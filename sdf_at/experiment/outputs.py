@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from sdf_at.evaluation import Results
-from sdf_at.experiment.checkpoints import CLEAN
+from sdf_at.experiment.checkpoints import CLEAN, KeepCheckpoints
 from sdf_at.experiment.collapse import LAST_GOOD, CollapseGuard
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.final_evaluation import evaluate_run
@@ -32,6 +32,7 @@ from sdf_at.report import (
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
 from sdf_at.training.module import NEVER_ATTACKED
+from sdf_at.training.monitors import callbacks_of
 
 
 class Outputs:
@@ -54,13 +55,14 @@ class Outputs:
 
     def open(self, folder: Path, resumed: Resumed | None) -> None:
         trainer, config = self._trainer, self._config
-        self._folder, self._loggers = folder, own_loggers(config, folder)
+        callbacks_of(trainer, KeepCheckpoints)[0].folder = self._folder = folder
+        self._loggers = [] if config.dry_run else own_loggers(config, folder)
         log = CsvLog(folder / METRICS)
         if trainer.is_global_zero:
             if resumed is not None and resumed.folder == folder:
                 log.complete(resumed.last_row, resumed.steps - 1)
             has_own_wandb = any(isinstance(logger, WandbLogger) for logger in self._loggers)
-            if is_wanted(config.wandb) and not has_own_wandb:
+            if is_wanted(config.wandb) and not (has_own_wandb or config.dry_run):
                 self._tracker = WandbLog(config.wandb, folder, config.stored())
         trainer.loggers = [log, *filter(None, [self._tracker]), *self._loggers]
         for logger in self._loggers:

@@ -1,6 +1,7 @@
 """Time the parts of a training step on copies, and leave no trace of it."""
 
 import copy
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,27 +12,41 @@ from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import torch
-from lightning import Trainer
+from lightning import LightningDataModule, Trainer
 from torch.optim import SGD, Adam, AdamW
 
-from sdf_at.data import ImageData, TrainingBatches
+from sdf_at.data import DataDescription, ImageData, TrainingBatches
 from sdf_at.evaluation import full_precision
 from sdf_at.experiment.callbacks import TuneKernels
+from sdf_at.experiment.distributed import cores_a_rank
+from sdf_at.experiment.throughput import wait_for
 from sdf_at.models import without_test_time_augmentation
 from sdf_at.training import AdversarialTraining, CrossEntropy, Muon, OnePass
+from sdf_at.training.callbacks import MeasuringCallback
 from sdf_at.training.monitors import callbacks_of
 
 # A small network needs a whole batch to reach its real speed; a large one has no time for that.
 _FIRST_BATCH_SIZE, _SECONDS_A_CALL, _MOST_REPEATS = 4, 1.0, 3
+_SECONDS_OF_LIGHTNING_A_STEP = 0.004
+_USUAL_BATCH_SIZE = 128
 
 
 class Paces(NamedTuple):
-    """Seconds for one image in one process, and the optimiser's for one step."""
+    """Seconds in one process: for a batch, for one image's pass, and for an epoch's checkpoints."""
+
+    clean_batch: float = math.nan
+    adversarial_batch: float = math.nan
+    measuring_pass: float = math.nan
+    checkpoints: float = 0.0
+
+
+class Passes(NamedTuple):
+    """Seconds for one image, and the optimiser's for one step."""
 
     clean_update: float
     adversarial_update: float
-    attack_pass: float
-    measuring_pass: float
+    attack: float
+    measuring: float
     optimizer: float
 
 
@@ -43,15 +58,45 @@ class Loading(NamedTuple):
     workers: int = 0
 
 
-def time_passes(
+def images_a_batch(trainer: Trainer, data: LightningDataModule) -> int:
+    """In one process. Where a user's DataModule does not say, a usual size stands in."""
+    if isinstance(data, ImageData):
+        return max(data.batch_size // (trainer.world_size * trainer.accumulate_grad_batches), 1)
+    stated = getattr(data, "batch_size", None) or data.hparams.get("batch_size")
+    return stated if isinstance(stated, int) else _USUAL_BATCH_SIZE
+
+
+def rehearse(
     trainer: Trainer,
     module: AdversarialTraining,
-    shape: tuple[int, ...],
-    batch_size: int,
-    measuring_size: int,
+    data: LightningDataModule,
+    described: DataDescription,
 ) -> Paces:
+    """A user's own DataModule is left out, as reading from it may change what it gives next."""
+    size = images_a_batch(trainer, data)
+    measurements = callbacks_of(trainer, MeasuringCallback)
+    measuring_size = max((one.batch_size for one in measurements), default=size)
     with _leaving_no_trace(trainer):  # The copies are gone before its memory is given back.
-        return _time_passes(trainer, module, shape, batch_size, measuring_size)
+        loading = time_loading(trainer, data, size) if isinstance(data, ImageData) else Loading()
+        passes = time_passes(trainer, module, described.shape, size, measuring_size)
+
+    def batch(image: float) -> float:
+        own = size * (image + loading.in_process) + _SECONDS_OF_LIGHTNING_A_STEP
+        own += passes.optimizer / trainer.accumulate_grad_batches
+        return _with_workers(trainer, own, size * loading.in_workers, loading.workers)
+
+    attack = module.adversary.expected_passes(described.classes) * passes.attack
+    adversarial = batch(passes.adversarial_update + attack)
+    return Paces(batch(passes.clean_update), adversarial, passes.measuring)
+
+
+def _with_workers(trainer: Trainer, own: float, reading: float, workers: int) -> float:
+    """A step's seconds. Workers read while it runs, as far as there are cores for both."""
+    if not workers:
+        return own
+    cores, on_cpu = cores_a_rank(trainer.num_devices), trainer.strategy.root_device.type == "cpu"
+    busy = min(torch.get_num_threads() if on_cpu else 1, cores)
+    return max(own, reading / workers, (busy * own + reading) / cores)
 
 
 def time_loading(trainer: Trainer, data: ImageData, batch_size: int) -> Loading:
@@ -68,11 +113,10 @@ def time_loading(trainer: Trainer, data: ImageData, batch_size: int) -> Loading:
     def pace(batches: TrainingBatches) -> float:
         return _seconds_of(partial(next, chain.from_iterable(repeat(batches))), device) / size
 
-    with _leaving_no_trace(trainer):
-        if not (workers := whole.reader.workers):
-            return Loading(in_process=pace(own))
-        reading = pace(replace(own, crop_padding=0, flip=False, rand_augment=0, cutmix=None))
-        return Loading(reading, max(pace(own) - reading, 0), workers)
+    if not (workers := whole.reader.workers):
+        return Loading(in_process=pace(own))
+    reading = pace(replace(own, crop_padding=0, flip=False, rand_augment=0, cutmix=None))
+    return Loading(reading, max(pace(own) - reading, 0), workers)
 
 
 @contextmanager
@@ -94,13 +138,13 @@ def _leaving_no_trace(trainer: Trainer) -> Iterator[None]:
             torch.cuda.empty_cache()
 
 
-def _time_passes(
+def time_passes(
     trainer: Trainer,
     module: AdversarialTraining,
     shape: tuple[int, ...],
     batch_size: int,
     measuring_size: int,
-) -> Paces:
+) -> Passes:
     """A user's own objective or optimiser may keep state elsewhere, so it is not run."""
     device, mixed = trainer.strategy.root_device, trainer.precision_plugin.forward_context
     is_ours = type(module.objective).__module__.startswith("sdf_at.")
@@ -140,7 +184,7 @@ def _time_passes(
     attacked = clean if type(objective) is CrossEntropy else pace(partial(update, objective), size)
     if isinstance(optimizer, Muon):
         optimizer.follow_precision(trainer.precision, device)
-    return Paces(
+    return Passes(
         clean,
         attacked * (2 if module.awp else 1),
         pace(attack, size) / 2,
@@ -162,6 +206,6 @@ def _seconds_of(work: Callable[[], object], device: torch.device) -> float:
     while len(times) < 2 or (len(times) <= _MOST_REPEATS and sum(times) < _SECONDS_A_CALL):
         start = time.perf_counter()
         work()
-        torch.zeros((), device=device).item()  # Waits for the device.
+        wait_for(device)
         times.append(time.perf_counter() - start)
     return min(times)

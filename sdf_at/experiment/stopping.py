@@ -58,11 +58,12 @@ def _restoring_signals() -> Iterator[None]:
 
 @contextmanager
 def stopping_together(
-    trainer: Trainer, folder: Path, finish_files: Callable[[], None]
+    trainer: Trainer, folder: Path | None, finish_files: Callable[[], None]
 ) -> Iterator[None]:
     """If any rank fails or dies in this block, a rank that does not soon leave it is ended.
 
     However the block ends, even in a hang, `finish_files` runs before any other rank exits.
+    `folder` is what a stopped run could resume.
     """
     lifeline = Lifeline(trainer.global_rank, finish_files)
     # Left to itself, Lightning ends its step first, which can outlast a scheduler's patience.
@@ -80,12 +81,12 @@ def stopping_together(
         lifeline.close()
 
 
-def _exit_if_asked_to_stop(error: BaseException, trainer: Trainer, folder: Path) -> None:
+def _exit_if_asked_to_stop(error: BaseException, trainer: Trainer, folder: Path | None) -> None:
     """With the signal's usual status. Lightning's own is 0 for SIGTERM, and 1 for Ctrl-C."""
     is_sigterm = isinstance(error, SIGTERMException)
     if not is_sigterm and KeyboardInterrupt not in (type(error), type(error.__context__)):
         return
-    if trainer.is_global_zero:
+    if trainer.is_global_zero and folder is not None:
         command = shlex.join(["sdf-at", "train", "--resume", str(folder)])
         cause = "SIGTERM" if is_sigterm else "Ctrl-C"
         print(f"\nStopped by {cause}. To continue: {command}", file=sys.stderr)

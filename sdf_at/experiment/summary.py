@@ -1,5 +1,6 @@
 """What a run says of itself before it starts."""
 
+import math
 import shutil
 import sys
 import textwrap
@@ -13,7 +14,7 @@ from sdf_at._core.threat import threat_models
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.resume import Resumed
-from sdf_at.experiment.time_estimate import Estimate, estimate_time
+from sdf_at.experiment.time_estimate import Estimate
 from sdf_at.models import Classifier
 from sdf_at.report import describe_class, describe_normalisation, format_duration
 from sdf_at.training import AdversarialTraining
@@ -53,14 +54,22 @@ def print_summary(
     _print_row(
         "Validation", _validation(module, measurements) if trainer.limit_val_batches else "none"
     )
-    try:
-        estimate = estimate_time(trainer, module, data, described, measurements, epochs_done)
-    except (RuntimeError, TypeError) as error:  # A model that cannot be copied still trains.
-        _print_row("Expected time", f"unknown, as a step could not be timed ({error})")
-        return
-    _print_row("Expected time", _time(estimate) + _time_at_most_steps(module, estimate))
-    is_long = (estimate.training or 0) + estimate.final > _SECONDS_WORTH_A_NOTICE
-    if is_long and trainer.strategy.root_device.type == "cpu" and not epochs_done:
+
+
+def print_expected_time(
+    trainer: Trainer, module: AdversarialTraining, estimate: Estimate, is_resumed: bool
+) -> None:
+    final = f"{format_expected(estimate.final)} for the final evaluation"
+    total = sum(estimate)
+    if math.isnan(estimate.final):
+        text = "unknown, as a step could not be timed on a copy of the model"
+    elif math.isnan(total):
+        text = f"unknown, as the data has no length; roughly {final}"
+    else:
+        text = f"roughly {format_duration(total)}, with {final}{_at_most_steps(module, estimate)}"
+    _print_row("Expected time", text)
+    is_on_cpu = trainer.strategy.root_device.type == "cpu"
+    if total > _SECONDS_WORTH_A_NOTICE and is_on_cpu and not is_resumed:
         print(
             "There is no GPU in use. Press Ctrl-C to stop. For a two-minute tour, run with\n"
             "--config quickstart; for CIFAR-10 on a laptop, with --config cifar10-cpu.",
@@ -142,16 +151,14 @@ def _validation(module: AdversarialTraining, measurements: Sequence[MeasuringCal
     return "clean accuracy"
 
 
-def _time_at_most_steps(module: AdversarialTraining, estimate: Estimate) -> str:
+def _at_most_steps(module: AdversarialTraining, estimate: Estimate) -> str:
     steps, most = module.adversary.first_steps, module.adaptive_steps
-    if estimate.training is None or most <= steps:
+    if most <= steps:
         return ""
-    longest = estimate.training * (2 * most + 3) / (2 * steps + 3) + estimate.final
+    adversarial = estimate.adversarial * (2 * most + 3) / (2 * steps + 3)
+    longest = sum(estimate._replace(adversarial=adversarial))
     return f"; up to {format_duration(longest)} if the adversary needs all {most} steps"
 
 
-def _time(estimate: Estimate) -> str:
-    final = f"{format_duration(estimate.final)} for the final evaluation"
-    if estimate.training is None:
-        return f"unknown, as the data has no length; roughly {final}"
-    return f"roughly {format_duration(estimate.training + estimate.final)}, with {final}"
+def format_expected(seconds: float) -> str:
+    return "unknown" if math.isnan(seconds) else format_duration(seconds)

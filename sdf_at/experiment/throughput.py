@@ -1,5 +1,6 @@
-"""Log how fast training goes, and where its time goes."""
+"""Log how fast training goes, where its time goes, and how much memory it takes."""
 
+import sys
 import time
 import warnings
 from collections import defaultdict, deque
@@ -31,6 +32,8 @@ class LogThroughput(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock.turn_to("update")
+        if pl_module.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(pl_module.device)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -63,10 +66,28 @@ class LogThroughput(Callback):
             metrics = {f"speed/{part}_fraction": seconds[part] / whole for part in _PARTS}
             metrics["speed/images_per_second"] = self._images / training
             pl_module.log_dict(metrics, sync_dist=True)
+            memory = peak_gigabytes(pl_module.device)
+            pl_module.log("speed/peak_memory_gb", memory, reduce_fx="max", sync_dist=True)
         self._before, self._images = so_far, 0
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         vars(trainer)["profiler"] = vars(trainer)["profiler"].profiler
+
+
+def peak_gigabytes(device: torch.device) -> float:
+    """Of a GPU's tensors since the epoch began, or else of the whole process since it began."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e9
+    if sys.platform == "win32":
+        return torch.nan
+    import resource  # Windows has no such module.
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
+
+
+def wait_for(device: torch.device) -> None:
+    torch.zeros((), device=device).item()
 
 
 def _advice(loader: object) -> str:

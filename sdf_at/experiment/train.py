@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from lightning import LightningDataModule, Trainer, seed_everything
-from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning import seed_everything
 
-from sdf_at._core.errors import InputError
 from sdf_at.experiment.autoconfig import choose_from_data, radius_notes, without_unsuited_flips
 from sdf_at.experiment.base_layers import asked_of_the_source
 from sdf_at.experiment.callbacks import measuring_callbacks
@@ -15,18 +14,19 @@ from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import resolve
 from sdf_at.experiment.data import build_data, lend_validation_images, load_data, record_data
+from sdf_at.experiment.dry_run import dry_run
 from sdf_at.experiment.finetune import FineTuning
 from sdf_at.experiment.folder import run_folder
 from sdf_at.experiment.layers import Layer, above_recipes
 from sdf_at.experiment.model import build_model, build_module
 from sdf_at.experiment.outputs import Outputs
+from sdf_at.experiment.rehearsal import Paces, rehearse
 from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_together
-from sdf_at.experiment.summary import print_summary
-from sdf_at.experiment.trainer import build_trainer, threads_for
-from sdf_at.models import read_pickled
+from sdf_at.experiment.summary import print_expected_time, print_summary
+from sdf_at.experiment.time_estimate import Work
+from sdf_at.experiment.trainer import build_trainer, fit, threads_for
 from sdf_at.runs.threads import using_threads
-from sdf_at.training import AdversarialTraining
 
 COLLAPSED = 3  # The exit status.
 
@@ -55,11 +55,18 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     validation, measurements = measuring_callbacks(config)
     guard = CollapseGuard(validation, module.threats, stops=config.stop_on_collapse)
     checkpoints = KeepCheckpoints(config, guard, resumed)
-    trainer = build_trainer(config, module, [*measurements, guard], checkpoints)
+    trainer = build_trainer(config, module, described.shape, [*measurements, guard], checkpoints)
     outputs = Outputs(config, trainer, module, measurements, guard)
     threads = threads_for(trainer, module, data, described)
     with using_threads(threads):
         print_summary(config, trainer, module, data, described, measurements, resumed, choices)
+        epochs_done, paces = resumed.epochs if resumed else 0, Paces()
+        work = Work.ahead(trainer, module, data, described, measurements, epochs_done)
+        if trainer.is_global_zero:
+            with suppress(RuntimeError, TypeError):  # A model that cannot be copied still trains.
+                paces = rehearse(trainer, module, data, described)
+            if not config.dry_run:
+                print_expected_time(trainer, module, work.seconds(paces), epochs_done > 0)
 
     described = load_data(data, described, trainer)  # Last, as it may download.
     history, overlaps = record_data(config, module.model, data, described, resumed)
@@ -67,33 +74,18 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     checkpoints.source_notes = [*(resumed.source_notes if resumed else model.notes), *history]
     notes = [*checkpoints.source_notes, *notes, *overlaps, *radius_notes(module, data)]
     notes += [*described.notes, *lend_validation_images(data)]
-
-    with run_folder(config, default_folder, resumed, trainer.is_global_zero) as folder:
-        for note in notes if trainer.is_global_zero else ():
+    if trainer.is_global_zero:
+        for note in notes:
             warnings.warn(note, stacklevel=1)
-        checkpoints.folder = folder
+
+    if config.dry_run:
+        with using_threads(threads):
+            dry_run(config, trainer, module, data, outputs, resumed, work, paces, default_folder)
+        return 0
+    with run_folder(config, default_folder, resumed, trainer.is_global_zero) as folder:
         outputs.open(folder, resumed)
         with using_threads(threads), stopping_together(trainer, folder, outputs.close):
-            _fit(trainer, module, data, resumed)
+            fit(trainer, module, data, resumed)
             outputs.export_and_evaluate(data, notes)
     outputs.print_results()
     return COLLAPSED if guard.has_collapsed else 0
-
-
-def _fit(
-    trainer: Trainer,
-    module: AdversarialTraining,
-    data: LightningDataModule,
-    resumed: Resumed | None,
-) -> None:
-    checkpoint = resumed.checkpoint if resumed else None
-    try:
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
-    except (MisconfigurationException, RuntimeError) as error:
-        # Lightning finds a monitored key missing only now. EarlyStopping has no error class.
-        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
-            raise
-        raise InputError(str(error).partition(" HINT:")[0]) from error
-    if resumed and checkpoint and trainer.global_step == resumed.steps:
-        # With no epoch left, Lightning never swaps a weight average in. The file holds it.
-        module.load_state_dict(read_pickled(checkpoint)["state_dict"])

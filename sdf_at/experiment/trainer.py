@@ -1,9 +1,10 @@
-"""Build the Lightning Trainer of a run."""
+"""Build the Lightning Trainer of a run, and fit with it."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
+import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -14,9 +15,10 @@ from torch.optim import Optimizer
 from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
-from sdf_at.data import DataDescription
+from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.building import built_arguments
 from sdf_at.experiment.callbacks import (
+    AllowTf32,
     AverageWeights,
     ExactResume,
     RefuseUnevenShards,
@@ -30,12 +32,15 @@ from sdf_at.experiment.distributed import (
     choose_strategy,
     devices_a_node,
     fit_to_launcher,
+    may_skip_weights,
     runs_on_cpu,
 )
 from sdf_at.experiment.progress import PhaseProgressBar
+from sdf_at.experiment.rehearsal import images_a_batch
+from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import HoldLifeline
 from sdf_at.experiment.throughput import LogThroughput
-from sdf_at.experiment.time_estimate import images_a_batch
+from sdf_at.models import read_pickled
 from sdf_at.runs.gpus import check_gpu, check_gpu_driver
 from sdf_at.runs.threads import choose_threads
 from sdf_at.training import AdversarialTraining
@@ -46,6 +51,7 @@ from sdf_at.training.sync_batch_norm import BatchNormSync
 def build_trainer(
     config: TrainConfig,
     module: AdversarialTraining,
+    shape: tuple[int, ...],
     watchers: Sequence[Callback],
     checkpoints: KeepCheckpoints,
 ) -> Trainer:
@@ -63,7 +69,7 @@ def build_trainer(
     options["callbacks"] = _callbacks(config, options, watchers, checkpoints)
     options["plugins"] = [AtomicCheckpointIO(), *_as_list(options["plugins"])]
     try:
-        _spread_over_processes(options)
+        _spread_over_processes(options, module, shape)
         trainer = Trainer(**options)
     except InputError:
         raise
@@ -72,6 +78,37 @@ def build_trainer(
     check_gpu(trainer.strategy.root_device)
     _check_optimizer(module, trainer)
     return trainer
+
+
+def fit(
+    trainer: Trainer,
+    module: AdversarialTraining,
+    data: LightningDataModule,
+    resumed: Resumed | None,
+) -> None:
+    checkpoint = resumed.checkpoint if resumed else None
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+    except torch.OutOfMemoryError as error:
+        raise InputError(_out_of_memory(trainer, data)) from error
+    except (MisconfigurationException, RuntimeError) as error:
+        # Lightning finds a monitored key missing only now. EarlyStopping has no error class.
+        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+            raise
+        raise InputError(str(error).partition(" HINT:")[0]) from error
+    if resumed and checkpoint and trainer.global_step == resumed.steps:
+        # With no epoch left, Lightning never swaps a weight average in. The file holds it.
+        module.load_state_dict(read_pickled(checkpoint)["state_dict"])
+
+
+def _out_of_memory(trainer: Trainer, data: LightningDataModule) -> str:
+    cure = f"--trainer.accumulate_grad_batches {2 * trainer.accumulate_grad_batches}"
+    if not isinstance(data, ImageData):
+        cure += ", and halve your DataModule's batch"
+    return (
+        f"A training step does not fit in the device's memory. To train on the same batches in "
+        f"smaller parts, add {cure}."
+    )
 
 
 def threads_for(
@@ -98,17 +135,22 @@ def _callbacks(
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options["enable_progress_bar"] is not False and not has_bar:
         callbacks.append(PhaseProgressBar())
-    if not runs_on_cpu(options) and options["benchmark"] is None and not options["deterministic"]:
-        callbacks.append(TuneKernels())
+    if not runs_on_cpu(options):
+        callbacks.append(AllowTf32())
+        if options["benchmark"] is None and not options["deterministic"]:
+            callbacks.append(TuneKernels())
     return callbacks
 
 
-def _spread_over_processes(options: dict[str, Any]) -> None:
+def _spread_over_processes(
+    options: dict[str, Any], module: AdversarialTraining, shape: tuple[int, ...]
+) -> None:
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in options["plugins"]):
         options["devices"], cluster = fit_to_launcher(options)
         options["plugins"] += cluster
     processes = options["num_nodes"] * devices_a_node(options)
-    options["strategy"] = choose_strategy(options["strategy"], processes)
+    finds_unused = processes > 1 and may_skip_weights(module, shape)
+    options["strategy"] = choose_strategy(options["strategy"], processes, finds_unused)
     if processes > 1:
         options["callbacks"].insert(0, HoldLifeline())  # First: another's hook may hang.
         options["callbacks"].insert(1, RefuseUnevenShards())

@@ -54,6 +54,7 @@ def test_each_part_s_fraction_is_logged_and_slow_loading_is_named_once(
             assert fraction == pytest.approx(own / whole)
         speed = series(tmp_path, "speed/images_per_second")[epoch][1]
         assert speed == pytest.approx(128 / (whole - 8))
+        assert 0.1 < series(tmp_path, "speed/peak_memory_gb")[epoch][1] < 100
 
 
 def test_the_warning_names_the_workers_where_they_do_the_loading():
@@ -77,9 +78,10 @@ def test_the_estimate_leaves_no_trace_and_tunes_kernels_as_training_would(monkey
     network.register_forward_hook(lambda *_: tuned.add(torch.backends.cudnn.benchmark))
     module = AdversarialTraining(network, objective=Hat(), optimizer=Muon)
     trainer = Trainer(accelerator="cpu", logger=False, callbacks=TuneKernels())
+    data = ImageData("digits", batch_size=6)
     before = {key: value.clone() for key, value in module.state_dict().items()}
     random_state = torch.get_rng_state()
-    assert min(rehearsal.time_passes(trainer, module, (1, 8, 8), 6, 3)) > 0
+    assert min(rehearsal.rehearse(trainer, module, data, data.describe())[:3]) > 0
     torch.testing.assert_close(dict(module.state_dict()), before, rtol=0, atol=0)
     assert all(weight.grad is None for weight in module.parameters())
     assert torch.equal(torch.get_rng_state(), random_state)

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from sdf_at.data import ImageData
-from sdf_at.experiment import time_estimate
-from sdf_at.experiment.rehearsal import Loading, Paces
+from sdf_at.experiment import rehearsal
+from sdf_at.experiment.rehearsal import Loading, Passes
 from sdf_at.experiment.time_estimate import epochs_left
 from tests.helpers import series, train
 
@@ -54,8 +54,8 @@ def test_the_bar_fits_and_shows_phase_robust_accuracy_and_time_left(screen):
 
 def test_the_expected_time_counts_phases_validation_and_closing(monkeypatch, capsys, tmp_path):
     """At one second for a pass of one image."""
-    monkeypatch.setattr(time_estimate, "time_passes", lambda *_: Paces(3, 3, 1, 1, optimizer=5))
-    monkeypatch.setattr(time_estimate, "time_loading", lambda *_: Loading(in_process=2))
+    monkeypatch.setattr(rehearsal, "time_passes", lambda *_: Passes(3, 3, 1, 1, optimizer=5))
+    monkeypatch.setattr(rehearsal, "time_loading", lambda *_: Loading(in_process=2))
     monkeypatch.setattr("sdf_at.experiment.summary.format_duration", "{:.0f}".format)
     monkeypatch.setattr("sdf_at.evaluation.QuickRobustness.passes", 10)
     monkeypatch.setattr("sdf_at.training.SuperDeepFool.expected_passes", lambda *_: 30)

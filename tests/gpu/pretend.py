@@ -265,6 +265,8 @@ def _answer_for_the_driver(count, capability):
         _lazy_init=nothing,
         Event=_Event,
         empty_cache=nothing,
+        reset_peak_memory_stats=nothing,
+        max_memory_allocated=lambda *_: 0,
         set_rng_state=nothing,
         set_rng_state_all=nothing,
         get_rng_state=lambda *args: torch.zeros(1, dtype=torch.uint8),
