@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
 from sdf_at.cli import main
 from tests.helpers import TINY_CONFIG
@@ -17,8 +16,29 @@ QUICK = tuple(
     )
 )
 
-settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
-settings.load_profile("quick")
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """`-m cuda` needs pytest alone, as a GPU's machine may have no other tool."""
+    if config.option.markexpr == "cuda":
+        return
+    from hypothesis import settings
+
+    settings.register_profile(
+        "quick", derandomize=True, max_examples=25, deadline=None, database=None
+    )
+    settings.load_profile("quick")
+    if config.option.numprocesses is None and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = 2, "loadfile"
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.option.markexpr == "cuda" and collection_path.suffix == ".py":
+        has_marks = (
+            collection_path.parent.name == "gpu" or "mark.cuda" in collection_path.read_text()
+        )
+        return None if has_marks else True
+    return None
 
 
 def pytest_collection_modifyitems(items):

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
+from sdf_at._core.text import printable
+
 Options = Mapping[str, object]
 
 
@@ -36,7 +38,7 @@ class NotStatedError(InputError):
             if meaning:
                 lines.append(f"  # {meaning}")
             lines.append(f"  {spell(options)}")
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))
 
 
 def _keywords(options: Options) -> str:

@@ -50,4 +50,4 @@ def _resumed(sources: argparse.Namespace, settings: dict[str, object]) -> Resume
             raise InputError("--ckpt_path last needs --output, the folder to look in.")
         if stored_config(Path(str(path)).expanduser()) is None:
             return None
-    return Resumed.find(Path(str(path)).expanduser()) if path else None
+    return Resumed.find(Path(str(path)).expanduser(), settings) if path else None

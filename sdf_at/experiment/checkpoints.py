@@ -12,17 +12,16 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import BEST, CLEAN, LAST, LAST_GOOD
 from sdf_at._core.files import WriteError, copy_file, naming_failed_writes, replacing
-from sdf_at.experiment.collapse import BEST, LAST_GOOD, CollapseGuard
+from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import TrainConfig
-from sdf_at.experiment.resume import LAST, Resumed
+from sdf_at.experiment.resume import Resumed
 from sdf_at.migrations import migrate_checkpoint
 from sdf_at.models import CARD_KEY, read_pickled
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.monitors import callbacks_of
 from sdf_at.training.state import pack, unpack
-
-CLEAN = "clean.ckpt"
 
 _HYPERPARAMETERS = ("hyper_parameters", "datamodule_hyper_parameters")
 _TENSORS_ALONE = ("state_dict", "current_model_state")

@@ -12,12 +12,11 @@ from typing import Any, cast
 
 from lightning import Callback, LightningModule, Trainer
 
+from sdf_at._core.file_names import BEST, LAST_GOOD
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation import wilson_interval
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MinimumNormCallback
-
-BEST, LAST_GOOD = "best.ckpt", "last-good.ckpt"
 
 _MOST_KEPT_IN_A_COLLAPSE = 0.5  # of the best robust accuracy
 # A rate that is too high ruins the training accuracy as well, and passes as the rate falls.

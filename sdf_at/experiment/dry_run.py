@@ -15,14 +15,15 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.nn import functional
 
+from sdf_at._core.file_names import CLEAN, CONFIG, LAST
 from sdf_at._core.files import write_text
 from sdf_at._core.model_access import frozen
+from sdf_at._core.text import say
 from sdf_at.evaluation import Batch
-from sdf_at.experiment.checkpoints import CLEAN
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.outputs import Outputs
 from sdf_at.experiment.rehearsal import Paces
-from sdf_at.experiment.resume import CONFIG, LAST, Resumed
+from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_together
 from sdf_at.experiment.summary import format_expected
 from sdf_at.experiment.throughput import peak_gigabytes, wait_for
@@ -74,8 +75,8 @@ def dry_run(
             (folder / CLEAN).unlink(missing_ok=True)  # One evaluation will do.
             outputs.export_and_evaluate(data, [])
     if trainer.is_global_zero:
-        print("\nThe dry run passed, and nothing of it is kept.\n")
-        print(_table(trainer, module, timer.phases, work, paces))
+        table = _table(trainer, module, timer.phases, work, paces)
+        say("", "The dry run passed, and nothing of it is kept.", "", *table)
 
 
 @contextmanager
@@ -210,6 +211,7 @@ def _begin_suite(
 
         with module.model.register_forward_pre_hook(stop), suppress(_TimeIsUp):
             suite.measurement(module.threats).run_on(module.model, batch)
+    module.cpu()
 
 
 def _table(
@@ -218,7 +220,7 @@ def _table(
     phases: dict[str, _Phase],
     work: Work,
     paces: Paces,
-) -> str:
+) -> list[str]:
     parts = trainer.accumulate_grad_batches
     batch = {
         name: statistics.fmean(phase.batches[_WARM_UP_STEPS * parts :] or phase.batches[-1:])
@@ -242,4 +244,4 @@ def _table(
     memory = f"{peak_gigabytes(trainer.strategy.root_device):.1f} GB"
     rows.append(("Final evaluation", "", memory, format_expected(estimate.final)))
     rows.append(("In all", "", "", format_expected(sum(estimate))))
-    return "\n".join("{:18}{:>14}{:>14}{:>16}".format(*row) for row in rows)
+    return ["{:18}{:>14}{:>14}{:>16}".format(*row) for row in rows]

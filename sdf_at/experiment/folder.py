@@ -5,19 +5,33 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import (
+    BEST,
+    CLASSES,
+    CLEAN,
+    CONFIG,
+    EXPORT,
+    LAST,
+    LAST_GOOD,
+    METRICS,
+    PAGE,
+    RESULTS,
+    SAMPLES,
+    SCORES,
+    WANDB_RUN,
+)
 from sdf_at._core.files import copy_file, numbered, write_text
 from sdf_at._core.locks import owning, owning_first
-from sdf_at.experiment.checkpoints import CLEAN, branch_checkpoint
-from sdf_at.experiment.collapse import BEST, LAST_GOOD
+from sdf_at._core.text import say
+from sdf_at.experiment.checkpoints import branch_checkpoint
 from sdf_at.experiment.config import TrainConfig
-from sdf_at.experiment.resume import CONFIG, EXPORT, LAST, Resumed
-from sdf_at.report import CLASSES, RESULTS, SAMPLES, SCORES
+from sdf_at.experiment.resume import Resumed
 
-METRICS, PAGE, PARTS = "metrics.csv", "report.html", "closing"
+PARTS = "closing"
 FILES = {
     LAST: "Last checkpoint",
     CLEAN: "Before the adversarial phase",
-    BEST: "Most robust on validation",
+    BEST: "Best on validation",
     LAST_GOOD: "Last good weights",
     EXPORT: "Final weights",
     RESULTS: "Results",
@@ -48,7 +62,7 @@ def run_folder(
                 _clear_outdated(folder, config, resumed)
             _keep_clean_checkpoint(folder, config, resumed)
             write_text(folder / CONFIG, config.text())
-            print(f"Resuming in {folder}")
+            say(f"Resuming in {folder}")
             yield folder
     else:
         with owning_first(numbered(output or default), _holds_no_run) as folder:
@@ -59,8 +73,8 @@ def run_folder(
                 _keep_clean_checkpoint(folder, config, resumed)
             write_text(folder / CONFIG, config.text())
             if output not in (None, folder):
-                print(f"{output} holds another run, which is kept. To continue it, use --resume.")
-            print(f"Run folder: {folder}")
+                say(f"{output} holds another run, which is kept. To continue it, use --resume.")
+            say(f"Run folder: {folder}")
             yield folder
 
 
@@ -70,7 +84,7 @@ def _holds_no_run(folder: Path) -> bool:
 
 
 def _check_replaces_nothing(folder: Path) -> None:
-    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, "wandb-run-id"):
+    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, WANDB_RUN):
         if (folder / name).exists():
             raise InputError(f"The run would replace {folder / name}. Choose another --output.")
 

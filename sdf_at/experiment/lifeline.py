@@ -9,7 +9,6 @@ import ipaddress
 import os
 import secrets
 import socket
-import sys
 import threading
 import time
 import warnings
@@ -17,6 +16,8 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+
+from sdf_at._core.text import say
 
 # Long enough for ranks that fail together to stop in good order.
 GRACE_SECONDS = 15.0
@@ -146,7 +147,7 @@ class Lifeline:
     def _exit_unless_closed(self, cause: str) -> None:
         if not self._closed.wait(GRACE_SECONDS) and self._leaving.acquire(blocking=False):
             with suppress(OSError):
-                print(f"\nerror: rank {self._rank} stops, as {cause}", file=sys.stderr, flush=True)
+                say("", f"error: rank {self._rank} stops, as {cause}", stderr=True)
             (finishing := threading.Thread(target=self._finish_files, daemon=True)).start()
             finishing.join(_SECONDS_FOR_LAST_FILES)
             self._hang_up(is_well=False)

@@ -10,20 +10,19 @@ from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger, WandbLogger
 
+from sdf_at._core.file_names import CLEAN, EXPORT, LAST_GOOD, METRICS, PAGE, RESULTS, SCORES
 from sdf_at.evaluation import Results
-from sdf_at.experiment.checkpoints import CLEAN, KeepCheckpoints
-from sdf_at.experiment.collapse import LAST_GOOD, CollapseGuard
+from sdf_at.experiment.checkpoints import KeepCheckpoints
+from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.final_evaluation import evaluate_run
-from sdf_at.experiment.folder import FILES, METRICS, PAGE
+from sdf_at.experiment.folder import FILES
 from sdf_at.experiment.loggers import CsvLog, own_loggers
-from sdf_at.experiment.resume import EXPORT, Resumed
+from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_on_sigterm
 from sdf_at.experiment.wandb_log import WandbLog, is_wanted
 from sdf_at.models import read_pickled, write_safetensors
 from sdf_at.report import (
-    RESULTS,
-    SCORES,
     print_report,
     print_results,
     verdict_for_loggers,
@@ -110,7 +109,7 @@ class Outputs:
             print_results(self._results, self._files(), run=self._folder)
         elif self._trainer.is_global_zero:
             print_report(
-                ["With limit_test_batches 0, nothing was evaluated.\n"],
+                ["With limit_test_batches 0, nothing was evaluated."],
                 self._notes or [],
                 self._files(),
             )

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from sdf_at._core.norms import NORMS
+from sdf_at._core.text import say
 from sdf_at.evaluation import UNION
 from sdf_at.experiment.time_estimate import epochs_left
 from sdf_at.report import format_duration, format_percent
@@ -97,7 +98,7 @@ class PhaseProgressBar(ProgressBar):
         if mean is not None:
             self._figures["loss"] = float(mean)
         if self._bar is None:
-            print(f"{self._phase} epoch {self._epoch}: {', '.join(self._fields())}", flush=True)
+            say(f"{self._phase} epoch {self._epoch}: {', '.join(self._fields())}")
             self._figures.clear()
         else:
             self._show()

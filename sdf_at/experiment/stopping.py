@@ -3,9 +3,7 @@
 import atexit
 import faulthandler
 import os
-import shlex
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +15,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import distributed
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.text import say, shell_command
 from sdf_at.experiment.lifeline import GRACE_SECONDS, Lifeline
 
 # Holds the first rank's process id, for the processes that Lightning starts from it.
@@ -87,9 +86,9 @@ def _exit_if_asked_to_stop(error: BaseException, trainer: Trainer, folder: Path 
     if not is_sigterm and KeyboardInterrupt not in (type(error), type(error.__context__)):
         return
     if trainer.is_global_zero and folder is not None:
-        command = shlex.join(["sdf-at", "train", "--resume", str(folder)])
+        command = shell_command(["sdf-at", "train", "--resume", folder])
         cause = "SIGTERM" if is_sigterm else "Ctrl-C"
-        print(f"\nStopped by {cause}. To continue: {command}", file=sys.stderr)
+        say("", f"Stopped by {cause}. To continue: {command}", stderr=True)
     raise SystemExit(128 + signal.SIGTERM) if is_sigterm else KeyboardInterrupt
 
 

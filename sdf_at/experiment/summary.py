@@ -10,6 +10,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
+from sdf_at._core.text import say
 from sdf_at._core.threat import threat_models
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.config import TrainConfig
@@ -70,10 +71,9 @@ def print_expected_time(
     _print_row("Expected time", text)
     is_on_cpu = trainer.strategy.root_device.type == "cpu"
     if total > _SECONDS_WORTH_A_NOTICE and is_on_cpu and not is_resumed:
-        print(
-            "There is no GPU in use. Press Ctrl-C to stop. For a two-minute tour, run with\n"
+        say(
+            "There is no GPU in use. Press Ctrl-C to stop. For a two-minute tour, run with",
             "--config quickstart; for CIFAR-10 on a laptop, with --config cifar10-cpu.",
-            flush=True,
         )
 
 
@@ -82,7 +82,7 @@ def _print_row(label: str, text: str) -> None:
     lines = textwrap.wrap(
         text, max(width - _LABEL_WIDTH, 20), break_long_words=False, break_on_hyphens=False
     )
-    print(label.ljust(_LABEL_WIDTH) + f"\n{'':{_LABEL_WIDTH}}".join(lines), flush=True)
+    say(label.ljust(_LABEL_WIDTH) + lines[0], *(" " * _LABEL_WIDTH + line for line in lines[1:]))
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,6 +1,7 @@
 """What each of two processes runs for test_ddp.py. One launch serves all, as imports are slow."""
 
 import contextlib
+import io
 import json
 import os
 import sys
@@ -45,6 +46,17 @@ class Diagonal(torch.nn.Sequential):
     def __init__(self):
         super().__init__(torch.nn.Flatten(), torch.nn.Linear(64, 10, bias=False))
         torch.nn.init.eye_(self[1].weight)
+
+
+class Spare(torch.nn.Module):
+    """Has a weight that it never uses, as DINOv2 has."""
+
+    def __init__(self):
+        super().__init__()
+        self.used, self.unused = torch.nn.Linear(64, 10), torch.nn.Linear(4, 4)
+
+    def forward(self, images):
+        return self.used(images.flatten(1))
 
 
 class Stream(IterableDataset):
@@ -152,6 +164,10 @@ def run(root):
         flags += ["--model.clean.learning_rate=1e-9", "--model.adversarial.learning_rate=1e-9"]
         flags += ["--callbacks.minimum_norm={samples: 100, epsilon: 0.1}"]
         notes[sharing] = train(sharing, *flags, "--trainer.limit_test_batches=1.0")
+    notes["spare"] = train("spare", f"--model.network={__spec__.name}.Spare")
+    with contextlib.redirect_stdout(io.StringIO()) as said:
+        notes["dry"] = train("dry", "--dry_run=true", *closing)
+    notes["dry said"] = said.getvalue()
     os.environ["SABOTAGE"] = "nan 5"
     notes["nan"] = train("nan", SABOTAGE)
     (root / f"notes-{torch.distributed.get_rank()}.json").write_text(json.dumps(notes))

@@ -117,6 +117,17 @@ def test_uneven_training_shards_are_refused(root):
     assert [notes(root, rank)["uneven"] for rank in range(2)] == [2, 2]
 
 
+def test_a_network_with_a_weight_that_it_never_uses_trains(root):
+    assert [notes(root, rank)["spare"] for rank in range(2)] == [0, 0]
+
+
+def test_a_dry_run_takes_both_processes_and_leaves_nothing(root):
+    first, second = notes(root, 0), notes(root, 1)
+    assert first["dry"] == second["dry"] == 0 and not list(root.glob("*dry*"))
+    assert "2 processes" in first["dry said"] and "Adversarial phase" in first["dry said"]
+    assert not second["dry said"]
+
+
 def test_resume_on_another_number_of_devices(root, tmp_path):
     folder = shutil.copytree(root / "nan", tmp_path / "run")
     resume(folder, "--trainer.num_nodes=1")

@@ -6,13 +6,14 @@ from types import SimpleNamespace
 import pytest
 import torch
 from lightning import Callback, Trainer
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from sdf_at.data import ImageData, batches
 from sdf_at.experiment import rehearsal, throughput
-from sdf_at.experiment.callbacks import TuneKernels
+from sdf_at.experiment.callbacks import AverageWeights, TuneKernels
 from sdf_at.training import AdversarialTraining, Hat, Muon, SuperDeepFool
 from sdf_at.training.callbacks import MinimumNormCallback
-from tests.helpers import linear, series, train
+from tests.helpers import TINY_CONFIG, linear, series, train
 
 
 @pytest.fixture
@@ -117,3 +118,37 @@ def test_half_precision_is_chosen_only_where_it_is_native(monkeypatch, is_native
     muon = Muon([torch.zeros(1, requires_grad=True)])
     muon.follow_precision("bf16-mixed", torch.device("cpu"))
     assert muon._dtype == (torch.bfloat16 if is_native else None)
+
+
+class FitsOnly16(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(*linear(64, 10))
+
+    def forward(self, images):
+        if self.training and len(images) > 16:
+            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+        return super().forward(images)
+
+
+def test_a_step_that_does_not_fit_names_a_remedy_that_works(tmp_path, fails):
+    network = f"--model.network={__name__}.FitsOnly16"
+    message = fails("train", "--config", TINY_CONFIG, "--output", tmp_path / "first", network)
+    assert message.count("\n") == 1
+    train(tmp_path / "second", network, *message.partition(" add ")[2].strip(".\n").split())
+
+
+def test_the_weight_average_takes_a_few_operations(tmp_path, monkeypatch):
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            counts[-1] += 1
+            return func(*args, **kwargs or {})
+
+    def counted(*arguments):
+        counts.append(0)
+        with Counting():
+            update(*arguments)
+
+    counts, update = [], AverageWeights.on_train_batch_end
+    monkeypatch.setattr(AverageWeights, "on_train_batch_end", counted)
+    train(tmp_path, "--ema=0.9", "--trainer.limit_test_batches=0")
+    assert len(counts) == 16 and 0 < max(counts[1:]) <= 5

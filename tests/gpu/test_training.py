@@ -44,6 +44,7 @@ class Look(Callback):
 
         self._hook = pl_module.model.network.register_forward_hook(note)
         SEEN.setdefault("benchmark", {})[trainer.current_epoch] = torch.backends.cudnn.benchmark
+        SEEN.setdefault("tf32", set()).add(torch.backends.cuda.matmul.allow_tf32)
 
     def on_train_batch_end(self, trainer, pl_module, outputs, batch, batch_idx):
         self._hook.remove()
@@ -112,6 +113,19 @@ def test_the_callbacks_and_the_final_evaluation_measure(fast):
 @pytest.mark.parametrize("epoch", [0, 1], ids=["clean", "budgeted"])
 def test_a_step_makes_no_host_sync(fast, epoch):
     assert syncs_of_plain_steps(fast[1], epoch) == {}
+
+
+def test_the_default_recipe_trains_in_float32_with_tf32(machine, tmp_path):
+    seen = machine.run(train, tmp_path, "paper", 3, "--model.adversary.iterations=1", *MEASURED)
+    check_both_phases_ran(tmp_path)
+    assert seen["passes"] == {("cuda:0", torch.float32)} and seen["tf32"] == {True}
+    assert len(logged(tmp_path, "speed/peak_memory_gb")) == 2
+
+
+def test_a_dry_run_keeps_to_the_device(machine, tmp_path):
+    flags = ["--dry_run=true", "--model.adversary.iterations=1", *MEASURED]
+    seen = machine.run(train, tmp_path / "run", "paper", 2, *flags)
+    assert seen["passes"] == {("cuda:0", torch.float32)} and not any(tmp_path.iterdir())
 
 
 def test_paper_trains_in_float32_on_the_second_gpu_alone(machine, tmp_path):
