@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sdf_at.report.paper.significance import LEVEL, Outcomes, joint_p, paired_p
+from sdf_at.report.significance import LEVEL, Outcomes, joint_p, paired_p
 
 
 class Methods(NamedTuple):

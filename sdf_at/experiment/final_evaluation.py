@@ -11,6 +11,7 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import CLEAN
 from sdf_at._core.records import digest_of
 from sdf_at.data import ImageData
 from sdf_at.evaluation import (
@@ -22,7 +23,6 @@ from sdf_at.evaluation import (
     count_classes,
     measuring,
 )
-from sdf_at.experiment.checkpoints import CLEAN
 from sdf_at.experiment.folder import PARTS
 from sdf_at.models import read_pickled
 from sdf_at.report import read_results, write_records
