@@ -1,4 +1,4 @@
-"""Robust accuracy behind a layer that rounds the pixels, with and without a surrogate."""
+"""Robust accuracy behind a layer that rounds the pixels, straight through and with a surrogate."""
 
 import torch
 from torch import Tensor, nn

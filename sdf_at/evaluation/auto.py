@@ -14,9 +14,8 @@ from torch import Tensor
 
 from sdf_at._core.norms import NORMS
 from sdf_at.evaluation.autoattack import APGD_CE, APGD_T, FAB_T, SQUARE, Member
-from sdf_at.evaluation.nearest import NearestExamples
 from sdf_at.evaluation.survivors import Survivors
-from sdf_at.evaluation.target import AttackTarget
+from sdf_at.evaluation.target import AttackTarget, NearestExamples
 
 
 class Reach(NamedTuple):

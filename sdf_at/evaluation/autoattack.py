@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sdf_at._core.counting import CountedModel
 from sdf_at._core.domain import Domain
+from sdf_at._core.model_access import Model
 from sdf_at._core.norms import NORMS, NormName
 from sdf_at._core.threat import ThreatModel
 from sdf_at.attacks import Problem, search_within
-from sdf_at.evaluation.unit_box import UnitBox
 
 _MAX_TARGETS = 9
 _LEAST_SIDE_FOR_SQUARE = 4
@@ -82,37 +81,36 @@ def applicable(
 
 def run_member(
     member: Member,
-    model: CountedModel,
-    images: Tensor,
-    labels: Tensor,
-    *,
     threat: ThreatModel,
     classes: int,
-    device: torch.device,
     seed: int,
-    batch_size: int,
+    model: Model,
+    images: Tensor,
+    labels: Tensor,
 ) -> Tensor:
-    """The member's examples. Each reseeds itself, so these are the ones a whole run would make."""
+    """One batch's examples. Each member reseeds itself, so a whole run would make the same."""
     if member.name in _STAND_INS.values():
-        batches = zip(images.split(batch_size), labels.split(batch_size), strict=True)
-        found = (
-            _pgd(member, model, x.to(device), y.to(device), threat, classes) for x, y in batches
-        )
-        return torch.cat([examples.to(images) for examples in found])
-    shared = classes, device, seed, batch_size
-    if threat.domain.is_pixels:
-        return _from_library(member, model, images, labels, threat.norm, threat.radius, *shared)
-    box = UnitBox(model, images, threat.domain, threat.radius)
-    radius = threat.radius / box.scale
-    return box.examples(
-        _from_library(member, box, box.points, labels, threat.norm, radius, *shared)
+        return _pgd(member, threat, classes, model, images, labels)
+    box, points, radius = None, images, threat.radius
+    if not threat.domain.is_pixels:
+        model = box = _UnitBox(model, images, threat)
+        points, radius = box.points, radius / box.scale
+    crop: tuple[Any, ...] = (...,)
+    if member.is_black_box and threat.norm != "linf":  # The model never sees the padding.
+        height, width = images.shape[2:]
+        more_rows, more_columns = _padding_for_square(height, width)
+        points = functional.pad(points, (0, more_columns, 0, more_rows))
+        crop = ..., slice(height), slice(width)
+    attack = _library(
+        member, lambda x: model(x[crop].contiguous()), threat.norm, radius, classes, seed, images
     )
+    found: Tensor = attack.run_standard_evaluation(points, labels, batch_size=len(labels))[0][crop]
+    return box.examples(found) if box else found
 
 
 def _pgd(
-    member: Member, model: CountedModel, images: Tensor, labels: Tensor, threat: ThreatModel,
-    classes: int,
-) -> Tensor:  # fmt: skip
+    member: Member, threat: ThreatModel, classes: int, model: Model, images: Tensor, labels: Tensor
+) -> Tensor:
     """On the cross-entropy or, if targeted, on the margin to each of the likeliest classes."""
     problem = Problem.of(model, images, labels, threat.norm, domain=threat.domain)
     examples, rows = problem.origin.clone(), torch.arange(len(images), device=images.device)
@@ -125,43 +123,61 @@ def _pgd(
     return examples.view(images.shape)
 
 
-def _from_library(
-    member: Member, model: Any, images: Tensor, labels: Tensor, norm: NormName, epsilon: float,
-    classes: int, device: torch.device, seed: int, batch_size: int,
-) -> Tensor:  # fmt: skip
+def _library(
+    member: Member, model: Model, norm: NormName, radius: float, classes: int, seed: int, x: Tensor
+) -> Any:
+    """The library's AutoAttack, set to run this one member on the device of x."""
     from pyautoattack import AutoAttack
     from pyautoattack.autopgd_base import APGDAttack_targeted
 
-    if member.is_black_box and norm != "linf":
-        height, width = images.shape[2:]
-        more_rows, more_columns = _padding_for_square(height, width)
-        if more_rows or more_columns:  # The model never sees the padding.
-            padded = functional.pad(images, (0, more_columns, 0, more_rows))
-            cropping = _Cropping(model, height, width)
-            options = norm, epsilon, classes, device, seed, batch_size
-            return cropping.crop(_from_library(member, cropping, padded, labels, *options))
-    attack = AutoAttack(
-        model,
-        norm=NORMS[norm].library_names["autoattack"],
-        eps=epsilon,
-        seed=seed,
-        device=device,
-        version=member.version,
-    )
+    name = NORMS[norm].library_names["autoattack"]
+    shared = {"norm": name, "eps": radius, "seed": seed, "device": x.device}
+    attack = AutoAttack(model, version=member.version, **shared)
     attack.attacks_to_run = [member.name]
     attack.square.predict = lambda points: _without_ties(model(points))
-    attack.fab.n_target_classes = min(_MAX_TARGETS, classes - 1)
-    targets = min(attack.apgd_targeted.n_target_classes, classes - 1)  # The library has 5 in l1.
-    attack.apgd_targeted.n_target_classes = targets
     if member.steps:
         attack.square.n_queries = member.steps
         # APGD works out its schedule of step sizes when it is made.
         attack.apgd_targeted = APGDAttack_targeted(
-            model, member.steps, attack.norm, eps=epsilon, seed=seed, device=device,
-            n_target_classes=targets, logger=attack.logger,
-        )  # fmt: skip
-    examples: Tensor = attack.run_standard_evaluation(images, labels, batch_size=batch_size)[0]
-    return examples
+            model,
+            member.steps,
+            n_target_classes=attack.apgd_targeted.n_target_classes,
+            use_largereps=attack.apgd_targeted.use_largereps,
+            logger=attack.logger,
+            **shared,
+        )
+    for targeted in (attack.fab, attack.apgd_targeted):
+        targeted.n_target_classes = min(targeted.n_target_classes, classes - 1)
+    return attack
+
+
+class _UnitBox:
+    """Shows inputs with any bounds to the library, which takes them to lie in [0, 1].
+
+    Each value is shifted, and all are scaled alike, so that a ball stays a ball. Where the box is
+    wider than a value's bounds, the model sees that value clamped.
+    """
+
+    def __init__(self, model: Model, inputs: Tensor, threat: ThreatModel) -> None:
+        room, radius = threat.domain.room(inputs[:1]), threat.radius
+        least, most = inputs.flatten(1).aminmax(dim=0)
+        # No example lies further out than the radius, so that stands in for a missing bound.
+        low, high = (torch.zeros_like(room.point)[0] + end for end in (room.low, room.high))
+        low = low.flatten().where(low.flatten().isfinite(), least - radius)
+        high = high.flatten().where(high.flatten().isfinite(), most + radius)
+        self._model, self._inputs, self.scale = model, inputs, float((high - low).max())
+        self._low, self._high = low.view(inputs.shape[1:]), high.view(inputs.shape[1:])
+        self.points = ((inputs - self._low) / self.scale).clamp(0, 1)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        low, high = self._low.to(points.device), self._high.to(points.device)
+        values = low + self.scale * points
+        # The gradient passes the clamp, so that a value beyond its bound can come back.
+        return self._model(values + (values.minimum(high) - values).detach())
+
+    def examples(self, points: Tensor) -> Tensor:
+        """A value that was not moved comes back exactly."""
+        return self._inputs + self.scale * (points - self.points)
 
 
 def _padding_for_square(height: int, width: int) -> tuple[int, int]:
@@ -177,19 +193,6 @@ def _padding_for_square(height: int, width: int) -> tuple[int, int]:
 
     rows = next(side for side in itertools.count(height) if fits(side, side))
     return rows - height, next(side for side in itertools.count(width) if fits(side, rows)) - width
-
-
-@dataclass(frozen=True)
-class _Cropping:
-    model: Any
-    height: int
-    width: int
-
-    def crop(self, images: Tensor) -> Tensor:
-        return images[..., : self.height, : self.width].contiguous()
-
-    def __call__(self, images: Tensor) -> Any:
-        return self.model(self.crop(images))
 
 
 def _without_ties(logits: Tensor) -> Tensor:

@@ -1,87 +1,61 @@
 """Minimum-norm attacks by name: ours, and other libraries' behind the same result."""
 
-import importlib.util
-import pkgutil
+import importlib
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, reduce
-from types import ModuleType
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sdf_at._core.adapted import Averaged
-from sdf_at._core.checks import check_counts
 from sdf_at._core.counting import CountedModel
-from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
+from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, frozen
-from sdf_at._core.norms import L2, NORMS, NormName, distance_between, norm_named
+from sdf_at._core.model_access import Model
+from sdf_at._core.norms import NORMS, NormName, distance_between, norm_named
 from sdf_at.attacks import AttackResult, Problem, Runner, deepfool, search_ray, superdeepfool
-from sdf_at.evaluation.conditions import averaged, count_classes, measuring
-from sdf_at.evaluation.own_attacks import as_foreign
-from sdf_at.evaluation.surrogates import nearer_of, views_of
+from sdf_at.evaluation.conditions import count_classes
+from sdf_at.evaluation.libraries import require
+from sdf_at.evaluation.own_attacks import Attack, OwnAttack
 
-# (model, images, labels, norm) -> examples, which need not be adversarial
-Foreign = Callable[[CountedModel, Tensor, Tensor, NormName], Tensor]
-
-_OWN_ATTACK = re.compile(r"(sdf|deepfool)(?:-([1-9]\d*))?")
+_OURS = re.compile(r"(sdf|deepfool)(?:-([1-9]\d*))?")
 _STEPS = 100
 _FAB_TARGETS = 9
 _LEAST_LENGTH = 1e-12
-
-
-def minimum_norm(
-    model: Model,
-    images: Tensor,
-    labels: Tensor | None = None,
-    *,
-    attack: str | Callable[..., Any] = "sdf-20",
-    norm: NormName = "l2",
-    seed: int = 0,
-    batch_size: int = 128,
-    surrogate: Model | None = None,
-    bounds: Bounds = PIXEL_BOUNDS,
-    mask: Tensor | None = None,
-) -> AttackResult:
-    """Run a minimum-norm attack in full precision. All end with the same line search.
-
-    Args:
-        model: Maps pixels in [0, 1] to logits.
-        images: Shape (B, ...).
-        labels: Shape (B,). By default, the model's own predictions.
-        attack: `sdf` or `deepfool`, published or, as in `sdf-20`, with a budget; `ddn`, `fmn`,
-            `fab`, `cw`, `alma`, `pdpgd` or `sigma-zero`; or a function, or its name as
-            `package.module:function`. It is called with the model, images, labels and, if it
-            takes one, the norm, and returns examples.
-        norm: As in `superdeepfool`. A baseline that lacks the norm is refused.
-        seed: For attacks that draw random numbers.
-        batch_size: Most images that go through the model at once.
-        surrogate: The attack runs again with this model's gradients, and the nearer example wins.
-        bounds: As in `ThreatModel`. Other libraries' attacks take only [0, 1], and no mask.
-        mask: Likewise.
-    """
-    run = find_attack(attack, norm, Domain(bounds, mask))
-    check_counts(batch_size=batch_size)
-    with measuring(model, seed), frozen(surrogate):
-        results = []
-        for view in views_of(model, surrogate, images):
-            attacked, at_once = averaged(view, batch_size)
-            results.append(run(attacked, images, labels, batch_size=at_once))
-    result = reduce(nearer_of, results)
-    draws = attacked.draws if isinstance(attacked, Averaged) else 1
-    return replace(result, forwards=draws * result.forwards, backwards=draws * result.backwards)
+_LIBRARIES = {
+    "ddn": "foolbox",
+    "fmn": "foolbox",
+    "fab": "pyautoattack",
+    "cw": "foolbox",
+    "alma": "adv_lib",
+    "pdpgd": "adv_lib",
+    "sigma-zero": "adv_lib",
+}
+# The library's defaults are for 500 steps or more. These did best at 100, on training images.
+_ADV_LIB_FORMS: dict[str, dict[str, dict[str, Any]]] = {
+    "alma": {
+        "l2": {"init_lr_distance": 0.1, "α": 0.5},
+        "l1": {"distance": "l1", "init_lr_distance": 5.0, "α": 0.5},
+    },
+    "pdpgd": {
+        "l1": {"norm": 1, "primal_lr": 1.0, "dual_ratio_init": 0.1},
+        "l0": {"norm": 0, "primal_lr": 3.0, "dual_ratio_init": 0.1, "dual_lr": 0.3},
+    },
+    "sigma-zero": {"l0": {}},
+}
 
 
 def supports(attack: str, norm: NormName) -> bool:
     """A baseline is never run in a norm other than the one that was asked for."""
     known = norm_named(norm).library_names
-    forms = {"fab": "autoattack" in known, "fmn": known.get("foolbox") in _FMN_FORMS}
-    forms |= {name: known.get("adv-lib") in own for name, own in _ADV_LIB_FORMS.items()}
-    return forms.get(attack, attack not in _BASELINES or norm == L2.name)
+    if attack in _ADV_LIB_FORMS:
+        return known.get("adv-lib") in _ADV_LIB_FORMS[attack]
+    in_l2 = norm == "l2"
+    forms = {"fab": "autoattack" in known, "fmn": "foolbox" in known, "ddn": in_l2, "cw": in_l2}
+    return forms.get(attack, True)
 
 
 def attack_passes(attack: str) -> int:
@@ -90,65 +64,53 @@ def attack_passes(attack: str) -> int:
     >>> attack_passes("sdf-20")
     40
     """
-    own = _OWN_ATTACK.fullmatch(attack)
+    own = _OURS.fullmatch(attack)
     return 2 * (int(own[2]) if own and own[2] else _STEPS)
 
 
 def find_attack(
     name: str | Callable[..., Any], norm: NormName, domain: Domain = PIXELS
 ) -> Callable[..., AttackResult]:
-    """The attack of that name, or an error that says why it cannot run."""
-    if not isinstance(name, str):
-        return _behind_our_result(as_foreign(name), norm, domain)
-    if own := _OWN_ATTACK.fullmatch(name):
-        family = superdeepfool if own[1] == "sdf" else deepfool
-        return partial(
-            family,
-            norm=norm,
-            budget=int(own[2]) if own[2] else None,
-            bounds=domain.bounds,
-            mask=domain.mask,
+    """A function of (model, images, labels, batch_size), or an error that says why not."""
+    if not isinstance(name, str) or ":" in name:
+        return _External(OwnAttack.of(name).given(norm=norm), norm, domain)
+    if ours := _OURS.fullmatch(name):
+        family = superdeepfool if ours[1] == "sdf" else deepfool
+        budget = int(ours[2]) if ours[2] else None
+        return partial(family, norm=norm, budget=budget, bounds=domain.bounds, mask=domain.mask)
+    if name not in _LIBRARIES:
+        raise InputError(
+            f"There is no attack {name!r}. Choose sdf, sdf-N, deepfool, deepfool-N, "
+            f"{', '.join(_LIBRARIES)} or an importable package.module:function."
         )
-    if name in _BASELINES and not domain.is_pixels:
+    if not domain.is_pixels:
         raise InputError(f"The attack {name} cannot keep to {domain}. Use sdf or deepfool.")
     if not supports(name, norm):
         raise InputError(f"The attack {name} has no {norm} form.")
-    if name in _ADV_LIB_FORMS and importlib.util.find_spec("adv_lib") is None:
-        raise InputError(
-            f"The attack {name} needs adv-lib: "
-            'pip install wheel "setuptools<81" && pip install --no-build-isolation adv-lib'
-        )
-    try:
-        foreign = pkgutil.resolve_name(name) if ":" in name else _BASELINES[name]
-    except (KeyError, ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"There is no attack {name!r}. Choose sdf, sdf-N, deepfool, deepfool-N, "
-            f"{', '.join(_BASELINES)} or an importable package.module:function."
-        ) from error
-    return _behind_our_result(as_foreign(foreign, by_name=True), norm, domain)
-
-
-def _behind_our_result(
-    foreign: Foreign, norm: NormName, domain: Domain
-) -> Callable[..., AttackResult]:
-    def run(model: Model, images: Tensor, labels: Tensor | None, batch_size: int) -> AttackResult:
-        return Runner(norm, domain, batch_size=batch_size).run(
-            _ForeignSolver(foreign, norm), model, images, labels
-        )
-
-    return run
+    require(_LIBRARIES[name], f"The attack {name}")
+    run = {"foolbox": _foolbox, "pyautoattack": _fab, "adv_lib": _adv_lib}[_LIBRARIES[name]]
+    return _External(partial(run, name, norm), norm, domain)
 
 
 @dataclass(frozen=True)
-class _ForeignSolver:
-    attack: Foreign
+class _External:
+    """Its examples are classified again, and shortened by our line search."""
+
+    attack: Attack
     norm: NormName
+    domain: Domain
+
+    def __call__(
+        self, model: Model, images: Tensor, labels: Tensor | None, batch_size: int
+    ) -> AttackResult:
+        runner = Runner(self.norm, self.domain, batch_size=batch_size)
+        return runner.run(self, model, images, labels)
 
     def solve(self, problem: Problem, clean_margin: Tensor) -> tuple[Tensor, Tensor]:
         counted, count = CountedModel(problem.model), len(clean_margin)
         images = problem.origin.view(-1, *problem.shape).clone()
         with torch.enable_grad():
-            examples = self.attack(counted, images, problem.classes, self.norm).detach()
+            examples = self.attack(counted, images, problem.classes).detach()
         # From outside only totals can be seen, so they are spread evenly over the images.
         for direction, total in enumerate((counted.forwards, counted.backwards)):
             extra = torch.arange(count, device=images.device) < total % count
@@ -160,43 +122,23 @@ class _ForeignSolver:
         return search_ray(problem, perturbation, clean_margin, problem.margin(logits))
 
 
-def _foolbox() -> ModuleType:
+def _foolbox(name: str, norm: NormName, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     with warnings.catch_warnings(action="ignore"):  # Its own use of deprecated SciPy names.
-        return importlib.import_module("foolbox")
-
-
-def _from_foolbox(attack: Any, model: CountedModel, images: Tensor, labels: Tensor) -> Tensor:
-    wrapped = _foolbox().PyTorchModel(model, bounds=(0, 1), device=images.device)
-    return attack.run(wrapped, images, labels)
-
-
-def _ddn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-    return _from_foolbox(_foolbox().attacks.DDNAttack(steps=_STEPS), model, images, labels)
-
-
-def _fmn(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-    attack = _FMN_FORMS[NORMS[norm].library_names["foolbox"]](images[0].numel())
-    return _from_foolbox(attack, model, images, labels)
-
-
-def _fmn_l2(values: int) -> Any:
-    attack = _foolbox().attacks.L2FMNAttack(steps=_STEPS)
-    attack.project = _onto_sphere
-    return attack
-
-
-def _fmn_linf(values: int) -> Any:
-    """Its steps have an l2 length, and an l-infinity ball is √D times as wide: 10 on CIFAR-10."""
-    return _foolbox().attacks.LInfFMNAttack(steps=_STEPS, max_stepsize=0.18 * values**0.5)
-
-
-def _fmn_l1(values: int) -> Any:
-    return _foolbox().attacks.L1FMNAttack(steps=_STEPS)
-
-
-def _fmn_l0(values: int) -> Any:
-    """A step must be long enough to take a value across its range: 10 on CIFAR-10."""
-    return _foolbox().attacks.L0FMNAttack(steps=_STEPS, max_stepsize=0.18 * values**0.5)
+        foolbox = importlib.import_module("foolbox")
+    attacks, form = foolbox.attacks, NORMS[norm].library_names["foolbox"]
+    if name == "ddn":
+        attack = attacks.DDNAttack(steps=_STEPS)
+    elif name == "cw":
+        attack = attacks.L2CarliniWagnerAttack(steps=_STEPS, initial_const=0.1)
+    else:
+        # FMN's steps have an l2 length. An l-infinity ball is √D times as wide, and in l0 a step
+        # must take a value across its range. This is 10 on CIFAR-10.
+        long_steps = {"max_stepsize": 0.18 * images[0].numel() ** 0.5}
+        options = long_steps if form in ("LInf", "L0") else {}
+        attack = getattr(attacks, f"{form}FMNAttack")(steps=_STEPS, **options)
+        if form == "L2":
+            attack.project = _onto_sphere
+    return attack.run(foolbox.PyTorchModel(model, (0, 1), images.device), images, labels)
 
 
 def _onto_sphere(x: Any, x0: Any, epsilon: Any) -> Any:
@@ -206,12 +148,7 @@ def _onto_sphere(x: Any, x0: Any, epsilon: Any) -> Any:
     return x0 + (change * scale.expand_dims(1)).reshape(x.shape)
 
 
-def _cw(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-    attack = _foolbox().attacks.L2CarliniWagnerAttack(steps=_STEPS, initial_const=0.1)
-    return _from_foolbox(attack, model, images, labels)
-
-
-def _fab(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
+def _fab(name: str, norm: NormName, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     from pyautoattack.fab_pt import FABAttack_PT
 
     # Its `perturb` stops at the first example within ε; the nearest needs a run for each target.
@@ -233,29 +170,11 @@ def _fab(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) ->
     return nearest
 
 
-def _adv_lib(name: str) -> Foreign:
-    def run(model: CountedModel, images: Tensor, labels: Tensor, norm: NormName) -> Tensor:
-        if name == "alma" and count_classes(model, images) < 3:
-            raise InputError("ALMA's loss needs at least 3 classes, and the model has 2.")
-        attack = getattr(importlib.import_module("adv_lib.attacks"), name.replace("-", "_"))
-        settings = _ADV_LIB_FORMS[name][NORMS[norm].library_names["adv-lib"]]
-        return attack(model, images, labels, num_steps=_STEPS, **settings)
+def _adv_lib(name: str, norm: NormName, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    from adv_lib import attacks
 
-    return run
-
-
-_FMN_FORMS = {"L2": _fmn_l2, "LInf": _fmn_linf, "L1": _fmn_l1, "L0": _fmn_l0}
-# The library's defaults are for 500 steps or more. These did best at 100, on training images.
-_ADV_LIB_FORMS: dict[str, dict[str, dict[str, Any]]] = {
-    "alma": {
-        "l2": {"init_lr_distance": 0.1, "α": 0.5},
-        "l1": {"distance": "l1", "init_lr_distance": 5.0, "α": 0.5},
-    },
-    "pdpgd": {
-        "l1": {"norm": 1, "primal_lr": 1.0, "dual_ratio_init": 0.1},
-        "l0": {"norm": 0, "primal_lr": 3.0, "dual_ratio_init": 0.1, "dual_lr": 0.3},
-    },
-    "sigma-zero": {"l0": {}},
-}
-_BASELINES: dict[str, Foreign] = {"ddn": _ddn, "fmn": _fmn, "fab": _fab, "cw": _cw}
-_BASELINES |= {name: _adv_lib(name) for name in _ADV_LIB_FORMS}
+    if name == "alma" and count_classes(model, images) < 3:
+        raise InputError("ALMA's loss needs at least 3 classes, and the model has 2.")
+    attack = getattr(attacks, name.replace("-", "_"))
+    settings = _ADV_LIB_FORMS[name][NORMS[norm].library_names["adv-lib"]]
+    return attack(model, images, labels, num_steps=_STEPS, **settings)

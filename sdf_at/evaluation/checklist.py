@@ -104,7 +104,7 @@ def alarms(checks: Iterable[Check]) -> list[str]:
     return [check.alarm for check in checks if check.alarm]
 
 
-def check_model(found: Evidence) -> list[Check]:
+def model_checks(found: Evidence) -> list[Check]:
     return [
         _check(
             "finite_gradients",

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sdf_at._core.adapted import Adapted
 from sdf_at._core.code_fingerprint import weights_fingerprint
-from sdf_at._core.contact import first_contact
-from sdf_at._core.model_access import Model, input_gradient
+from sdf_at._core.domain import Domain
+from sdf_at._core.model_access import CheckedModel, Model, input_gradient
+from sdf_at._core.model_check import check_model, differ
 from sdf_at._core.norms import row_dot
-from sdf_at._core.probing import differ
 from sdf_at._core.random_state import RandomState
 from sdf_at._core.threat import ThreatModel
-from sdf_at.evaluation.baselines import minimum_norm
-from sdf_at.evaluation.checklist import Evidence, Tally, check_model
-from sdf_at.evaluation.surrogates import guided
+from sdf_at.evaluation.baselines import find_attack
+from sdf_at.evaluation.checklist import Evidence, Tally, model_checks
+from sdf_at.evaluation.conditions import averaged, classes_of
+from sdf_at.evaluation.surrogates import views_of
 
 _SAMPLED_FRACTION, _LEAST_SAMPLED = 0.08, 4
 _ROUNDING = 5e-3  # Another batch changes logits by less than this fraction of their size.
@@ -49,7 +49,7 @@ class _Box(NamedTuple):
 
 def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel) -> Evidence:
     """Call it while `measuring`. The sample is spread evenly over the batch."""
-    weights, model = weights_fingerprint(network), first_contact(network, images)
+    weights, model = weights_fingerprint(network), check_model(network, images)
     count = min(len(images), max(_LEAST_SAMPLED, math.ceil(_SAMPLED_FRACTION * len(images))))
     rows = torch.arange(count, device=images.device) * len(images) // count
     whole, logits, draws = _Box.of(threat, images), model(images), RandomState(images.device)
@@ -61,8 +61,8 @@ def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel)
 
     first, opposites = with_the_same_draws(few), box.low + box.high - few
     beside_others = with_the_same_draws(torch.cat([few[:1], opposites[min(1, count - 1) :]]))
-    is_stateful = model.behaviour.keeps_state or _differ(first, with_the_same_draws(few))
-    is_random = model.behaviour.random and not is_stateful
+    is_stateful = model.traits.keeps_state or _differ(first, with_the_same_draws(few))
+    is_random = model.traits.random and not is_stateful
     is_repeatable = not (is_stateful or is_random)
     by_batch = (is_repeatable and _differ(first, logits[rows])) or (
         (is_repeatable or count > 1) and _differ(first[:1], beside_others[:1])
@@ -71,13 +71,13 @@ def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel)
     # Attacks push values onto the bounds, where such functions as the square root have no slope.
     pushed = (few + 0.25 * box.width * torch.randn_like(few)).clamp(*box)
     finite_nearby = _margin_gradient(model, pushed, _margin_weights(first, labels[rows]), box)[1]
-    is_steady, answers = is_repeatable and not by_batch, _answers(first)
+    is_steady, answers = is_repeatable and not by_batch, classes_of(first)
     distance = _unbounded_distance(model, few, answers, threat)
     is_colour = images.ndim == 4 and images.shape[1] == 3
     return Evidence(
-        predicted=_answers(logits),
+        predicted=classes_of(logits),
         labels=labels,
-        reversed_predicted=_answers(model(images.flip(1))) if is_colour else None,
+        reversed_predicted=classes_of(model(images.flip(1))) if is_colour else None,
         not_finite=Tally.of(~finite.index_put((rows,), finite[rows] & finite_nearby)),
         zero=Tally.of(finite & ~gradient.any(1)),
         inexact=_inexact(model, few, first, box) if is_steady else Tally(),
@@ -91,23 +91,20 @@ def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel)
     )
 
 
-def examine_either(
+def examine_views(
     network: Model, surrogate: Model | None, images: Tensor, labels: Tensor, threat: ThreatModel
 ) -> Evidence:
-    """The surrogate's gradients stand in where the model's fail a check and they pass every one."""
+    """If the model's own gradients fail a check, others that the attacks follow may pass."""
 
     def misleads(found: Evidence) -> bool:
-        return any(check.is_of_attacks and check.alarm for check in check_model(found))
+        return any(check.is_of_attacks and check.alarm for check in model_checks(found))
 
-    own = examine(network, images, labels, threat)
-    if surrogate is None or not misleads(own):
-        return own
-    other = examine(guided(network, surrogate, images), images, labels, threat)
-    return own if misleads(other) else other
-
-
-def _answers(logits: Tensor) -> Tensor:
-    return logits.argmax(1).where(~logits.isnan().any(1), -1)
+    found = examine(network, images, labels, threat)
+    if misleads(found):
+        for view in views_of(network, surrogate, images):
+            if not misleads(found := examine(view, images, labels, threat)):
+                break
+    return found
 
 
 def _differ(one: Tensor, other: Tensor) -> bool:
@@ -122,7 +119,7 @@ def _margin_weights(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def _margin_gradient(
-    model: Adapted, images: Tensor, weights: Tensor, box: _Box
+    model: CheckedModel, images: Tensor, weights: Tensor, box: _Box
 ) -> tuple[Tensor, Tensor]:
     """The gradient (B, D) as the attacks get it, and whether it was finite before it was mended."""
     point, movable = images.flatten(1).clone().requires_grad_(), box.width.flatten(1) > 0
@@ -134,7 +131,7 @@ def _margin_gradient(
     return gradient * movable, (raw[-1].isfinite() | ~movable).all(1)
 
 
-def _inexact(model: Adapted, images: Tensor, logits: Tensor, box: _Box) -> Tally:
+def _inexact(model: CheckedModel, images: Tensor, logits: Tensor, box: _Box) -> Tally:
     """Compare the gradient with central differences, along random directions.
 
     Along the gradient itself, a part that is missing from it would not show.
@@ -161,24 +158,23 @@ def _inexact(model: Adapted, images: Tensor, logits: Tensor, box: _Box) -> Tally
 
 
 def _unbounded_distance(
-    model: Adapted, images: Tensor, answers: Tensor, threat: ThreatModel
+    model: CheckedModel, images: Tensor, answers: Tensor, threat: ThreatModel
 ) -> Tensor:
     """How far SDF must go to change each answer. Only a failure gets the larger budget.
 
     The mask is left off, as under one even a sound model may be impossible to fool.
     """
     distance = images.new_full((len(images),), torch.inf)
-    for attack in _UNBOUNDED_ATTACKS:
+    attacked, _ = averaged(model, len(images))
+    for name in _UNBOUNDED_ATTACKS:
+        attack = find_attack(name, threat.norm, Domain(threat.bounds))
         if len(rows := (distance.isinf() & (answers >= 0)).nonzero().squeeze(1)):
-            distance[rows] = minimum_norm(
-                model, images[rows], answers[rows], attack=attack, norm=threat.norm,
-                batch_size=len(images), bounds=threat.bounds,
-            ).distance  # fmt: skip
+            distance[rows] = attack(attacked, images[rows], answers[rows]).distance
     return distance
 
 
 def _noise_wins(
-    model: Adapted, images: Tensor, answers: Tensor, distance: Tensor, threat: ThreatModel,
+    model: CheckedModel, images: Tensor, answers: Tensor, distance: Tensor, threat: ThreatModel,
     box: _Box,
 ) -> Tally:  # fmt: skip
     """Whether noise changes the answer well within the distance that the gradient attack needed."""
@@ -188,5 +184,5 @@ def _noise_wins(
     for _ in range(_NOISE_DRAWS if tried.any() else 0):
         pairs = zip(images.flatten(1).split(1), reaches, strict=True)
         noise = torch.cat([norm.sample(row, reach) for row, reach in pairs])
-        beaten |= _answers(model((images + noise.view(images.shape)).clamp(*box))) != answers
+        beaten |= classes_of(model((images + noise.view(images.shape)).clamp(*box))) != answers
     return Tally.of(beaten[tried])

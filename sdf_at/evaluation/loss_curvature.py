@@ -1,16 +1,20 @@
 """The curvature of each image's cross-entropy with respect to the input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
-from sdf_at._core.model_access import Model, device_of, logits_of
+from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
+from sdf_at._core.model_access import Model, device_of
 from sdf_at._core.norms import L2, row_dot, scale_rows
-from sdf_at.evaluation.conditions import checked_inputs, checked_model, measuring
+from sdf_at.evaluation.conditions import checked_inputs, measuring, uncompiled, within_memory
+from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
+from sdf_at.evaluation.metrics import Metric
+from sdf_at.evaluation.records import Spread
+from sdf_at.evaluation.statistics import median
 
 _MAX_PRODUCTS = 30
 _TOLERANCE = 1e-4
@@ -43,25 +47,48 @@ def curvature(
         bounds: Those of the inputs, as in `ThreatModel`.
     """
     # Compiled graphs and fused attention kernels have no second derivative.
-    with measuring(model), torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-        model = checked_model(model, images, Domain(bounds))
-        images, labels = checked_inputs(model, images, labels, batch_size)
+    with measuring(model), uncompiled(), sdpa_kernel(SDPBackend.MATH):
+        model, images, classes = checked_inputs(model, images, labels, Domain(bounds), batch_size)
         device = device_of(model, images.device)
-        parts = [
-            _norms(model, batch.to(device), classes.to(device))
-            for batch, classes in zip(
-                images.split(batch_size), labels.split(batch_size), strict=True
-            )
-        ]
-    gradient_norm, hessian_norm = torch.cat(parts, 1)
+
+        def measure(size: int) -> list[Tensor]:
+            batches = zip(images.split(size), classes.split(size), strict=True)
+            return [_norms(model, x.to(device), y.to(device)) for x, y in batches]
+
+        gradient_norm, hessian_norm = torch.cat(within_memory(measure, batch_size), 1)
     return Curvature(gradient_norm, hessian_norm, hessian_norm / (gradient_norm + 1e-6))
+
+
+@dataclass
+class LossCurvature(Measurement[Curvature]):
+    batch_size: int
+    domain: Domain = PIXELS
+
+    title = "curvature"
+    passes = 30
+
+    def measure(self, model: nn.Module, batch: Batch) -> Curvature:
+        return curvature(
+            model, batch.images, batch.labels, batch_size=self.batch_size, bounds=self.domain.bounds
+        )
+
+    def summarize(self, outcomes: Sequence[Curvature]) -> Summary:
+        summary = Summary([])
+        for name, values in vars(joined(outcomes)).items():
+            spread = Spread(float(values.mean()), float(values.std(correction=0)), median(values))
+            summary.curvature[name], summary.columns[name] = spread, values.tolist()
+            summary.metrics += [
+                spread.metric(name),
+                Metric(f"curvature/{name}_std", "", spread.std),
+            ]
+        return summary
 
 
 @torch.enable_grad()
 def _norms(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     """The gradient's and the Hessian's norms, as (2, B) on the CPU, which always has float64."""
     point = images.flatten(1).clone().requires_grad_()
-    logits = logits_of(model, point.view(images.shape)).cpu().double()
+    logits = model(point.view(images.shape)).cpu().double()
     # The loss is softplus(m), m being the log odds against the label. Its Hessian is
     # σ(m) [∇²m + σ(−m) ∇m ∇mᵀ]. Keeping σ(m) apart keeps the digits where the loss is nearly 0.
     own = labels.cpu().unsqueeze(1)

@@ -2,10 +2,7 @@
 
 import math
 
-import torch
 from torch import Tensor
-
-_Z_95 = 1.959964
 
 
 def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
@@ -14,10 +11,10 @@ def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
     >>> [round(end, 3) for end in wilson_interval(50, 100)]
     [0.404, 0.596]
     """
-    share, spread = successes / trials, _Z_95**2 / trials
-    centre = (share + spread / 2) / (1 + spread)
-    half = _Z_95 * math.sqrt((share * (1 - share) + spread / 4) / trials) / (1 + spread)
-    return max(0.0, min(share, centre - half)), min(1.0, max(share, centre + half))
+    from scipy.stats import binomtest  # It is slow to import, and an attack needs no interval.
+
+    low, high = binomtest(successes, trials).proportion_ci(method="wilson")
+    return float(low), float(high)
 
 
 def median(values: Tensor) -> float:
@@ -30,8 +27,9 @@ def median(values: Tensor) -> float:
 
 def median_interval(values: Tensor) -> tuple[float, float]:
     """A 95% interval of the median from order statistics; 0 to infinity with under 6 values."""
-    rank = math.floor((len(values) + 1 - _Z_95 * math.sqrt(len(values))) / 2)
-    if len(values) < 6 or rank < 1:
+    from scipy.stats import quantile_test
+
+    if len(values) < 6:
         return 0.0, math.inf
-    ordered = torch.sort(values).values
-    return float(ordered[rank - 1]), float(ordered[-rank])
+    low, high = quantile_test(values.numpy()).confidence_interval()
+    return float(low), float(high)

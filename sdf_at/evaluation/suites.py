@@ -2,18 +2,16 @@
 
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, device_of, frozen
-from sdf_at._core.norms import L2, NORMS, NormName, norm_named, ratio, scale_rows
-from sdf_at._core.threat import ThreatModel, one_threat_model
+from sdf_at._core.model_access import Model, frozen
+from sdf_at._core.norms import NORMS, NormName, norm_named
+from sdf_at._core.threat import PAPER_THREAT, ThreatModel, one_threat_model
 from sdf_at.evaluation.auto import Auto
 from sdf_at.evaluation.autoattack import (
     APGD_CE,
@@ -27,14 +25,16 @@ from sdf_at.evaluation.autoattack import (
     library_warnings,
     why_no_autoattack,
 )
-from sdf_at.evaluation.checklist import alarms, check_black_box, check_model
-from sdf_at.evaluation.conditions import PRECISION, measuring
-from sdf_at.evaluation.diagnostics import examine_either
-from sdf_at.evaluation.nearest import NearestExamples
-from sdf_at.evaluation.suite_plans import GivenSuite, OwnAttack, SuitePlan
-from sdf_at.evaluation.surrogates import SURROGATE_NOTE
+from sdf_at.evaluation.checklist import alarms, check_black_box, model_checks
+from sdf_at.evaluation.clean_accuracy import CleanAccuracy
+from sdf_at.evaluation.conditions import PRECISION, averaged, measuring, show_warnings
+from sdf_at.evaluation.geometry import margin_normals
+from sdf_at.evaluation.libraries import require
+from sdf_at.evaluation.measurement import Batch, joined
+from sdf_at.evaluation.own_attacks import GivenSuite, OwnAttack, SuitePlan
+from sdf_at.evaluation.surrogates import SURROGATE_NOTE, check_attackable
 from sdf_at.evaluation.survivors import Survivors
-from sdf_at.evaluation.target import AttackTarget
+from sdf_at.evaluation.target import AttackTarget, NearestExamples
 from sdf_at.evaluation.verdict import Verdict
 
 Suite = Literal[
@@ -66,7 +66,6 @@ SUITES = {
     "plus": SuiteAttacks(False, PLUS, 12_000),
 }
 _SDF_BUDGET = 20
-_USUAL = L2()
 
 
 def robust_accuracy(
@@ -84,6 +83,8 @@ def robust_accuracy(
 ) -> Verdict:
     """The fraction of images that stay correctly classified under attacks within ε.
 
+    What casts doubt on the figure is shown as a warning, and kept in the verdict.
+
     Args:
         model: Maps inputs to logits. They lie in the threat model's bounds, by default [0, 1].
         images: Shape (B, ...).
@@ -98,13 +99,11 @@ def robust_accuracy(
         batch_size: Most images that go through the model at once.
         threat: A `ThreatModel`, or text such as `"linf:8/255"`, in place of `norm` and `epsilon`.
         surrogate: A model whose gradients the attacks follow as well, such as this one without a
-            defence that hides its own.
+            defence that hides its own. A model with no gradient needs one, unless it only rounds.
     """
     if (given := one_threat_model(threat, "robust_accuracy")) is not None:
-        if norm not in (_USUAL.name, given.norm) or epsilon not in (
-            _USUAL.usual_radius,
-            given.radius,
-        ):
+        norms, radii = (PAPER_THREAT.norm, given.norm), (PAPER_THREAT.radius, given.radius)
+        if norm not in norms or epsilon not in radii:
             raise InputError(f"Give threat ({given}), or norm and epsilon, but not both.")
         norm, epsilon = given.norm, given.radius
     domain = given.domain if given else PIXELS
@@ -133,31 +132,31 @@ def robust_accuracy_sweep(
     It works from the largest down. An image that survives is not attacked again, and an example
     that also fits a smaller ball is kept, so accuracy never rises with ε.
     """
-    check_suite(norm, epsilons, suite, domain := Domain(bounds, mask))
+    plan, domain = SuitePlan.of(suite), Domain(bounds, mask)
+    check_suite(norm, epsilons, plan, domain)
+    check_installed(plan, norm, epsilons, domain)
     with measuring(model, seed), frozen(surrogate):
         target = AttackTarget(model, images, labels, norm, seed, batch_size, surrogate, domain)
-        verdicts = sweep(target, suite, epsilons)
-        device = device_of(model, images.device)
-        few, classes = (one[:batch_size].to(device) for one in (target.images, target.labels))
+        if surrogate is None and any(epsilons) and not plan.has_own_attack:
+            check_attackable(target.model, target.images)
+        verdicts = sweep(target, plan, epsilons)
         threat = target.threat_at(max(epsilons, default=0))
-        checks = check_model(examine_either(target.model, surrogate, few, classes, threat))
+        batch = Batch(target.images, target.labels, surrogate=surrogate, at_once=batch_size)
+        checklist = CleanAccuracy(target.traits.classes, threat)
+        checks = model_checks(joined(checklist.run_within_memory(target.model, batch)))
     notes = [] if surrogate is None else [SURROGATE_NOTE.format(name="the surrogate")]
-
-    def with_alarms(one: Verdict) -> Verdict:
-        square = check_black_box(norm, {one.epsilon: one.black_box_wins}, one.samples)
-        return replace(one, warnings=one.warnings + notes + alarms([*checks, square]))
-
-    return list(map(with_alarms, verdicts))
+    for verdict in verdicts:
+        square = check_black_box(norm, {verdict.epsilon: verdict.black_box_wins}, verdict.samples)
+        verdict.warnings[:] = dict.fromkeys(verdict.warnings + notes + alarms([*checks, square]))
+    show_warnings(text for verdict in verdicts for text in verdict.warnings)
+    return verdicts
 
 
 def sweep(
-    target: AttackTarget,
-    suite: GivenSuite,
-    epsilons: Sequence[float],
-    afresh: Collection[float] = (),
+    target: AttackTarget, plan: SuitePlan, epsilons: Sequence[float], afresh: Collection[float] = ()
 ) -> list[Verdict]:
     """At the radii in `afresh`, the survivors of a larger one are attacked again."""
-    work, largest_first = _Sweep(target, SuitePlan.of(suite)), sorted({*epsilons}, reverse=True)
+    work, largest_first = _Sweep(target, plan), sorted({*epsilons}, reverse=True)
     verdicts = {epsilon: work.verdict(epsilon, epsilon in afresh) for epsilon in largest_first}
     return [verdicts[epsilon] for epsilon in epsilons]
 
@@ -172,6 +171,14 @@ def check_suite(
         NORMS[norm].check_radius(epsilon, domain.width)
 
 
+def check_installed(
+    plan: SuitePlan, norm: NormName, epsilons: Sequence[float], domain: Domain
+) -> None:
+    has_members = plan.built_in and SUITES[plan.built_in].members
+    if has_members and any(epsilons) and not why_no_autoattack(norm, domain):
+        require("pyautoattack", f"The suite {plan.built_in}")
+
+
 class _Sweep:
     """Gives one verdict after another. Ask for the largest ε first."""
 
@@ -179,8 +186,8 @@ class _Sweep:
         self._steps, suite = plan.steps, plan.built_in
         self._target, self._nearest = target, NearestExamples(target)
         self._runs_sdf, wanted, _ = SUITES.get(suite, SuiteAttacks(False, ()))
-        self._notes = (*target.behaviour.notes, *_notes_on_randomness(target, suite))
-        random = target.behaviour.random
+        self._notes = (*target.notes, *_notes_on_randomness(target, suite))
+        random = target.traits.random
         if random and wanted and suite != "rand":
             # The library passes over an image that one draw gets wrong, and SDF does not.
             self._runs_sdf, wanted = True, RAND
@@ -201,14 +208,14 @@ class _Sweep:
         for view in target.views:
             view.forwards = view.backwards = 0
         self._larger = survivors = Survivors(target, epsilon, self._larger, afresh)
-        with library_warnings() as warnings:
+        with library_warnings() as said:
             for step in self._steps if epsilon else ():
                 if isinstance(step, OwnAttack):
-                    warnings += survivors.run_own(step)
+                    said += survivors.run_own(step)
                 else:
                     self._attack(survivors)
         robust, broken_by = survivors.conclude()
-        remarks = (*warnings, *target.warnings, *self._nearest.warnings())
+        remarks = (*said, *self._nearest.warnings())
         remarks += tuple(self._auto.warnings if self._auto else ())
         return Verdict(
             suite=f"{self._suite} (reduced)" if self._skipped else self._suite,
@@ -225,7 +232,7 @@ class _Sweep:
             warnings=[*remarks, *self._notes],
             attacked=survivors.attacked(),
             draws=target.draws,
-            has_gradient=target.behaviour.no_gradient is None,
+            has_gradient=target.traits.no_gradient is None,
             notes=self._notes,
             remarks=remarks,
             reduced=bool(self._skipped),
@@ -246,19 +253,25 @@ class _Sweep:
             survivors.run(member)
 
     def _sdf(self, rows: Tensor, epsilon: float) -> Tensor:
-        examples = self._nearest.search(rows, _SDF_BUDGET)
-        if not self._target.behaviour.random:
+        target, examples = self._target, self._nearest.search(rows, _SDF_BUDGET)
+        if not target.traits.random:
             return examples
         # On the boundary, a random model is fooled only half of the time. So go on as far as ε.
-        images, distance = self._target.images[rows], self._nearest.distance[rows]
-        stretched = scale_rows(
-            (examples - images).flatten(1), ratio(epsilon * torch.ones_like(distance), distance)
-        )
-        return images + stretched.view_as(images)
+        images, norm = target.images[rows], NORMS[target.norm].for_shape(examples.shape[1:])
+        directions = (examples - images).flatten(1)
+        # An image that is wrong on average is still right at times, and SDF has not moved it.
+        if (unmoved := ~directions.any(1)).any():
+            normals = target.search(_averaged_normals, target.views[0], rows[unmoved])
+            directions[unmoved] = norm.steepest(normals.flatten(1))
+        return images + epsilon * norm.unit(directions).view_as(images)
+
+
+def _averaged_normals(model: Model, images: Tensor, labels: Tensor) -> Tensor:
+    return margin_normals(averaged(model, len(images))[0], images, labels).view_as(images)
 
 
 def _notes_on_randomness(target: AttackTarget, suite: str) -> list[str]:
-    if not target.behaviour.random:
+    if not target.traits.random:
         weaker = "The model is not random, so the suite rand is weaker than autoattack."
         return [weaker] if suite == "rand" else []
     return [

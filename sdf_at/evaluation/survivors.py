@@ -11,7 +11,7 @@ from sdf_at._core.counting import CountedModel
 from sdf_at._core.norms import distance_between
 from sdf_at.evaluation.autoattack import Member
 from sdf_at.evaluation.checklist import Tally
-from sdf_at.evaluation.suite_plans import OwnAttack
+from sdf_at.evaluation.own_attacks import OwnAttack
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import ALREADY_WRONG
 
@@ -79,9 +79,10 @@ class Survivors:
     def run_own(self, attack: OwnAttack) -> list[str]:
         """Returns a warning if the attack does not keep to the threat model."""
         strayed = torch.zeros_like(self.pending)
+        run = torch.enable_grad()(attack.within(self._target.threat_at(self.epsilon)))
 
         def find(view: CountedModel, rows: Tensor) -> Tensor:
-            given = self._target.own(attack, view, rows, self.epsilon)
+            given = self._target.search(run, view, rows)
             moved = (self._inside(given, self._target.images[rows]) - given).abs()
             strayed[rows] |= ~(moved <= _STRAY).flatten(1).all(1)
             return given
@@ -121,7 +122,7 @@ class Survivors:
 
     def reversals(self, robust: Tensor) -> Tally:
         """The images that the last fresh pass judged otherwise than the one before it."""
-        is_random = self._target.behaviour.random
+        is_random = self._target.traits.random
         return Tally() if is_random else Tally.of(robust != (self.pending | self.inherited))
 
     def conclude(self) -> tuple[Tensor, list[str]]:

@@ -29,8 +29,7 @@ from sdf_at.report import read_results, write_records
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS
 from sdf_at.runs.evaluate.job import Job, Plan, perform
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.job.parts import Task
-from sdf_at.runs.job.pool import in_this_process
+from sdf_at.runs.job.parts import Task, in_this_process
 from sdf_at.runs.job.ranks import follow, lead
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback

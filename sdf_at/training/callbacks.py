@@ -165,12 +165,13 @@ class MeasuringCallback(Callback):
         for start in range(0, count, turn):
             stop = min(start + turn, count, len(samples))
             own = range(start + trainer.global_rank, stop, trainer.world_size)
-            outcome = None
+            found = []
             if own:  # A process may get no image at all.
+                batch = Batch(*samples.batch(own), is_first=own[0] == 0)
                 with torch.compiler.set_stance("force_eager"):
-                    outcome = measurement.run_on(module, Batch(*samples.batch(own), own[0] == 0))
+                    found = measurement.run_within_memory(module, batch)
             # Meeting after each batch, no process waits longer than another needs for one.
-            outcomes += [one for one in from_every_process(outcome) if one is not None]
+            outcomes += [one for pieces in from_every_process(found) for one in pieces]
         return measurement.summarize(outcomes) if outcomes else Summary([])
 
 

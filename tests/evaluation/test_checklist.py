@@ -8,7 +8,7 @@ import sdf_at
 from benchmarks.referee import Counted
 from sdf_at import InputError, ThreatModel
 from sdf_at.evaluation import Status, measuring, robust_accuracy
-from sdf_at.evaluation.checklist import alarms, check_classes_covered, check_model
+from sdf_at.evaluation.checklist import alarms, check_classes_covered, model_checks
 from sdf_at.evaluation.diagnostics import examine
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.report.status import advice, headlines
@@ -218,11 +218,11 @@ def test_only_what_the_threat_model_lets_move_is_examined(norm):
     mask = torch.arange(3).view(3, 1, 1).expand(3, 4, 4) == 0
     with measuring(NET):
         found = examine(half_detached, IMAGES, LABELS, ThreatModel(norm, 0.1, None, mask))
-    assert found.inexact.tried and not alarms(check_model(found))
+    assert found.inexact.tried and not alarms(model_checks(found))
 
 
 def test_the_checklist_takes_under_ten_passes_an_image():
     model, images = Counted(small_cnn(channels=3)), IMAGES.repeat(2, 1, 2, 2)
     with measuring(model):
         found = examine(model, images, classify(model.model, images), ThreatModel("l2", 0.5))
-    assert not alarms(check_model(found)) and model.forwards + model.backwards < 10 * len(images)
+    assert not alarms(model_checks(found)) and model.forwards + model.backwards < 10 * len(images)

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn import functional
 
 from benchmarks.curvature import exact_relu_hessian_norm
-from sdf_at._core.contact import first_contact
+from sdf_at._core.model_check import check_model
 from sdf_at.evaluation import curvature
 from sdf_at.models import load_model
 from tests.helpers import Function, classify, linear
@@ -77,7 +77,7 @@ def test_no_graph_outlives_its_batch():
             alive.append(None)
         return model(images)
 
-    met = first_contact(watching, torch.rand(4, 16))
+    met = check_model(watching, torch.rand(4, 16))
     alive.clear()
     curvature(met, torch.rand(100, 16), torch.zeros(100).long(), batch_size=1)
     assert alive[5] == alive[50] == alive[95] is not None
@@ -85,7 +85,9 @@ def test_no_graph_outlives_its_batch():
 
 @pytest.mark.parametrize("name", ["wrn-10-2-natural", "wrn-10-2-pgd-l2"])
 def test_real_models(shared, cifar, name):
-    inputs = load_model(shared / "models" / f"{name}.safetensors"), cifar[0][:8], cifar[1][:8]
+    stated = {"architecture": "WideResNet,activation=relu", "mean": [0], "std": [1]}
+    model = load_model(shared / "models" / f"{name}.safetensors", **stated)
+    inputs = model, cifar[0][:8], cifar[1][:8]
     torch.testing.assert_close(
         curvature(*inputs).hessian_norm, exact_relu_hessian_norm(*inputs[:2]), rtol=0.01, atol=0
     )

@@ -6,8 +6,7 @@ import torch
 from benchmarks.referee import Counted
 from sdf_at import InputError
 from sdf_at._core.norms import distance_between
-from sdf_at.evaluation import minimum_norm
-from sdf_at.evaluation.distances import summarize_distances
+from sdf_at.evaluation import Attacked, MinimumNorm, minimum_norm
 from sdf_at.evaluation.geometry import GAMMAS, cosine_with_normal, fooled_when_scaled
 from sdf_at.evaluation.statistics import median_interval
 from tests.helpers import classify, closed_form, linear, small_cnn
@@ -106,7 +105,11 @@ def test_unknown_attacks(attack, cause):
 
 def test_summary():
     distance = torch.tensor([0, 0, 1, 2, 6, torch.inf])
-    summary = summarize_distances(distance, torch.arange(6), torch.ones(6))
+    found = MinimumNorm("sdf", "l2").summarize(
+        [Attacked(distance, torch.arange(6), torch.ones(6), 0.0, distance == 0)]
+    )
+    (summary,) = found.minimum_norm
+    assert "failed on 1 of 4" in found.warnings[0]
     assert (summary.already_wrong, summary.failures, summary.fooling_rate) == (2, 1, 0.75)
     assert (summary.mean, summary.median, summary.forwards) == (3, 4, 3.5)
 

@@ -6,11 +6,11 @@ import torch
 from sdf_at import InputError
 from sdf_at.attacks import superdeepfool
 from sdf_at.evaluation import SuitePlan, robust_accuracy
-from tests.evaluation.test_surrogates import BARE, EXACT, IMAGES, RADIUS, rounding
+from tests.evaluation.test_surrogates import BARE, EXACT, IMAGES, RADIUS, through_numpy
 
 
 def adaptive(model, images, labels, threat):
-    """Made for the rounding model. It goes as far as it must, whatever the radius."""
+    """Made for the model with no gradient. It goes as far as it must, whatever the radius."""
     found = superdeepfool(BARE, images, labels, norm=threat.norm, budget=5)
     return images.lerp(found.adversarial, 1 + 0.012 / found.distance.view(-1, 1, 1, 1))
 
@@ -22,7 +22,7 @@ def cheating(model, images, labels, epsilon):
 
 @pytest.mark.parametrize("suite", [["sdf", adaptive], f"sdf+{__name__}:adaptive"])
 def test_it_runs_on_the_survivors_and_is_held_to_the_radius(suite):
-    verdict = robust_accuracy(rounding(), IMAGES, epsilon=RADIUS, suite=suite)
+    verdict = robust_accuracy(through_numpy, IMAGES, epsilon=RADIUS, suite=suite)
     clear = (EXACT - RADIUS).abs() > 0.012
     assert torch.equal(verdict.robust[clear], (EXACT > RADIUS)[clear])
     assert {name.rpartition(":")[2] for name in verdict.broken_by} == {"", "adaptive"}
@@ -51,11 +51,11 @@ def test_it_gets_the_threat_model_as_its_signature_asks():
         seen.append((steps, norm, eps))
         return images
 
-    def by_position(model, images, labels, limits):
-        seen.append(limits.text)
+    def whole(model, images, labels, threat):
+        seen.append(threat.text)
         return images
 
-    suite = [by_name, partial(by_name, eps=0.05), by_position]
+    suite = [by_name, partial(by_name, eps=0.05), whole]
     verdict = robust_accuracy(BARE, IMAGES, threat="linf:0.1", suite=suite)
     assert seen == [(3, "linf", 0.1), (3, "linf", 0.05), "linf:0.1"]
     assert len(verdict.attacked) == 3 and not verdict.warnings
@@ -73,6 +73,7 @@ def test_names_that_hold_a_plus_are_still_ours():
         (["sdf", "apgd"], "one of ours"),
         (f"atuo+{__name__}:adaptive", "not 'atuo'"),
         (lambda model, images: images, "takes"),
+        (lambda model, images, labels, limits: images, "`threat`"),
         (lambda model, images, labels: images[:1], "returned"),
         (3, "not an attack"),
     ],

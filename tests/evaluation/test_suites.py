@@ -1,13 +1,16 @@
 import pytest
 import torch
 from pyautoattack import AutoAttack
+from pyautoattack.square import SquareAttack
 
+import sdf_at
 from benchmarks.referee import Counted
 from sdf_at import InputError, ThreatModel
 from sdf_at._core.norms import distance_between
 from sdf_at.evaluation import minimum_norm, robust_accuracy, robust_accuracy_sweep
 from sdf_at.evaluation.autoattack import Member, run_member
 from sdf_at.evaluation.suites import SUITES
+from tests.evaluation.test_auto import misleading
 from tests.helpers import Function, classify, closed_form, linear, small_cnn
 
 IMAGES = torch.rand(10, 1, 8, 8, generator=torch.Generator().manual_seed(2))
@@ -82,11 +85,11 @@ def test_sweep_reuses_verdicts(suite):
 
 
 def test_masked_gradients_are_warned_of():
-    inner = linear(64, 4)
-    model = Function(lambda images: inner((images * 64).round() / 64))
-    verdict = robust_accuracy(model, IMAGES, norm="linf", epsilon=0.08, suite="sdf+autoattack")
-    text = " ".join(verdict.warnings)
-    assert "Square broke" in text and "zero gradient" in text and "failed on 10 of 10" in text
+    model = misleading(linear(64, 4))
+    with pytest.warns(UserWarning) as shown:
+        verdict = robust_accuracy(model, IMAGES, norm="linf", epsilon=0.08, suite="autoattack")
+    assert [str(one.message) for one in shown] == verdict.warnings
+    assert any("finite differences" in text for text in verdict.warnings)
 
 
 def test_nan_logits_are_not_robust():
@@ -134,9 +137,36 @@ def test_bad_arguments(options, cause):
 def test_square_runs_at_every_size_and_stays_inside_the_radius(norm):
     for height, width in [(4, 4), (4, 9), (9, 5), (13, 6), (14, 14), (24, 24), (32, 48), (48, 10)]:
         model, images = linear(height * width, 4), torch.rand(3, 1, height, width)
-        examples = run_member(
-            Member("square", steps=20), model, images, classify(model, images), classes=4, seed=0,
-            threat=ThreatModel(norm, 0.01), device=images.device, batch_size=3,
-        )  # fmt: skip
+        square, threat = Member("square", steps=20), ThreatModel(norm, 0.01)
+        examples = run_member(square, threat, 4, 0, model, images, classify(model, images))
         assert examples.shape == images.shape
         assert (distance_between(examples, images, norm) < 0.0101).all()
+
+
+@pytest.mark.parametrize(("norm", "widens"), [("l1", True), ("l2", False)])
+def test_the_short_targeted_apgd_starts_in_a_larger_ball_as_the_library_s_does(norm, widens):
+    model, farthest = linear(64, 4), []
+
+    def watching(points):
+        farthest.append(float(distance_between(points.detach(), IMAGES[:1], norm)))
+        return model(points)
+
+    short, threat = Member("apgd-t", steps=20), ThreatModel(norm, 0.01)
+    run_member(short, threat, 4, 0, watching, IMAGES[:1], classify(model, IMAGES[:1]))
+    assert max(farthest) == pytest.approx(0.03 if widens else 0.01, rel=0.02)
+
+
+def test_the_survivors_of_several_batches_meet_square_together(monkeypatch):
+    model, images = linear(64, 4), torch.rand(40, 1, 8, 8)
+    exact, met = closed_form(model, images, "l2"), []
+    # One survivor in each batch of ten.
+    order = exact.argsort().view(10, 4).T.flatten()
+    epsilon, perturb = float(exact.sort().values[35:37].mean()), SquareAttack.perturb
+    monkeypatch.setattr(
+        SquareAttack, "perturb", lambda self, x, y: met.append(len(x)) or perturb(self, x, y)
+    )
+    report = sdf_at.evaluate(
+        model, images[order], measure="robust_accuracy", threat=f"l2:{epsilon}",
+        suite="sdf+autoattack", batch_size=10, progress=False,
+    )  # fmt: skip
+    assert met == [4] and report.results.robust_accuracy[0].correct == 4

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import forkserver
@@ -11,17 +12,19 @@ from pathlib import Path
 import pytest
 import torch
 from pyautoattack import AutoAttack
+from torch import nn
 
 from sdf_at.attacks import superdeepfool
 from sdf_at.cli import main
 from sdf_at.evaluation import curvature, minimum_norm, robust_accuracy
+from sdf_at.report import read_results
 from sdf_at.runs.job import pool
 from tests.gpu.machines import BOTH, PRETEND, Machine
 from tests.helpers import ROOT, classify, closed_form, linear, small_cnn
 from tests.processes import CONTEXT
 
 EVALUATE = ["evaluate", "tests.gpu.test_measuring:model", "--data.dataset=digits", "--samples=16"]
-EVALUATE += ["--batch_size=8", "--attacks", "sdf-3", "deepfool", "--norms", "l2", "--l2", "0.05"]
+EVALUATE += ["--batch_size=8", "--attacks", "sdf-3", "deepfool", "--threat", "l2:0.05"]
 EVALUATE += ["--suite", "sdf"]
 
 
@@ -121,27 +124,127 @@ def weights_on_gpus():
 
 
 def start_worker(machine, notes, initializer, *arguments):
+    def noting(device, prepare, original=pool._prepare_on):
+        prepared = original(device, prepare)
+        note = f"{torch.cuda.current_device()} {weights_on_gpus()}"
+        Path(notes, str(os.getpid())).write_text(note)
+        return prepared
+
+    pool._prepare_on = noting
     machine.start(initializer, *arguments)
-    Path(notes, str(os.getpid())).write_text(f"{torch.cuda.current_device()} {weights_on_gpus()}")
 
 
-def evaluate_on_two_gpus(machine, folder):
+def on_two_gpus(machine, folder, work):
+    """What `work` returns, and whether this process ever had a tensor on a GPU."""
+
     def watched_pool(count, context, initializer, arguments):
-        (folder / "parent").write_text(str(weights_on_gpus()))
         start = partial(start_worker, machine, folder, initializer)
         return ProcessPoolExecutor(count, CONTEXT, start, arguments)
 
     forkserver._forkserver.ensure_running = lambda: None  # The one that started this process is.
     pool.ProcessPoolExecutor = watched_pool
-    return evaluate(folder / "results", "--devices=2")
+    result = work()
+    if machine.is_real:
+        return result, torch.cuda.max_memory_reserved() > 0
+    from tests.gpu import pretend
+
+    return result, bool(pretend.STATE.touched)
 
 
 @pytest.mark.parametrize("machine", BOTH)
 def test_evaluate_keeps_one_model_on_each_gpu(machine, on_the_cpu, tmp_path):
     machine.needs_two_gpus()
-    assert machine.run(evaluate_on_two_gpus, machine, tmp_path) == on_the_cpu
-    assert {note.read_text() for note in tmp_path.glob("[0-9]*")} == {"0 [0]", "1 [1]"}
-    assert (tmp_path / "parent").read_text() == "[]"
+    work = partial(evaluate, tmp_path / "results", "--devices=2")
+    assert machine.run(on_two_gpus, machine, tmp_path, work) == (on_the_cpu, False)
+    notes = [note.read_text() for note in tmp_path.glob("[0-9]*")]
+    assert len(notes) == len(set(notes)) > 0 and set(notes) <= {"0 [0]", "1 [1]"}
+    assert read_results(tmp_path / "results").environment.device != "cpu"
+
+
+class RoundedByTf32(nn.Module):
+    """TF32 moves its boundaries by far more than a real network's, towards the images."""
+
+    def __init__(self, error):
+        super().__init__()
+        self.network, self.passes, self._error = linear(64, 4), set(), error
+
+    def forward(self, images):
+        switches = {torch.backends.cuda.matmul, torch.backends.cudnn.conv}
+        (precision,) = {switch.fp32_precision for switch in switches}
+        self.passes.add((precision, images.requires_grad))
+        lowered = (torch.arange(4, device=images.device) == 0) * self._error
+        return self.network(images) - lowered * (precision == "tf32")
+
+
+def search_with_tf32():
+    model, images = RoundedByTf32(0.2), torch.rand(60, 1, 8, 8)
+    images = images[classify(model.network, images) == 0]
+    exact, labels = closed_form(model.network, images, "l2"), torch.zeros(len(images)).long()
+    model, images, labels = model.cuda(), images.cuda(), labels.cuda()
+    distance = minimum_norm(model, images, labels, attack="sdf-5").distance
+    torch.testing.assert_close(distance.cpu(), exact, rtol=0.02, atol=1e-3)
+
+    def to_the_boundary(model, images, labels):
+        return superdeepfool(model, images, labels, budget=5)
+
+    epsilon = float(exact.sort().values[5:7].mean())
+    for suite in ("sdf", to_the_boundary):
+        model.passes.clear()
+        verdict = robust_accuracy(model, images, labels, epsilon=epsilon, suite=suite)
+        assert torch.equal(verdict.robust.cpu(), exact > epsilon)
+        assert ("tf32", True) in model.passes
+    return torch.backends.cuda.matmul.fp32_precision
+
+
+@pytest.mark.parametrize("machine", BOTH)
+def test_attacks_search_with_tf32_and_are_judged_without(machine):
+    assert machine.run(search_with_tf32) != "tf32"
+
+
+class Recurrent(nn.Module):
+    """It refuses what cuDNN refuses, on any device."""
+
+    def __init__(self):
+        super().__init__()
+        self.rows, self.head = nn.GRU(8, 16, batch_first=True), nn.Linear(16, 3, bias=False)
+
+    def forward(self, images):
+        states = self.rows(20 * images[:, 0] - 10)[0]
+        if states.requires_grad and torch.backends.cudnn.enabled and not self.rows.training:
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+        return self.head(states[:, -1])
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_a_recurrent_network_is_attacked(device):
+    network, images = Recurrent().to(device), torch.rand(4, 1, 8, 8, device=device)
+    for model in (network, lambda images: network(images)):
+        assert robust_accuracy(model, images, epsilon=3, suite="sdf").accuracy == 0
+        assert curvature(model, images).hessian_norm.isfinite().all()
+    assert torch.backends.cudnn.enabled and network.training
+
+
+def layouts_of_the_weights():
+    layouts, forward = set(), nn.Conv2d.forward
+
+    def watching(layer, images):
+        layouts.add(layer.weight.is_contiguous())
+        return forward(layer, images)
+
+    nn.Conv2d.forward = watching
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["evaluate", f"{__name__}:two_convolutions", "--data.dataset=digits"]
+        command += ["--samples=4", "--measure=robust_accuracy", "--threat=l2:0", "--output", folder]
+        assert main(command) == 0
+    return layouts
+
+
+def two_convolutions():
+    return nn.Sequential(nn.Conv2d(1, 4, 3), nn.Conv2d(4, 10, 6), nn.Flatten())
+
+
+def test_evaluate_leaves_the_memory_format_alone():
+    assert PRETEND.run(layouts_of_the_weights) == {True}
 
 
 def run_the_other_cuda_tests():

@@ -63,9 +63,10 @@ def test_evaluate_scores_an_odd_module_like_its_plain_twin(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "words"), [("half", "to float32"), ("quantised", "quantised")])
-def test_evaluate_writes_what_it_found(tmp_path, name, words):
-    assert words in " ".join(evaluate(f"{__name__}:{name}", tmp_path, *QUICK)["warnings"])
+def test_evaluate_says_what_it_found(tmp_path, fails):
+    assert "to float32" in " ".join(evaluate(f"{__name__}:half", tmp_path, *QUICK)["warnings"])
+    refusal = fails("evaluate", f"{__name__}:quantised", *QUICK)
+    assert "quantised" in refusal and "--surrogate" in refusal
 
 
 def test_an_odd_module_trains_like_its_plain_twin(tmp_path, capsys):

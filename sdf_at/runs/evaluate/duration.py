@@ -7,36 +7,32 @@ import torch
 from torch import Tensor, nn
 
 from sdf_at._core.model_access import input_gradient, logits_of
-from sdf_at._core.threat import ThreatModel, threat_models
-from sdf_at.evaluation import measuring, predict, robust_accuracy
-from sdf_at.report import format_duration
-from sdf_at.runs.evaluate.settings import Settings
+from sdf_at._core.threat import ThreatModel
+from sdf_at.evaluation import SuiteAccuracy, measuring, minimum_norm, predict, tf32, within_memory
 from sdf_at.runs.evaluate.subject import Subject
+from sdf_at.runs.job.parts import Task
 
 # What the standard AutoAttack spends on every image, and then on each survivor.
 _FIRST_GRADIENTS, _GRADIENTS, _QUERIES = 100, 9 * 100 + 9 * 100, 9 * 100 + 5000
 _IMAGES_TO_ATTACK = 16
 
 
-def announce_duration(subject: Subject, settings: Settings, devices: list[torch.device]) -> str:
-    """A parent that keeps its model on the CPU lends it to the first GPU for this."""
-    model, device = subject.model, devices[0]
-    images, labels = (one.to(device) for one in subject.batch(0, settings.batch_size))
-    try:
-        with measuring(model.to(device)):
-            query = _seconds(lambda: predict(model, images, len(images)))
-            seconds = query * sum(map(len, subject.corrupted.values()))
-            if "robust_accuracy" in settings.measure:
-                for threat in threat_models(settings.threat):
-                    seconds += _autoattack_seconds(model, images, labels, threat)
-    finally:
-        model.to(subject.device)
-    # Processes on the CPU share the cores that were timed.
-    seconds *= len(subject.images) / len(images) / (1 if device.type == "cpu" else len(devices))
-    return (
-        f"RobustBench's protocol on {len(subject.images):,} images will take roughly "
-        f"{format_duration(seconds)}. After a kill, the same command carries on."
-    )
+def protocol_seconds(subject: Subject, tasks: list[Task]) -> float:
+    """On the subject's device alone."""
+    model = subject.model
+
+    def time_a_batch(size: int) -> float:
+        images, labels = subject.batch(0, size)
+        query = _seconds(lambda: predict(model, images, len(images)))
+        seconds = query * sum(map(len, subject.corrupted.values()))
+        for suite, _, _ in tasks:
+            if isinstance(suite, SuiteAccuracy):
+                threat = ThreatModel(suite.norm, suite.epsilons[0])
+                seconds += _autoattack_seconds(model, images, labels, threat)
+        return seconds * len(subject.images) / len(images)
+
+    with measuring(model), tf32(subject.device.type == "cuda"):
+        return within_memory(time_a_batch, tasks[0].batch_size)
 
 
 def _autoattack_seconds(
@@ -44,7 +40,8 @@ def _autoattack_seconds(
 ) -> float:
     """For one batch. Its survivors go on as a smaller one, which may be little faster."""
     few = images[:_IMAGES_TO_ATTACK], labels[:_IMAGES_TO_ATTACK]
-    standing = robust_accuracy(model, *few, threat=threat, suite="sdf").accuracy
+    distance = minimum_norm(model, *few, norm=threat.norm, batch_size=len(images)).distance
+    standing = float((distance > threat.radius).float().mean())
     survivors = images[: max(1, round(standing * len(images)))]
     return (
         _FIRST_GRADIENTS * _seconds(lambda: _gradient(model, images))

@@ -7,15 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import CLASSES, EXAMPLES, PAGE, RESULTS, SAMPLES
 from sdf_at._core.files import file_name, numbered
 from sdf_at._core.locks import owning, owning_first
 from sdf_at.evaluation import Provenance
 from sdf_at.runs.evaluate.provenance import computes_the_same
 
-_FILES = (
-    *("results.json", "report.html", "samples.csv", "classes.csv", "adversarial.safetensors"),
-    *("model_info", "no_entry"),
-)
+_FILES = (RESULTS, PAGE, SAMPLES, CLASSES, EXAMPLES, "model_info", "no_entry")
 
 
 @contextmanager
@@ -43,7 +41,7 @@ def _may_use(folder: Path, provenance: Provenance) -> bool:
     if not any((folder / name).exists() for name in _FILES):
         return True
     try:
-        stored = json.loads((folder / "results.json").read_bytes())
+        stored = json.loads((folder / RESULTS).read_bytes())
         is_same_job = stored["job"] == provenance.job
         return is_same_job and computes_the_same(provenance.model, stored["model"]["logits"])
     except (OSError, ValueError, KeyError, TypeError):

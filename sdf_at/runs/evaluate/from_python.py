@@ -13,7 +13,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
 from sdf_at._core.threat import Threats, domain_of, threat_models
-from sdf_at.evaluation import Evaluation, GivenSuite, attack_name
+from sdf_at.evaluation import Evaluation, GivenSuite, attack_name, show_warnings
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS as DEFAULTS
@@ -152,6 +152,7 @@ def evaluate(
         found = Evaluator(settings, [subject.device], subject).run_in_memory(progress)
     # A function may read what no fingerprint covers, such as a file, so the figures count too.
     results = replace(found.results, job=digest_of([found.results.job, found.samples])[:16])
+    show_warnings(results.warnings)
     return Report(results, found.samples, found.examples, found.gallery)
 
 

@@ -1,8 +1,8 @@
 """The one evaluation, which serves the command, Python and the end of a run."""
 
 import json
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +13,8 @@ from sdf_at.evaluation import Batch, Evaluation, Summary
 from sdf_at.runs.evaluate.joining import join_summaries
 from sdf_at.runs.evaluate.provenance import computes_the_same, describe_job
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.job.parts import Part, Task, Workers, plan_parts, summarize_parts
-from sdf_at.runs.job.progress import JobProgress
-from sdf_at.runs.job.running import run_job
+from sdf_at.runs.job.parts import Part, Task, Workers, fetch, parts_of
+from sdf_at.runs.job.progress import with_progress
 
 _TITLE, _LOGITS = "Evaluating", "logits.json"
 
@@ -30,16 +29,18 @@ class Plan(NamedTuple):
         settings: As results.json holds them.
     """
 
-    tasks: Sequence[Task]
+    tasks: list[Task]
     threats: Sequence[ThreatModel]
     union: Sequence[ThreatModel]
     settings: dict[str, Any]
 
 
-def perform(subject: Subject, tasks: Sequence[Task], part: Part) -> Any:
+def perform(subject: Subject, tasks: Sequence[Task], part: Part) -> list[Any]:
+    measurement, _, batch_size = tasks[part.task]
     images, labels = subject.batch(part.start, part.stop - part.start)
-    batch = Batch(images, labels, part.start == 0, part.start, subject.surrogate)
-    return tasks[part.measurement].measurement.run_on(subject.model, batch)
+    at_once = min(batch_size, len(labels))
+    batch = Batch(images, labels, part.start == 0, part.start, subject.surrogate, at_once)
+    return measurement.run_within_memory(subject.model, batch)
 
 
 class Job:
@@ -47,7 +48,7 @@ class Job:
 
     def __init__(self, subject: Subject, plan: Plan, processes: int) -> None:
         self._subject, self._plan = subject, plan
-        self._parts, data_hash = plan_parts(plan.tasks), digest_of(subject.image_hashes)
+        self._parts, data_hash = parts_of(plan.tasks), digest_of(subject.image_hashes)
         self.provenance = describe_job(subject, plan.tasks, plan.settings, data_hash, processes)
 
     def measure(self, folder: Path, workers: Workers, title: str = _TITLE) -> list[Summary]:
@@ -58,17 +59,34 @@ class Job:
             outdated.unlink()
         folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / _LOGITS, json.dumps(self.provenance.model.logits))
-        return summarize_parts(self._plan.tasks, run_job(title, files, workers))
+        outcomes = {part: fetch(file) for part, file in files.items()}
+        pending = {part: file for part, file in files.items() if outcomes[part] is None}
+        tasks = self._plan.tasks
+        for part in with_progress(workers(pending), title, tasks, list(pending), len(files)):
+            outcomes[part] = fetch(files[part])
+            if outcomes[part] is None:
+                raise OSError(f"{files[part]} was written, but cannot be read back.")
+        return self._summaries(outcomes)
 
     def measure_in_memory(self, show_progress: bool) -> list[Summary]:
         """In this process, and with no file written."""
-        parts, outcomes = self._parts, {}
-        with JobProgress(_TITLE, parts, len(parts)) if show_progress else nullcontext() as progress:
+        tasks, parts, outcomes = self._plan.tasks, self._parts, {}
+
+        def work() -> Iterator[Part]:
             for part in parts:
-                outcomes[part] = perform(self._subject, self._plan.tasks, part)
-                if progress:
-                    progress.finish(part)
-        return summarize_parts(self._plan.tasks, outcomes)
+                outcomes[part] = perform(self._subject, tasks, part)
+                yield part
+
+        list(with_progress(work(), _TITLE, tasks, parts, len(parts)) if show_progress else work())
+        return self._summaries(outcomes)
+
+    def _summaries(self, outcomes: dict[Part, list[Any]]) -> list[Summary]:
+        """That of a task with no images is empty."""
+        summaries = []
+        for index, task in enumerate(self._plan.tasks):
+            own = [one for part in self._parts if part.task == index for one in outcomes[part]]
+            summaries.append(task.measurement.summarize(own) if own else Summary([]))
+        return summaries
 
     def join(self, summaries: Sequence[Summary]) -> Evaluation:
         plan = self._plan
@@ -78,11 +96,11 @@ class Job:
         """Each is named by all that it depends on, so other settings may change freely."""
         known = self.provenance
         shared = [known.model.fingerprint, known.environment.versions]
-        identities = [task.measurement.identity() for task in self._plan.tasks]
+        identities = [[one.title, one.identity(), size] for one, _, size in self._plan.tasks]
         files = {}
         for part in self._parts:
             images = self._subject.image_hashes[part.start : part.stop]
-            name = digest_of([shared, part.title, identities[part.measurement], part.start, images])
+            name = digest_of([shared, identities[part.task], part.start, images])
             files[part] = folder / f"{name[:16]}.pt"
         return files
 

@@ -6,7 +6,13 @@ from typing import Any
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.threat import ThreatModel, threat_models
-from sdf_at.evaluation import CORRUPTION_ACCURACY, Entry, Results, is_fully_attacked
+from sdf_at.evaluation import (
+    CORRUPTION_ACCURACY,
+    STRAIGHT_THROUGH_NOTE,
+    Entry,
+    Results,
+    is_fully_attacked,
+)
 from sdf_at.models import flip_averaging_parts
 from sdf_at.runs.evaluate.benchmark_data import IMAGES, Benchmark
 from sdf_at.runs.evaluate.settings import Settings
@@ -100,6 +106,8 @@ def with_entries(results: Results, subject: Subject, benchmark: Benchmark) -> Re
     for row in results.robust_accuracy:
         board, eps = _threats(dataset)[ThreatModel(row.norm, row.epsilon).text]
         partly = [] if is_fully_attacked(row) else ["not all of the standard AutoAttack was run"]
+        if STRAIGHT_THROUGH_NOTE in results.warnings:
+            partly.append("the model hides its gradients")
         entries.append(entry(board, eps, "autoattack_acc", row.accuracy, partly))
     for metric in results.other_metrics:
         if metric.key == CORRUPTION_ACCURACY:

@@ -2,18 +2,13 @@
 
 from typing import Self
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sdf_at._core.contact import widen_to_float32
-from sdf_at._core.model_access import device_of, logits_of
+from sdf_at._core.model_access import logits_of
+from sdf_at._core.model_check import widen_to_float32
 from sdf_at.evaluation import SURROGATE_NOTE, guided
-from sdf_at.models import Classifier, OpenedModel, open_model
-from sdf_at.runs.evaluate.settings import Settings
-
-_EXPORT = "give it as a file that sdf-at export has written with the right settings"
-_REMEDIES = {"weights": "add #NAME to its name", "normalisation": _EXPORT, "argument": _EXPORT}
+from sdf_at.models import Classifier
 
 
 class Surrogate(nn.Module):
@@ -44,28 +39,3 @@ class Surrogate(nn.Module):
         if self._order is None:
             return self.model(images)
         return logits_of(self.model, images)[:, self._order]
-
-
-def open_surrogate(settings: Settings) -> OpenedModel | None:
-    if settings.surrogate is None:
-        return None
-    return open_model(
-        settings.surrogate, model_dir=settings.model_dir, trust_card=settings.trust_card
-    )
-
-
-def settled_surrogate(
-    opened: OpenedModel | None,
-    trial: tuple[Tensor, Tensor] | tuple[()],
-    settings: Settings,
-    evaluated: Classifier,
-    images: Tensor,
-    notes: list[str],
-) -> Surrogate | None:
-    """`trial` holds the images that its guesses are tried on, if there are any."""
-    if opened is None:
-        return None
-    pixels, labels = trial or (None, None)
-    model = opened.settle(pixels, labels, _REMEDIES, resizing=False)
-    model.to(device_of(evaluated, torch.device("cpu"))).requires_grad_(False)
-    return Surrogate.beside(evaluated, model, str(settings.surrogate), images, notes)

@@ -1,10 +1,10 @@
 """Which devices an evaluation uses, and how its parts reach them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any
 
 import torch
 
@@ -13,8 +13,8 @@ from sdf_at.runs.evaluate.job import perform
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
 from sdf_at.runs.gpus import check_gpu, check_gpu_driver
-from sdf_at.runs.job.parts import Part
-from sdf_at.runs.job.pool import Performer, in_new_processes, in_this_process
+from sdf_at.runs.job.parts import Part, Task, store
+from sdf_at.runs.job.pool import in_new_processes
 
 _CPU = torch.device("cpu")
 
@@ -42,24 +42,39 @@ def load_for_parent(settings: Settings, devices: list[torch.device]) -> Subject:
     return Subject.load(settings, devices[0])
 
 
+def on_devices(
+    subject: Subject,
+    settings: Settings,
+    devices: list[torch.device],
+    jobs: Iterable[Callable[[Subject, list[Task]], Any]],
+) -> Iterator[Any]:
+    """The jobs' results, as they come. With several devices, each gets a worker's own subject."""
+    if len(devices) == 1:
+        tasks = subject.tasks(settings)
+        return (job(subject, tasks) for job in jobs)
+    return in_new_processes(partial(_load_the_same, settings, subject.identity()), devices, jobs)
+
+
 def perform_all(
     subject: Subject, settings: Settings, devices: list[torch.device], files: Mapping[Part, Path]
 ) -> Iterator[Part]:
-    if len(devices) == 1 or not files:
-        return in_this_process(partial(perform, subject, subject.tasks(settings)), files)
-    return in_new_processes(partial(_prepare, settings, subject.identity()), devices, files)
+    jobs = [partial(_perform_into, file, part) for part, file in files.items()]
+    return on_devices(subject, settings, devices, jobs)
 
 
-def _prepare(settings: Settings, identity: str, device: torch.device) -> Performer:
-    """A model need not be picklable, so each worker loads it, and checks that it got the same."""
+def _perform_into(file: Path, part: Part, subject: Subject, tasks: list[Task]) -> Part:
+    store(perform(subject, tasks, part), file)
+    return part
+
+
+def _load_the_same(
+    settings: Settings, identity: str, device: torch.device
+) -> tuple[Subject, list[Task]]:
+    """A model need not be picklable, so each worker loads it."""
     subject = Subject.load(settings, device)
     if subject.identity() != identity:
-        return _refuse  # An error raised here would be reported as a worker's death.
-    return partial(perform, subject, subject.tasks(settings))
-
-
-def _refuse(part: Part) -> NoReturn:
-    raise InputError(
-        "A worker process loaded another model than the first process: its file changed, its "
-        "factory is random, or a guess came out otherwise. Use --devices 1."
-    )
+        raise InputError(
+            "A worker process loaded another model than the first process: its file changed, or "
+            "its factory is random. Use --devices 1."
+        )
+    return subject, subject.tasks(settings)

@@ -1,7 +1,7 @@
 """A job's parts, and the files that hold their outcomes."""
 
 import pkgutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,22 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from sdf_at._core.files import replacing
-from sdf_at._core.records import on_cpu
-from sdf_at.evaluation import Measurement, Summary
-
-
-class Part(NamedTuple):
-    """One measurement of one batch. It never depends on the number of processes.
-
-    Parts with the same `title` go at about the same pace. `passes` is a rough count over all its
-    images, and `measurement` is its task's index.
-    """
-
-    title: str
-    start: int
-    passes: float
-    stop: int
-    measurement: int
+from sdf_at.evaluation import Measurement
 
 
 class Task(NamedTuple):
@@ -35,36 +20,40 @@ class Task(NamedTuple):
     batch_size: int
 
 
-# Writes each part's outcome to its file, and yields the part.
+class Part(NamedTuple):
+    """The images that one task measures together. It never depends on the number of processes."""
+
+    task: int
+    start: int
+    stop: int
+
+
+Performer = Callable[[Part], list[Any]]  # A part, to its outcomes.
+# Writes each part's outcomes to its file, and yields the part.
 Workers = Callable[[Mapping[Part, Path]], Iterator[Part]]
 
 
-def plan_parts(tasks: Sequence[Task]) -> list[Part]:
+def parts_of(tasks: list[Task]) -> list[Part]:
     parts = []
     for index, (measurement, images, batch_size) in enumerate(tasks):
-        for start in range(0, images, batch_size):
-            stop = min(start + batch_size, images)
-            passes = measurement.passes * (stop - start)
-            parts.append(Part(measurement.title, start, passes, stop, index))
+        size = measurement.images_together(batch_size)
+        parts += [Part(index, start, min(start + size, images)) for start in range(0, images, size)]
     return parts
 
 
-def summarize_parts(tasks: Sequence[Task], outcomes: Mapping[Part, Any]) -> list[Summary]:
-    """A summary for each task, which is empty if it had no images."""
-    batches: list[list[Any]] = [[] for _ in tasks]
-    for part, outcome in outcomes.items():
-        batches[part.measurement].append(outcome)
-    pairs = zip(tasks, batches, strict=True)
-    return [task.measurement.summarize(own) if own else Summary([]) for task, own in pairs]
+def in_this_process(perform: Performer, files: Mapping[Part, Path]) -> Iterator[Part]:
+    for part, file in files.items():
+        store(perform(part), file)
+        yield part
 
 
-def store(outcome: Any, file: Path) -> None:
+def store(outcomes: list[Any], file: Path) -> None:
     with replacing(file) as stream:
-        torch.save(on_cpu(outcome), stream)
+        torch.save(outcomes, stream)
 
 
 def fetch(file: Path) -> Any:
-    """The stored outcome, or None if it is missing or spoilt. Only our records are unpickled."""
+    """The stored outcomes, or None if missing or spoilt. Only our records are unpickled."""
     try:
         names = torch.serialization.get_unsafe_globals_in_checkpoint(file)
         ours = [pkgutil.resolve_name(name) for name in names if name.startswith("sdf_at.")]

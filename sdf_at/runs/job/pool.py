@@ -1,41 +1,31 @@
-"""Perform a job's parts in this process, or in one new process for each device."""
+"""One new process for each device. They end with their parent, however that ends."""
 
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from multiprocessing.connection import Connection
 from multiprocessing.queues import Queue
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from sdf_at.runs.allocator import keep_freed_memory
 from sdf_at.runs.gpus import check_gpu
-from sdf_at.runs.job.parts import Part, store
 
-Performer = Callable[[Any], Any]  # A part, to its outcome.
-
-_perform: Performer
-
-
-def in_this_process(perform: Performer, files: Mapping[Part, Path]) -> Iterator[Part]:
-    for part, file in files.items():
-        store(perform(part), file)
-        yield part
+_prepared: Callable[[], Any]
 
 
 def in_new_processes(
-    prepare: Callable[[torch.device], Performer],
+    prepare: Callable[[torch.device], Any],
     devices: Sequence[torch.device],
-    files: Mapping[Part, Path],
-) -> Iterator[Part]:
-    """Each process calls `prepare` once, with its device, and then takes whichever part is next."""
+    jobs: Iterable[Callable[..., Any]],
+) -> Iterator[Any]:
+    """The jobs' results, as they come. `prepare` makes their arguments, once in each process."""
     context = multiprocessing.get_context("spawn")
     free: Queue[torch.device] = context.Queue()
     for device in devices:
@@ -44,7 +34,7 @@ def in_new_processes(
     start = (prepare, free, leash, max(1, torch.get_num_threads() // len(devices)))
     pool = ProcessPoolExecutor(len(devices), context, _start_worker, start)
     try:
-        for done in as_completed([pool.submit(_work, part, file) for part, file in files.items()]):
+        for done in as_completed([pool.submit(_work, job) for job in jobs]):
             yield done.result()
         pool.shutdown()
     except BrokenProcessPool as error:
@@ -57,26 +47,24 @@ def in_new_processes(
 
 
 def _start_worker(
-    prepare: Callable[[torch.device], Performer],
+    prepare: Callable[[torch.device], Any],
     free: "Queue[torch.device]",
     leash: Connection,
     threads: int,
 ) -> None:
-    global _perform
+    global _prepared
     threading.Thread(target=_exit_when_let_go, args=(leash,), daemon=True).start()
     keep_freed_memory()
     torch.set_num_threads(threads)
-    try:
-        check_gpu(device := free.get())
-        if device.type == "cuda":
-            torch.cuda.set_device(device)  # Or whatever names no GPU would go to the first.
-        _perform = prepare(device)
-    except Exception as error:  # Raised here, it would be reported as a worker's death.
-        _perform = partial(_fail, error)
+    # It waits for the first job. An error raised here would be reported as a worker's death.
+    _prepared = cache(partial(_prepare_on, free.get(), prepare))
 
 
-def _fail(error: Exception, part: object) -> None:
-    raise error
+def _prepare_on(device: torch.device, prepare: Callable[[torch.device], Any]) -> Any:
+    check_gpu(device)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)  # Or whatever names no GPU would go to the first.
+    return prepare(device)
 
 
 def _exit_when_let_go(leash: Connection) -> None:
@@ -86,6 +74,5 @@ def _exit_when_let_go(leash: Connection) -> None:
     os._exit(1)
 
 
-def _work(part: Part, file: Path) -> Part:
-    store(_perform(part), file)
-    return part
+def _work(job: Callable[..., Any]) -> Any:
+    return job(*_prepared())

@@ -1,77 +1,65 @@
 """Show how far a job is, and how long it has left."""
 
 import time
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Self
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from sdf_at._core.text import say
 from sdf_at.report import format_duration
-from sdf_at.runs.job.parts import Part
+from sdf_at.runs.job.parts import Part, Task
+
+
+def with_progress(
+    finishing: Iterable[Part], title: str, tasks: Sequence[Task], pending: list[Part], total: int
+) -> Iterator[Part]:
+    """Pass the parts on as they finish, with a bar in a terminal, or a line for each in a log."""
+    console, done = Console(stderr=True), total - len(pending)
+    if done:
+        say(f"Carrying on: {done} of {total} parts were already done.", stderr=True)
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(
+        TextColumn(title),
+        *columns,
+        TextColumn("{task.description}"),
+        console=console,
+        disable=not console.is_terminal,
+        refresh_per_second=1,
+    )
+    row, pace = bar.add_task("", total=total, completed=done), Pace(tasks, pending)
+    with bar:
+        since = time.monotonic()
+        for count, part in enumerate(finishing, done + 1):
+            before, since = since, time.monotonic()
+            pace.note(part, since - before)
+            left = f"about {format_duration(pace.seconds_left())} left" if count < total else "done"
+            bar.update(row, advance=1, description=left)
+            if not console.is_terminal:
+                name = tasks[part.task].measurement.title
+                say(f"{count}/{total} {name}, from image {part.start}; {left}", stderr=True)
+            yield part
 
 
 class Pace:
-    """Seconds a pass: a measurement's own once one of its parts is done, or else the job's."""
+    """Seconds a pass: a task's own once one of its parts is done, or else the job's."""
 
-    def __init__(self) -> None:
-        self._seconds: dict[str, float] = defaultdict(float)
-        self._passes: dict[str, float] = defaultdict(float)
+    def __init__(self, tasks: Sequence[Task], pending: Iterable[Part]) -> None:
+        self._tasks, self._images_left = tasks, Counter[int]()
+        self._seconds, self._passes = [0.0] * len(tasks), [0.0] * len(tasks)
+        for part in pending:
+            self._images_left[part.task] += part.stop - part.start
 
     def note(self, part: Part, seconds: float) -> None:
-        self._seconds[part.title] += seconds
-        self._passes[part.title] += part.passes
+        images = part.stop - part.start
+        self._images_left[part.task] -= images
+        self._seconds[part.task] += seconds
+        self._passes[part.task] += images * self._tasks[part.task].measurement.passes
 
-    def seconds_for(self, parts: Sequence[Part]) -> float:
-        overall = sum(self._seconds.values()) / sum(self._passes.values())
-        own = {title: self._seconds[title] / passes for title, passes in self._passes.items()}
-        return sum(part.passes * own.get(part.title, overall) for part in parts)
-
-
-class JobProgress:
-    """A bar in a terminal, and a line for each part in a log."""
-
-    def __init__(self, title: str, pending: Sequence[Part], total: int) -> None:
-        self._done, self._total, self._pace = total - len(pending), total, Pace()
-        self._passes_left: dict[str, float] = defaultdict(float)
-        for part in pending:
-            self._passes_left[part.title] += part.passes
-        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self._bar = Progress(
-            TextColumn("{task.description}"),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.fields[left]}"),
-            console=self._console,
-            disable=not self._console.is_terminal,
-            refresh_per_second=1,
-        )
-        self._row = self._bar.add_task(title, total=total, completed=self._done, left="")
-        self._since = time.monotonic()
-
-    def __enter__(self) -> Self:
-        if self._done:
-            self._console.print(
-                f"Carrying on: {self._done} of {self._total} parts were already done."
-            )
-        self._bar.start()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._bar.stop()
-
-    def finish(self, part: Part) -> None:
-        self._done += 1
-        self._passes_left[part.title] -= part.passes
-        before, self._since = self._since, time.monotonic()
-        self._pace.note(part, self._since - before)
-        # Each measurement's remaining parts count as one, so that a long job's estimates are cheap.
-        rest = [Part(title, 0, passes, 0, 0) for title, passes in self._passes_left.items()]
-        seconds = self._pace.seconds_for(rest)
-        left = f"about {format_duration(seconds)} left" if self._done < self._total else "done"
-        self._bar.update(self._row, advance=1, left=left)
-        if not self._console.is_terminal:
-            count = f"{self._done}/{self._total}"
-            self._console.print(f"{count} {part.title}, from image {part.start}; {left}")
+    def seconds_left(self) -> float:
+        total, overall = 0.0, sum(self._seconds) / sum(self._passes)
+        for task, images in self._images_left.items():
+            pace = self._seconds[task] / self._passes[task] if self._passes[task] else overall
+            total += images * self._tasks[task].measurement.passes * pace
+        return total

@@ -8,9 +8,7 @@ from typing import Any
 
 from torch import distributed
 
-from sdf_at._core.records import on_cpu
-from sdf_at.runs.job.parts import Part, store
-from sdf_at.runs.job.pool import Performer
+from sdf_at.runs.job.parts import Part, Performer, store
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 
@@ -39,7 +37,7 @@ def _work_in_turns(
         turn, outcome = pending[start : start + processes], None
         if rank < len(turn):
             part, file = turn[rank]
-            outcome = on_cpu(perform(part))
+            outcome = perform(part)
             with suppress(OSError):  # At once, as a kill may come before the others are done.
                 store(outcome, file)
         _wait_for_the_others()

@@ -11,7 +11,7 @@ from sdf_at.cli import main
 from sdf_at.models import Card, Classifier
 from sdf_at.report import read_results
 from tests.evaluation.test_suite_plans import adaptive
-from tests.evaluation.test_surrogates import BARE, IMAGES, RADIUS, rounding
+from tests.evaluation.test_surrogates import BARE, IMAGES, RADIUS, rounding, through_numpy
 from tests.helpers import Function, classify, linear
 
 QUICK = dict(measure="robust_accuracy", threat=f"l2:{RADIUS}", progress=False)
@@ -19,6 +19,10 @@ QUICK = dict(measure="robust_accuracy", threat=f"l2:{RADIUS}", progress=False)
 
 def bare():
     return linear(36, 4)
+
+
+def opaque():
+    return Function(through_numpy)
 
 
 def other():
@@ -29,25 +33,24 @@ def other():
 def command(tmp_path):
     np.savez(tmp_path / "data.npz", x_test=IMAGES, y_test=classify(BARE, IMAGES))
 
-    def run(folder, *flags):
+    def run(folder, *flags, status=0):
         given = ["--data.root", tmp_path / "data.npz", "--output", tmp_path / folder]
         given += ["--threat", QUICK["threat"], "--attacks", "sdf-10", "--suite", "sdf", *flags]
-        assert main(["evaluate", f"{__name__}:rounding", *map(str, given)]) == 0
-        return read_results(tmp_path / folder)
+        assert main(["evaluate", f"{__name__}:opaque", *map(str, given)]) == status
+        return None if status else read_results(tmp_path / folder)
 
     return run
 
 
-def test_the_command_suggests_one_and_then_says_that_it_used_it(command, capsys):
-    alone = command("alone")
-    assert alone.robust_accuracy[0].accuracy == 1 and alone.surrogate is None
-    assert "give --surrogate" in capsys.readouterr().out
+def test_the_command_asks_for_one_and_then_says_that_it_used_it(command, capsys):
+    command("alone", status=2)
+    assert "--surrogate MODEL" in capsys.readouterr().err
     guided = command("guided", "--surrogate", f"{__name__}:bare")
     assert guided.robust_accuracy[0].correct == pytest.approx(12, abs=1)
     assert guided.minimum_norm[0].fooling_rate == 1 and guided.surrogate.name.endswith(":bare")
     assert all(check.passed is not False for check in guided.checks)
     assert "with the surrogate" in " ".join(capsys.readouterr().out.split())
-    assert command("other", "--surrogate", f"{__name__}:other").job not in (guided.job, alone.job)
+    assert command("other", "--surrogate", f"{__name__}:other").job != guided.job
 
 
 def test_the_command_runs_a_suite_with_an_attack_of_your_own(command):

@@ -126,7 +126,8 @@ def two_classes():
 
 def masked():
     inner = linear(64, 10)
-    return Function(lambda images: inner(images.round()))
+    flat = Function(lambda images: inner(images.detach()) + 0 * images.sum())
+    return Function(lambda x: torch.where(x.mean((2, 3)) > 0.31, flat(x), inner(x)))
 
 
 def test_users_text_stays_text(tmp_path):
@@ -146,8 +147,7 @@ def test_users_text_stays_text(tmp_path):
 
 def test_masked_gradients_reach_the_page(tmp_path):
     results = evaluate(f"{__name__}:masked", tmp_path, "--data.dataset", "digits", "--norms", "l2")
-    assert "gradient is zero at 200 of 200" in " ".join(results["warnings"])
-    assert results["minimum_norm"][0]["fooling_rate"] == 0
+    assert re.search(r"gradient is zero at \d+ of 200", " ".join(results["warnings"]))
     page = (tmp_path / "report.html").read_text()
     assert "masked gradients" in page and re.search(
         "Gradients are not zero</td><td[^>]*>FAILED", page
@@ -160,6 +160,7 @@ def test_near_chance_names_the_likely_cause(shared, cifar, tmp_path):
         np.savez(tmp_path / f"{name}.npz", images=cifar[0], labels=(cifar[1] + shift) % 10)
         flags = ("--data.root", tmp_path / f"{name}.npz", "--samples", 64, *flags)
         flags += ("--measure", "minimum_norm", "--attacks", "sdf-1", "--norms", "l2")
+        flags = ("--architecture", "WideResNet,activation=relu", "--mean", 0, "--std", 1, *flags)
         model = shared / "models" / "wrn-10-2-natural.safetensors"
         return " ".join(evaluate(model, tmp_path / name, *flags)["warnings"])
 

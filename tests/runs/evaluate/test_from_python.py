@@ -125,7 +125,7 @@ def test_attacks_as_functions():
         partial(superdeepfool, budget=15),
         partial(superdeepfool, budget=16),
         adv_lib_style,
-        lambda model, x, y, p: superdeepfool(model, x, y, norm=p, budget=15).adversarial,
+        lambda model, x, y, norm: superdeepfool(model, x, y, norm=norm, budget=15).adversarial,
     ]
     found = evaluate(model, IMAGES, attacks=attacks)
     expected = closed_form(model, IMAGES, "l2").tolist()

@@ -102,7 +102,7 @@ def test_a_trial_is_no_entry(run):
 
 def test_masked_gradients_give_no_entry(run, official):
     _, entries = run(model=f"{__name__}:rounding")
-    assert "Gradients are not zero" in entries["no_entry/cifar10/Linf"]["footnote"]
+    assert "hides its gradients" in entries["no_entry/cifar10/Linf"]["footnote"]
 
 
 def test_corruption_accuracy_is_the_mean_over_robustbench_s_kinds(run, data):

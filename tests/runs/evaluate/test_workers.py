@@ -10,7 +10,6 @@ from sdf_at import InputError
 from sdf_at.cli.evaluate import _parser
 from sdf_at.runs.evaluate import Settings, workers
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.job.parts import Part
 from tests.helpers import linear
 
 CPU = torch.device("cpu")
@@ -31,8 +30,8 @@ def surveyed_by_a_worker(factory):
     settings = settings.for_model([])
     parent = Subject.load(settings, CPU)
     torch.manual_seed(1)
-    surveyed = workers._prepare(settings, parent.identity(), CPU)(Part("clean", 0, 1, 50, 0))
-    return surveyed.predicted, parent.model(parent.batch(0, 50)[0]).argmax(1)
+    subject, _ = workers._load_the_same(settings, parent.identity(), CPU)
+    return [one.model(one.batch(0, 50)[0]) for one in (parent, subject)]
 
 
 def test_a_factorys_random_weights_are_the_same_everywhere():

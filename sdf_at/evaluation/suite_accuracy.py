@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.norms import NormName, format_radius
-from sdf_at._core.records import joined
 from sdf_at.evaluation.checklist import (
     Check,
     alarms,
@@ -19,15 +18,17 @@ from sdf_at.evaluation.checklist import (
     check_verdicts_repeat,
 )
 from sdf_at.evaluation.conditions import measuring, predict
-from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
+from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
 from sdf_at.evaluation.metrics import Metric, suite_key
+from sdf_at.evaluation.own_attacks import GivenSuite, SuitePlan
 from sdf_at.evaluation.records import Accuracy, RobustAccuracy
-from sdf_at.evaluation.suite_plans import GivenSuite, SuitePlan
-from sdf_at.evaluation.suites import SUITES, sweep
+from sdf_at.evaluation.suites import SUITES, check_installed, sweep
 from sdf_at.evaluation.target import AttackTarget
 from sdf_at.evaluation.verdict import Verdict
 
 _OWN_PASSES = 100
+# More would leave devices idle, and lose more work to a kill.
+_MOST_POOLED_IMAGES, _MOST_POOLED_BATCHES = 400, 10
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class SuiteAccuracy(Measurement[Judged]):
     def __post_init__(self, given: GivenSuite) -> None:
         self.plan = SuitePlan.of(given)
         self.suite: Any = self.plan.name  # A `Suite`, unless it has attacks of the user's own.
+        check_installed(self.plan, self.norm, self.epsilons, self.domain)
 
     @property
     def title(self) -> str:
@@ -77,22 +79,22 @@ class SuiteAccuracy(Measurement[Judged]):
             for reduced in (False, True)
         }
 
+    def images_together(self, batch_size: int) -> int:
+        """Several batches pool their survivors, as Square takes as long for one as for many."""
+        if not (self.plan.built_in and SUITES[self.plan.built_in].members):
+            return batch_size
+        batches = min(_MOST_POOLED_IMAGES // batch_size, _MOST_POOLED_BATCHES)
+        return batch_size * max(1, batches)
+
     def measure(self, model: nn.Module, batch: Batch) -> Judged:
-        images, labels = batch.images, batch.labels
+        images, labels, size = batch.images, batch.labels, batch.at_once or len(batch.labels)
         with measuring(model, self.seed):
             target = AttackTarget(
-                model,
-                images,
-                labels,
-                self.norm,
-                self.seed,
-                len(images),
-                batch.surrogate,
-                self.domain,
+                model, images, labels, self.norm, self.seed, size, batch.surrogate, self.domain
             )
             verdicts = sweep(target, self.plan, self.epsilons, self.afresh)
             examples = (one.adversarial for one in verdicts if one.epsilon in self.afresh)
-            answers = [predict(model, one, len(images)) for one in examples]
+            answers = [predict(target.model, one, size) for one in examples]
         kept = slice(None if self.keeps_examples else 0)
         return Judged([replace(v, adversarial=v.adversarial[kept]) for v in verdicts], answers)
 

@@ -4,18 +4,19 @@ import inspect
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from sdf_at._core.code_fingerprint import code_fingerprint, package_fingerprint
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import device_of, frozen
-from sdf_at._core.records import on_cpu
+from sdf_at._core.model_access import Model, device_of, frozen
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation.checklist import Check
-from sdf_at.evaluation.conditions import measuring
+from sdf_at.evaluation.conditions import measuring, within_memory
 from sdf_at.evaluation.metrics import Metric
 from sdf_at.evaluation.records import Attacked, Distances, RobustAccuracy, Spread
 
@@ -25,14 +26,24 @@ Outcome = TypeVar("Outcome")
 class Batch(NamedTuple):
     """Only the first batch's outcome should keep pictures to show.
 
-    In an evaluation, `start` is the first image's place, and attacks also use the `surrogate`.
+    In an evaluation, `start` is the first image's place, and attacks also use the `surrogate`. A
+    measurement that pools several batches sends `at_once` images through the model at a time.
     """
 
     images: Tensor
     labels: Tensor
     is_first: bool = False
     start: int = 0
-    surrogate: nn.Module | None = None
+    surrogate: Model | None = None
+    at_once: int | None = None
+
+    def piece(self, start: int, size: int) -> Self:
+        return self._replace(
+            images=self.images[start : start + size],
+            labels=self.labels[start : start + size],
+            is_first=self.is_first and start == 0,
+            start=self.start + start,
+        )
 
 
 @dataclass
@@ -100,11 +111,44 @@ class Measurement(ABC, Generic[Outcome]):
         """All that an outcome depends on, besides the model and the images."""
         return [code_fingerprint(self), package_fingerprint()]
 
+    def images_together(self, batch_size: int) -> int:
+        """How many `measure` gets in one call."""
+        return batch_size
+
     def run_on(self, model: nn.Module, batch: Batch) -> Outcome:
         device = device_of(model, batch.images.device)
         with measuring(model), frozen(batch.surrogate):
             moved = batch._replace(images=batch.images.to(device), labels=batch.labels.to(device))
-            return on_cpu(self.measure(model, moved))
+            outcome = self.measure(model, moved)
+        # A copy, as a view would keep a larger tensor alive.
+        return apply_to_collection(outcome, Tensor, Tensor.to, "cpu", copy=True, allow_frozen=True)
+
+    def run_within_memory(self, model: nn.Module, batch: Batch) -> list[Outcome]:
+        """One outcome or, if the batch had to be halved, one for each of its pieces."""
+
+        def run(at_once: int) -> list[Outcome]:
+            size, whole = self.images_together(at_once), batch._replace(at_once=at_once)
+            starts = range(0, len(batch.labels), size)
+            return [self.run_on(model, whole.piece(start, size)) for start in starts]
+
+        return within_memory(run, batch.at_once or len(batch.labels))
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """One outcome for several batches. Tensors follow each other, and numbers add up.
+
+    A field that some batches leave as None is taken from the others.
+    """
+    present: list[Any] = [one for one in outcomes if one is not None]
+    whole: Any = present[0] if present else None
+    if isinstance(whole, Tensor):
+        whole = torch.cat(present)
+    elif isinstance(whole, int | float):
+        whole = sum(present)
+    elif whole is not None:
+        parts = {name: joined([getattr(one, name) for one in present]) for name in vars(whole)}
+        whole = replace(whole, **parts)
+    return whole
 
 
 def measurement_named(name: str, threat: ThreatModel) -> Measurement[Any]:

@@ -12,7 +12,7 @@ from sdf_at._core.code_fingerprint import package_fingerprint
 from sdf_at._core.records import sha256_of
 from sdf_at.data import ImageSet, Layout
 from sdf_at.evaluation.conditions import predict
-from sdf_at.evaluation.measurements.base import Batch, Measurement, Summary
+from sdf_at.evaluation.measurement import Batch, Measurement, Summary
 from sdf_at.evaluation.metrics import Kind, Metric
 
 CORRUPTION_ACCURACY = "corruptions/mean"
