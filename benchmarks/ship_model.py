@@ -11,7 +11,7 @@ from benchmarks.subjects import TEST_IMAGES, images_at
 from sdf_at import ThreatModel
 from sdf_at._core.bundled import bundled
 from sdf_at.evaluation import Accuracy, Radius, Results
-from sdf_at.models import Classifier, Score, is_right, load_model, write_safetensors
+from sdf_at.models import Classifier, Score, load_model, write_safetensors
 from sdf_at.report import read_results
 from sdf_at.runs.evaluate import weights_hash
 
@@ -24,7 +24,9 @@ def score(accuracy: Accuracy, suite: str = "", radii: Sequence[Radius] = ()) -> 
 
 def clean_score(model: Classifier, dataset: str, root: Path) -> Score:
     images, labels = images_at(dataset, root, torch.arange(TEST_IMAGES))
-    return score(Accuracy.of(is_right(model, images, labels)))
+    with torch.no_grad():
+        answers = torch.cat([model(part).argmax(1) for part in images.split(100)])
+    return score(Accuracy.of(answers == labels))
 
 
 def scores_of(results: Results) -> Iterator[Score]:

@@ -8,6 +8,7 @@ from sdf_at._core.norms import NORMS
 
 CONFIG_FORMAT = 4
 CHECKPOINT_FORMAT = 2
+CARD_FORMAT = 4
 PACKED = "packed by sdf_at"  # Marks a value that a checkpoint holds in another type.
 
 Plain = dict[str, Any]
@@ -47,6 +48,41 @@ def migrate_checkpoint(stored: Plain) -> Plain:
     if average := checkpoint["callbacks"].get("EMAWeightAveraging"):
         checkpoint["callbacks"]["EMAWeightAveraging"] = {**average, "warms_up": False}
     return checkpoint
+
+
+def migrate_card(stored: Plain) -> Plain:
+    """A model card's fields in today's format. Each field that was added has a fitting default."""
+    card = dict(stored)
+    if (found := card.pop("format")) not in range(1, CARD_FORMAT):
+        check_format("model card", found, CARD_FORMAT)
+    if found < 2:
+        _mark_the_rescaling_as_assumed(card)
+    if found < 3 and card.get("class_names") and card.get("data") is None:
+        card["data"] = {"by_position": True}  # Its run held out the first and the last images.
+    if found < 4:
+        _fetch_no_first_weights(card)
+    return card
+
+
+def _mark_the_rescaling_as_assumed(card: Plain) -> None:
+    """Card 1 to 2: it did not record whether Inception and GoogLeNet rescale their input."""
+    match card.get("architecture"):
+        case {
+            "class_path": "sdf_at.models.Torchvision",
+            "init_args": {"name": "inception_v3" | "googlenet"},
+        }:
+            card["assumed"] = ["transform_input"]
+
+
+def _fetch_no_first_weights(card: Plain) -> None:
+    """Card 3 to 4: the file has the weights, so timm would only fetch some to be overwritten."""
+    match card.get("architecture"):
+        case {
+            "class_path": "sdf_at.models.Timm" as path,
+            "init_args": {"options": {"pretrained": _, **options}, **init_args},
+        }:
+            init_args["options"] = options
+            card["architecture"] = {"class_path": path, "init_args": init_args}
 
 
 def _hold_out_training_images(config: Plain) -> None:

@@ -1,7 +1,26 @@
 """What a model's card records of the images that it was trained on."""
 
+import base64
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Annotated, Protocol
+
+from pydantic import AfterValidator, Field, NonNegativeInt
+
+
+def _checked_hashes(text: str) -> str:
+    if len(base64.b64decode(text, validate=True)) % 8:
+        raise ValueError("each hash has 8 bytes")
+    return text
+
+
+def _checked_shape(shape: list[int]) -> list[int]:
+    if len(shape) not in (0, 3) or not all(1 <= side <= 2**13 for side in shape):
+        raise ValueError("a shape is channels, height and width, each up to 8,192")
+    return shape
+
+
+_Split = Annotated[str, Field(pattern="^(train|extra|validation|test)$")]
+_Hashes = Annotated[str, AfterValidator(_checked_hashes)]
 
 
 @dataclass(frozen=True)
@@ -19,14 +38,14 @@ class DataFingerprint:
         description: The training images in words, where hashes cannot tell them.
     """
 
-    shape: list[int] = field(default_factory=list)
-    counts: dict[str, int] = field(default_factory=dict)
-    digests: dict[str, str] = field(default_factory=dict)
-    held_out: dict[str, str] = field(default_factory=dict)
-    leaked: int = 0
+    shape: Annotated[list[int], AfterValidator(_checked_shape)] = field(default_factory=list)
+    counts: dict[_Split, NonNegativeInt] = field(default_factory=dict)
+    digests: dict[_Split, str] = field(default_factory=dict)
+    held_out: dict[_Split, _Hashes] = field(default_factory=dict)
+    leaked: NonNegativeInt = 0
     by_position: bool = False
-    description: str = ""
-    seen: str = ""
+    description: Annotated[str, Field(max_length=200)] = ""
+    seen: _Hashes = ""
 
 
 class TrainedOn(Protocol):
@@ -40,5 +59,7 @@ class TrainedOn(Protocol):
     def pool(self) -> int | None: ...
     @property
     def validation(self) -> int | None: ...
+    @property
+    def scale(self) -> float | None: ...
     @property
     def data(self) -> DataFingerprint | None: ...

@@ -48,12 +48,8 @@ def check_model(model: Model, images: Tensor, classes: int | None = None) -> Che
     with _undisturbed(model, images) as few:
         # A model may toss one coin a call, or have a generator of its own.
         checked, _ = _Check(model, few, classes).run(repeats_if_it_draws=16, repeats=4)
-        if checked.traits.no_gradient is None:
-            point = few.flatten(1).detach().requires_grad_()
-            for _ in range(1 + checked.traits.keeps_state):  # Its state may hold the last graph.
-                with torch.enable_grad():
-                    logits = checked(point.view(few.shape))
-                input_gradient(logits, point, torch.ones_like(logits).to(few), keep=False)
+        if checked.traits.no_gradient is None and (cause := _missing_derivative(checked, few)):
+            checked.traits = replace(checked.traits, no_gradient=cause)
     return checked
 
 
@@ -111,6 +107,21 @@ def widen_to_float32(model: nn.Module, images: Tensor) -> list[str]:
             tensor.data = values
         return []
     return ["The model's half-precision weights were converted to float32."]
+
+
+def _missing_derivative(model: CheckedModel, images: Tensor) -> str | None:
+    """Another model's gradients can make up for that. Other faults of a backward pass raise."""
+    point = images.flatten(1).detach().requires_grad_()
+    for _ in range(1 + model.traits.keeps_state):  # Its state may hold the last graph.
+        with torch.enable_grad():
+            logits = model(point.view(images.shape))
+        try:
+            input_gradient(logits, point, torch.ones_like(logits).to(images), keep=False)
+        except InputError as error:
+            if "is not implemented" not in str(error.__cause__):
+                raise
+            return str(error)
+    return None
 
 
 def _known(model: Model) -> CheckedModel | None:

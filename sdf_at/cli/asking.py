@@ -1,12 +1,13 @@
 """A refusal's answer, as a whole command to paste."""
 
 import json
-import shlex
+import re
 from collections.abc import Sequence
 
 from sdf_at._core.errors import Options
+from sdf_at._core.text import shell_command
 
-_IN_TRAINING = {"mean": "finetune_mean", "std": "finetune_std"}
+_IN_TRAINING = {"mean": "finetune_mean", "std": "finetune_std", "source": "finetune"}
 
 
 def command_with(command: Sequence[str], options: Options) -> str:
@@ -16,14 +17,28 @@ def command_with(command: Sequence[str], options: Options) -> str:
     "sdf-at evaluate 'my model.pt' --mean 0.5 0.4 --trust_card"
     >>> command_with(["train"], {"mean": [0.5, 0.4], "trust_card": True})
     "sdf-at train --finetune_mean '[0.5, 0.4]' --trust_card true"
+    >>> command_with(["export", "a.pt", "b.safetensors"], {"source": "a.pt#ema"})
+    "sdf-at export 'a.pt#ema' b.safetensors"
     """
     words = ["sdf-at", *command]
     for name, value in options.items():
         if command[0] == "train":
-            text = value if isinstance(value, str) else json.dumps(value)
-            words += [f"--{_IN_TRAINING.get(name, name)}", text]
+            words += _in_training(name, value)
+        elif name == "source":  # The model's own word gets a key after a `#`.
+            file = str(value).rpartition("#")[0]
+            same = (word for word in command[1:] if file in (word, word.rpartition("#")[0]))
+            words[words.index(next(same), 2)] = str(value)
         elif value is True:
             words.append(f"--{name}")
         else:
             words += [f"--{name}", *map(str, value if isinstance(value, list) else [value])]
-    return shlex.join(words)
+    return shell_command(words)
+
+
+def _in_training(name: str, value: object) -> list[str]:
+    text = value if isinstance(value, str) else json.dumps(value)
+    if name != "architecture":
+        return [f"--{_IN_TRAINING.get(name, name)}", text]
+    kind, *arguments = re.split(r",(?=\w+=)", text)
+    flags = [f"--model.network.{argument}" for argument in arguments]
+    return ["--model.network", f"sdf_at.models.{kind}", *flags]

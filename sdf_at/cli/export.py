@@ -1,14 +1,15 @@
 """`sdf-at export`."""
 
-import argparse
 from pathlib import Path
 
 from sdf_at import InputError
+from sdf_at._core.text import say
 from sdf_at.cli.arguments import add_model_arguments
+from sdf_at.cli.commands import Parser
 
 
 def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at export",
         description="Write a model's weights, architecture and normalisation as safetensors.",
     )
@@ -27,8 +28,6 @@ def run(arguments: list[str]) -> None:
     model = load_model(options.pop("model"), **options)
     file.parent.mkdir(parents=True, exist_ok=True)
     write_safetensors(model, file)
-    print(f"Wrote {file}")
-    if model.assumed:
-        print("It records what was assumed, so `evaluate` will still try that on its data.")
+    say(f"Wrote {file}")
     if model.card.architecture is None:
-        print("Its class keeps no `init_args`, so loading the file will need --architecture.")
+        say("Its class keeps no `init_args`, so loading the file will need --architecture.")

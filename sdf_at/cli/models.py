@@ -1,6 +1,7 @@
 """`sdf-at models`."""
 
-import argparse
+from sdf_at._core.text import say
+from sdf_at.cli.commands import Parser
 
 _USE = """\
 Accuracies are on the first so many test images. The last column is the full AutoAttack's.
@@ -12,7 +13,7 @@ The recipe of the same name trains it again: sdf-at train --config NAME"""
 
 
 def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at models", description="List the shipped models, as their cards describe them."
     )
     parser.add_argument("--format", choices=["terminal", "markdown"], default="terminal")
@@ -23,6 +24,6 @@ def run(arguments: list[str]) -> None:
 
     table = shipped_table({name: model.card for name, model in load_shipped().items()})
     if options.format == "markdown":
-        print(table.markdown(), end="")
+        say(*table.markdown().splitlines())
     else:
-        print_report([table, _USE], [], {})
+        print_report([table, *_USE.splitlines()], [], {})

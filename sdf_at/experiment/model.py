@@ -1,9 +1,9 @@
 """The model that a run starts from, fitted to the run's data, and the module that trains it."""
 
 import json
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import torch
@@ -12,23 +12,16 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import remember
+from sdf_at._core.model_access import frozen, remember
 from sdf_at._core.model_check import check_model, takes_channels_last, widen_to_float32
+from sdf_at._core.text import say
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.building import Section, build, build_setting
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.data import channel_statistics, held_out_examples
-from sdf_at.experiment.finetune import FineTuning, open_source
+from sdf_at.experiment.finetune import FineTuning, load_source
 from sdf_at.experiment.resume import Resumed
-from sdf_at.models import (
-    TRIAL_IMAGES,
-    Card,
-    Classifier,
-    Normalisation,
-    flip_averaging_parts,
-    is_right,
-    replace_head,
-)
+from sdf_at.models import Card, Classifier, Zoo, flip_averaging_parts, with_new_head
 from sdf_at.training import DDN, PGD, AdversarialTraining, NoisyFGSM, OnePass, SuperDeepFool
 
 _IMAGES_FOR_STARTING_ACCURACY = 256
@@ -43,26 +36,28 @@ def build_model(
     resumed: Resumed | None,
 ) -> tuple[Classifier, TrainConfig]:
     """The model, and the config with the network and normalisation that it really has."""
-    settings = _sized(config.model["network"], described, asked)
-    network = None if settings is None else _build_network(settings)
+    settings, network = config.model["network"], None
     if source is not None:
-        model = _fine_tuned(source, network, data, described)
-        config = replace(config, finetune_mean=source.given[0], finetune_std=source.given[1])
+        model = _fine_tuned(source.model, asked, data, described)
+        mean, std = source.normalisation or (None, None)
+        config = replace(config, finetune_mean=mean, finetune_std=std)
     else:
-        card = (
-            resumed.card if resumed and resumed.card else _new_card(config, asked, data, described)
-        )
-        # No config can describe a factory's network, so the source builds it again.
-        own = open_source(config).model.network if network is None else network
+        card = resumed.card if resumed else None
+        card = card or _new_card(config, asked, data, described)
+        if settings is None:  # No config can describe a factory's network, so it is built again.
+            own = load_source(config).network
+        else:
+            settings = _sized(settings, described, asked)
+            own = network = _build_network(settings)
         model = _with_classes_of(described, Classifier(own, card))
         _check_same_normalisation(config, asked, card)
     model.card = replace(model.card, mirror=model.card.mirror or config.model["mirror"])
     model.mirror = model.card.mirror
     _check_flip_averaging(model, data, source is None or source.asks_for_mirror)
 
-    architecture = model.card.architecture
-    if model.network is not network and (architecture or type(model.network) is not type(network)):
-        settings = architecture and {key: architecture[key] for key in ("class_path", "init_args")}
+    if model.network is not network:
+        kind = settings and pkgutil.resolve_name(settings["class_path"])
+        settings = model.card.architecture or (settings if type(model.network) is kind else None)
     return model, config.with_model(network=settings, mean=model.card.mean, std=model.card.std)
 
 
@@ -89,15 +84,20 @@ def build_module(
     return module, notes + traits.notes
 
 
-def _sized(network: Section | None, data: DataDescription, asked: Mapping[str, Any]) -> Any:
-    """The network's settings, with those arguments that are the data's to set."""
-    if network is None or "init_args" not in network:
-        return network
+def _sizes_of(data: DataDescription, asked: Mapping[str, Any]) -> dict[str, int]:
     sizes = {"classes": data.classes, "channels": data.shape[0], "image_size": data.shape[1]}
-    sizes = {name: size for name, size in sizes.items() if name in network["init_args"]}
     for name, size in sizes.items():
         if asked.get(key := f"model.network.{name}", size) != size:
             raise InputError(f"{key} is {asked[key]}, but the data has {size}. Leave it out.")
+    return sizes
+
+
+def _sized(network: Section, data: DataDescription, asked: Mapping[str, Any]) -> Any:
+    """The network's settings, with those arguments that are the data's to set."""
+    if "init_args" not in network:
+        return network
+    sizes = _sizes_of(data, asked)
+    sizes = {name: size for name, size in sizes.items() if name in network["init_args"]}
     return {**network, "init_args": {**network["init_args"], **sizes}}
 
 
@@ -132,42 +132,30 @@ def _check_same_normalisation(config: TrainConfig, asked: Mapping[str, Any], car
 
 
 def _fine_tuned(
-    source: FineTuning, network: nn.Module | None, data: LightningDataModule, known: DataDescription
+    source: Classifier, asked: Mapping[str, Any], data: LightningDataModule, known: DataDescription
 ) -> Classifier:
-    examples = cache(partial(held_out_examples, data, TRIAL_IMAGES))
-
-    def to_try_guesses_on(model: Classifier) -> tuple[Tensor, Tensor] | None:
-        return examples() if _count_classes(model, known) == known.classes else None
-
-    opened = source.model(network, to_try_guesses_on)
-    model = _with_classes_of(known, opened)
-    model.notes = opened.notes
-    accuracy = "chance, as the head is new"
-    if model is opened:  # Every process fetches, in case the loader waits for the others.
-        images, labels = (part[:_IMAGES_FOR_STARTING_ACCURACY] for part in examples())
-        accuracy = f"{is_right(model, images, labels).float().mean():.1%} on {len(labels)} images"
-    normalisation = Normalisation.of(model.card.mean, model.card.std)
-    rank_zero_only(print)(
-        f"Fine-tuning with normalisation: {normalisation}. Starting accuracy: {accuracy}."
-    )
+    _sizes_of(known, asked)
+    model, accuracy = _with_classes_of(known, source), "chance, as the head is new"
+    model.notes = source.notes
+    if model is source:  # Every process fetches, in case the loader waits for the others.
+        images, labels = held_out_examples(data, _IMAGES_FOR_STARTING_ACCURACY)
+        checked = check_model(model, images, known.classes)
+        with frozen(model):
+            answers = torch.cat([checked(part).argmax(1) for part in images.split(32)])
+        accuracy = f"{(answers == labels).float().mean():.1%} on {len(labels)} images"
+    rank_zero_only(say)(f"Starting accuracy: {accuracy}.")
     return model
 
 
 def _with_classes_of(data: DataDescription, model: Classifier) -> Classifier:
-    classes = _count_classes(model, data)
-    if classes == data.classes:
-        return model
-    replace_head(model.network, data.classes)
-    print(f"The model has {classes} classes and the data {data.classes}: its head is replaced.")
-    return Classifier(model.network, model.card)
-
-
-def _count_classes(model: nn.Module, data: DataDescription) -> int:
     """Refuses a model that cannot take the images. Half-precision weights become float32."""
     images = _noise_like(data)
-    for note in widen_to_float32(model, images):
-        print(note)
-    return check_model(model, images, data.classes).traits.classes
+    model.notes += widen_to_float32(model, images)
+    if not isinstance(model.network, Zoo) or model.network.has_head:
+        if (classes := check_model(model, images, data.classes).traits.classes) == data.classes:
+            return model
+        say(f"The model has {classes} classes and the data {data.classes}: its head is replaced.")
+    return Classifier(with_new_head(model.network, data.classes), model.card)
 
 
 def _check_flip_averaging(model: Classifier, data: LightningDataModule, is_chosen: bool) -> None:

@@ -1,24 +1,34 @@
 """A run to continue: where it stands, and which settings it can go on under."""
 
 import re
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from torch import nn
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import CONFIG as CONFIG, EXPORT as EXPORT, LAST as LAST
 from sdf_at._core.threat import threat_models
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.config_files import parse_config
 from sdf_at.experiment.layers import flattened
 from sdf_at.migrations import migrate_checkpoint
-from sdf_at.models import CARD_KEY, Card, newest_good_checkpoint, read_pickled
-
-CONFIG, LAST, EXPORT = "config.yaml", "last.ckpt", "model.safetensors"
+from sdf_at.models import (
+    CARD_KEY,
+    Card,
+    NeedsTrustError,
+    check_options,
+    imported_already,
+    newest_good_checkpoint,
+    read_pickled,
+)
 
 _MODEL_CHECKPOINTS = ("metrics", "version_0", "checkpoints")  # Where Lightning puts a user's.
+_CODE_PATH = re.compile(r"(?P<package>[^\W\d]\w*)([.:]\w+)+")
 _FINETUNE = "To start another run from its weights, use --finetune."
 # The settings that shape the weights. Where the data is does not: its fingerprint tells more.
 _SHAPES_WEIGHTS = re.compile(
@@ -52,6 +62,7 @@ class Resumed:
 
     @classmethod
     def find(cls, path: Path, given: Mapping[str, Any] | None = None) -> Self:
+        """`given` are the settings of the user's own files and flags, by their keys."""
         checkpoint = path / LAST if path.is_dir() else path
         if not checkpoint.is_file():
             if (config := stored_config(path)) is None:
@@ -66,6 +77,10 @@ class Resumed:
         config = parse_config(own["config"], "The run's config") if own.get("config") else {}
         # A resume's flags are in the folder's config at once, and in a checkpoint an epoch later.
         newest = stored_config(folder) if config and checkpoint == folder / LAST else None
+        if config and not newest and not (given or {}).get("trust_card"):
+            readable = stored_config(folder) or {}
+            _check_runs_no_code(checkpoint, config, {*_texts(given), *_texts(readable)})
+            config["trust_card"] = readable.get("trust_card", False)
         return cls(
             folder,
             newest or config,
@@ -145,6 +160,29 @@ def stored_config(folder: Path) -> dict[str, Any] | None:
     path = folder / CONFIG
     text = path.read_text(encoding="utf-8-sig", errors="replace") if path.is_file() else ""
     return parse_config(text, str(path)) if re.search(r"(?m)^format: ", text) else None
+
+
+def _check_runs_no_code(checkpoint: Path, config: dict[str, Any], readable: set[str]) -> None:
+    """Nobody has read the config inside a checkpoint, so it gets the rule of a model's card."""
+    flat = flattened(config)
+    values = [value for key, value in flat.items() if key not in ("data.root", "data.extra")]
+    for text in sorted({*_texts(values)} - readable):
+        if not (path := _CODE_PATH.fullmatch(text)) or imported_already(text):
+            continue
+        if path["package"] in sys.modules or find_spec(path["package"]):
+            raise NeedsTrustError(f"Only {checkpoint} names {text}, and its code would be run")
+    model = config["model"].get("init_args", config["model"])
+    network = model.get("network") or {}
+    if (name := network.get("class_path")) and name not in readable:
+        check_options(cast(type, imported_already(name) or object), network.get("init_args") or {})
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from lightning import seed_everything
 
 from sdf_at.experiment.autoconfig import choose_from_data, radius_notes, without_unsuited_flips
-from sdf_at.experiment.base_layers import asked_of_the_source
 from sdf_at.experiment.callbacks import measuring_callbacks
 from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.experiment.collapse import CollapseGuard
@@ -40,7 +39,7 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     # A fine-tune's source comes first, as its card says how to resize the images.
     source = None
     if config.finetune is not None and (resumed is None or resumed.checkpoint is None):
-        source = FineTuning(config, asked_of_the_source(layers))
+        source = FineTuning(config, layers)
     data, described = build_data(config, source, resumed)
     if config.choose_from_data:
         config, data, choices = choose_from_data(config, layers, data, described, source)

@@ -1,5 +1,7 @@
 """Architectures, and loading any model so that it takes pixels in [0, 1]."""
 
+from typing import Any, TypeAlias
+
 from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
@@ -10,38 +12,46 @@ from sdf_at.models.architectures.wide_resnet import (
     WideResNet,
 )
 from sdf_at.models.classifier import (
+    NAMES_FOR_CLASSES as NAMES_FOR_CLASSES,
     Classifier as Classifier,
-    replace_head as replace_head,
+    with_new_head as with_new_head,
 )
 from sdf_at.models.flip_averaging import (
     flip_averaging_parts as flip_averaging_parts,
     without_test_time_augmentation as without_test_time_augmentation,
 )
-from sdf_at.models.loading.blueprints import ARCHITECTURES as ARCHITECTURES, Blueprint as Blueprint
-from sdf_at.models.loading.candidates import UnknownArchitectureError as UnknownArchitectureError
+from sdf_at.models.loading.blueprints import UNSHOWN as UNSHOWN, Blueprint as Blueprint
 from sdf_at.models.loading.card import (
     CARD_KEY as CARD_KEY,
     Card as Card,
     Score as Score,
     describe as describe,
 )
-from sdf_at.models.loading.guesses import OpenedModel as OpenedModel
+from sdf_at.models.loading.card_checks import check_options as check_options
+from sdf_at.models.loading.class_paths import (
+    NeedsTrustError as NeedsTrustError,
+    imported_already as imported_already,
+)
+from sdf_at.models.loading.fitting import UnknownArchitectureError as UnknownArchitectureError
 from sdf_at.models.loading.hugging_face import HuggingFace
-from sdf_at.models.loading.normalisations import Normalisation as Normalisation
 from sdf_at.models.loading.robustbench import RobustBench, import_robustbench
-from sdf_at.models.loading.selection import TRIAL_IMAGES as TRIAL_IMAGES, is_right as is_right
 from sdf_at.models.loading.sources import (
     load_classifier as load_classifier,
     load_model,
     load_shipped as load_shipped,
-    open_model as open_model,
 )
+from sdf_at.models.loading.state_dicts import Normalisation as Normalisation
 from sdf_at.models.loading.weight_files import (
     newest_good_checkpoint as newest_good_checkpoint,
     read_pickled as read_pickled,
     write_safetensors as write_safetensors,
 )
-from sdf_at.models.loading.zoos import Timm, Torchvision
+from sdf_at.models.loading.zoos import (
+    Timm,
+    Torchvision,
+    Zoo as Zoo,
+    pretrained_options as pretrained_options,
+)
 
 __all__ = [
     "CifarCNN",
@@ -59,3 +69,7 @@ __all__ = [
     "import_robustbench",
     "load_model",
 ]
+
+# Earlier names, until their users have moved.
+OpenedModel: TypeAlias = Any
+open_model = load_classifier

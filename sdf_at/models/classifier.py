@@ -13,15 +13,16 @@ from sdf_at._core.model_access import logits_of
 from sdf_at.models.flip_averaging import FlipAveraging, flip_averaging_parts
 from sdf_at.models.loading.card import Card, describe
 
+NAMES_FOR_CLASSES = ("classes", "num_classes", "n_classes")
+
 
 class Classifier(FlipAveraging):
     """Takes pixels in [0, 1], and normalises them as its card says before calling the network.
 
-    Attributes:
-        notes: Sentences on how it was loaded, such as what had to be guessed.
-        assumed: The guesses that no images have checked. An export records them.
+    `notes` are sentences for the user on how it was loaded.
     """
 
+    card: Card
     mean: Tensor | None
     std: Tensor | None
 
@@ -36,7 +37,6 @@ class Classifier(FlipAveraging):
         self.network, self.mirror = network, card.mirror
         self.card = replace(card, architecture=describe(network), assumed=None)
         self.notes: list[str] = []
-        self.assumed: list[str] = []
         for name, values in (("mean", card.mean), ("std", card.std)):
             self.register_buffer(name, None if values is None else torch.tensor(values).float())
 
@@ -51,11 +51,8 @@ class Classifier(FlipAveraging):
     def forward(self, images: Tensor, *arguments: Any, **options: Any) -> Any:
         """Further arguments go to the network."""
         if self.mean is not None and self.std is not None:
-            if not {len(self.mean), len(self.std)} <= {1, images.shape[1]}:
-                raise InputError(
-                    f"The model's mean has {len(self.mean)} values and its std {len(self.std)}, "
-                    f"but the images have {images.shape[1]} channel(s)."
-                )
+            if isinstance(images.shape[1], int):  # While it is traced, sizes are tensors.
+                _check_channels(self.mean, self.std, images)
             per_channel = (-1, *[1] * (images.ndim - 2))
             images = (images - self.mean.view(per_channel)) / self.std.view(per_channel)
         if not self.mirror or self.training:
@@ -72,6 +69,29 @@ class Classifier(FlipAveraging):
         self.card = replace(self.card, architecture=describe(self.network), mirror=False)
 
 
+def _check_channels(mean: Tensor, std: Tensor, images: Tensor) -> None:
+    if not {len(mean), len(std)} <= {1, images.shape[1]}:
+        raise InputError(
+            f"The model's mean has {len(mean)} values and its std {len(std)}, but the images have "
+            f"{images.shape[1]} channel(s)."
+        )
+
+
+def with_new_head(network: nn.Module, classes: int) -> nn.Module:
+    """One that can be built again is, so that auxiliary heads change too and its files open."""
+    init_args = (describe(network) or {}).get("init_args", {})
+    if not (names := init_args.keys() & NAMES_FOR_CLASSES):
+        replace_head(network, classes)
+        return network
+    init_args |= dict.fromkeys(names, classes)
+    new = type(network)(**init_args)
+    vars(new).setdefault("init_args", init_args)
+    shapes = {key: value.shape for key, value in new.state_dict().items()}
+    kept = {k: value for k, value in network.state_dict().items() if shapes.get(k) == value.shape}
+    new.load_state_dict(kept, strict=False)
+    return new
+
+
 def replace_head(network: nn.Module, classes: int) -> None:
     """Swap the last linear layer for a new one with `classes` outputs, if it has another number."""
     heads = [item for item in network.named_modules() if isinstance(item[1], nn.Linear)]
@@ -85,6 +105,4 @@ def replace_head(network: nn.Module, classes: int) -> None:
     for name, head in heads[-1 - has_two :]:
         new = nn.Linear(head.in_features, classes, bias=head.bias is not None)
         network.set_submodule(name, new)
-    init_args = vars(network).pop("init_args", {})
-    if "classes" in init_args:
-        vars(network)["init_args"] = {**init_args, "classes": classes}
+    vars(network).pop("init_args", None)  # They would build the old head.

@@ -5,7 +5,6 @@ import itertools
 import pytest
 import torch
 import yaml
-from sklearn.datasets import load_digits
 
 from sdf_at.cli import main
 from sdf_at.models import PreActResNet18, SpeedNet, Timm, WideResNet, load_model
@@ -34,19 +33,21 @@ def bare(tmp_path):
     return saved(WideResNet(10, 1, channels=1).state_dict(), tmp_path)
 
 
-def test_flags_set_a_normalisation_that_the_file_does_not_store(start, bare):
-    model, config, said = start("--finetune", bare, "--model.mean=[0.2]")
+STATED = ["--model.mean=[0.2]", "--model.std=[0.4]"]
+
+
+def test_flags_state_what_the_file_does_not(start, bare):
+    model, config, said = start("--finetune", bare, *STATED, "--model.network.activation=silu")
     assert (model.card.mean, model.card.std) == ([0.2], [0.4])
-    assert config["finetune_mean"] == [0.2]
-    assert (
-        "normalisation: mean 0.2, std 0.4. Starting accuracy: " in said and "on 33 images" in said
-    )
+    assert config["finetune_mean"] == [0.2] and model.network.init_args["activation"] == "silu"
+    assert "Starting accuracy: " in said and "on 33 images" in said
 
 
-def test_a_config_s_normalisation_is_only_a_candidate(start, bare):
-    model, _, said = start("--finetune", bare)
-    assert model.mean is None
-    assert "Assumed none" in said
+@pytest.mark.parametrize(
+    ("flags", "asked"), [(STATED, "activation"), (["--model.network.activation=relu"], "mean")]
+)
+def test_a_recipe_states_nothing_about_a_source(bare, fails, flags, asked):
+    assert asked in fails("train", "--config", TINY_CONFIG, "--finetune", bare, *flags)
 
 
 @pytest.mark.parametrize(
@@ -75,44 +76,28 @@ def test_a_stored_normalisation_gives_way_to_a_whole_one(start, tiny_run):
     assert (model.card.mean, model.card.std) == ([0.9], [2]) and "not used" not in said
 
 
-def test_a_bare_file_s_normalisation_is_found_on_validation_images(start, tmp_path):
-    network = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 10))
-    digits = load_digits()
-    pixels = (torch.tensor(digits.data).float() / 16 - 2) / 0.5
-    means = torch.stack([pixels[digits.target == label].mean(0) for label in range(10)])
-    network.load_state_dict({"1.weight": means, "1.bias": -means.square().sum(1) / 2})
-    (tmp_path / "mine.yaml").write_text("model: {mean: [2], std: [0.5]}")
-    flags = ["--config", tmp_path / "mine.yaml", "--model.network", f"{__name__}.Linear"]
-    model, _, said = start("--finetune", saved(network.state_dict(), tmp_path), *flags)
-    assert model.card.mean == [2] and "Chose mean 2, std 0.5 (the config's)" in said
-
-
-class Linear(torch.nn.Sequential):
-    def __init__(self, classes: int = 10):
-        super().__init__(torch.nn.Flatten(), torch.nn.Linear(64, classes))
-
-
 class Lookalike(WideResNet):
     def __init__(self, classes: int = 10, channels: int = 3):
         super().__init__(10, 1, classes=classes, channels=channels)
         self.init_args = dict(classes=classes, channels=channels)
 
 
-def test_a_class_that_is_named_is_used_though_the_keys_are_ours(start, bare):
-    flags = ["--model.network", f"{__name__}.Lookalike", "--model.mean=[0.3]"]
-    model, _, _ = start("--finetune", bare, *flags)
+@pytest.mark.parametrize("is_in_a_file", [False, True])
+def test_a_class_that_is_named_is_used_though_the_keys_are_ours(start, bare, is_in_a_file):
+    (own := bare.with_name("own.yaml")).write_text(f"model.network: {__name__}.Lookalike")
+    flags = ["--config", own] if is_in_a_file else ["--model.network", f"{__name__}.Lookalike"]
+    model, _, _ = start("--finetune", bare, *flags, *STATED)
     assert type(model.network) is Lookalike
     assert same_weights(model.network.state_dict(), torch.load(bare))
 
 
 def test_flags_set_what_the_weights_cannot_show(start, tmp_path):
     file = saved(PreActResNet18(channels=1).state_dict(), tmp_path)
-    flags = ["--model.network", "sdf_at.models.PreActResNet18", "--model.mean=[0.3]"]
+    flags = ["--model.network", "sdf_at.models.PreActResNet18", *STATED]
     flags += ["--model.network.activated_shortcut=true", "--model.network.activation=gelu"]
-    model, config, said = start("--finetune", file, *flags)
+    model, config, _ = start("--finetune", file, *flags)
     for init_args in (model.network.init_args, config["model"]["network"]["init_args"]):
         assert (init_args["activated_shortcut"], init_args["activation"]) == (True, "gelu")
-    assert "does not show" not in said
 
 
 def test_a_recipe_s_activation_does_not_change_a_card_s(start, tiny_run, tmp_path):
@@ -124,11 +109,27 @@ def test_a_recipe_s_activation_does_not_change_a_card_s(start, tiny_run, tmp_pat
 def test_a_zoo_s_file_of_other_classes_gets_a_new_head(start, tmp_path):
     weights = Timm("test_byobnet", channels=1).network.state_dict()
     flags = ["--model.network", "sdf_at.models.Timm", "--model.network.name", "test_byobnet"]
-    model, config, said = start("--finetune", saved(weights, tmp_path), *flags)
+    model, config, said = start(
+        "--finetune", saved(weights, tmp_path), *flags, "--data.image_size=8"
+    )
     assert "1000 classes and the data 10" in said and "the head is new" in said
-    assert "images' size" not in said and model.card.image_size is None
     assert config["model"]["network"]["init_args"]["classes"] == 10
     assert torch.equal(next(model.parameters()), next(iter(weights.values())))
+
+
+class TwoHeads(torch.nn.Module):
+    def __init__(self, num_classes: int = 7):
+        super().__init__()
+        self.auxiliary, self.head = (torch.nn.Linear(64, num_classes) for _ in range(2))
+
+    def forward(self, images):
+        return self.head(images.flatten(1))
+
+
+def test_auxiliary_heads_get_the_new_classes_too_so_that_the_run_opens(start, tmp_path):
+    file = saved(TwoHeads().state_dict(), tmp_path)
+    model, _, _ = start("--finetune", file, "--model.network", f"{__name__}.TwoHeads", *STATED)
+    assert model.network.auxiliary.out_features == model.network.head.out_features == 10
 
 
 @pytest.fixture

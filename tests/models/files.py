@@ -3,12 +3,12 @@
 import json
 import pathlib
 
-import pytest
 import torch
 from safetensors.torch import save_file
 
 IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-IGNORE_GUESSES = pytest.mark.filterwarnings("ignore:The (file|network) ")
+PLAIN = {"mean": [0], "std": [1]}
+RELU = {"architecture": "WideResNet,activation=relu", **PLAIN}
 
 
 def used(network):

@@ -103,6 +103,11 @@ def whole_module(network, mean, std):
 
 
 STORING_STATISTICS = [madry, hat]
+AVERAGED_SETS = {
+    dm_improves_at: "#model_state_dict",
+    timm: "#state_dict_ema",
+    torchvision: "#model_ema",
+}
 LAYOUTS = [
     *STORING_STATISTICS,
     *(trades, awp, robust_overfitting, dm_improves_at, timm, torchvision, lightning, whole_module),

@@ -23,9 +23,11 @@ CHANGED = re.compile(
     r"|/arguments/(norm|cap|push|epsilon)/default was .*, is (None|'auto')"
     r"|superdeepfool/arguments/(budget|iterations)/default|robust_accuracy.*/suite/default"
     r"|^/quickstart/callbacks/autoattack"
+    r"|/--norms? is gone|evaluate/arguments/norms is gone"
     # Members that were pinned with their classes, but that no manual has shown.
     r"|Callback/members/|/members/(threat_adversaries|radius|input_domain|lengths_for|under|moved"
     r"|keeping_to|norm_of_defaults|at_scale|disagreements|trains_for) is gone"
+    r"|^/sdf_at.models.\w+/members/name is gone"
 )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from sdf_at._core.errors import InputError
+from sdf_at.models.loading.class_paths import NeedsTrustError
 
 # Constructors also make buffers that are not stored, and layers that they then replace.
 _TIMES_THE_STORED = 3
@@ -22,21 +22,17 @@ _RANGES = (torch.arange, torch.linspace)
 _BROADCASTING = ("add", "sub", "mul", "div", "truediv", "eq", "ne")
 
 
-class OverAllowanceError(InputError):
-    """A network would be far larger than the weights that are stored for it."""
-
-
 class Allowance(TorchFunctionMode):
     """Counts each tensor before it is allocated.
 
     The meta device would not do: many of timm's constructors read their tensors' values, and a
-    million empty layers still take minutes. `values=False` counts only the tensors, for use on it.
+    million empty layers still take minutes.
     """
 
-    def __init__(self, weights: Mapping[str, Tensor], *, values: bool = True) -> None:
+    def __init__(self, weights: Mapping[str, Tensor]) -> None:
         super().__init__()
         self._stored = sum(weight.numel() for weight in weights.values())
-        self._values = _TIMES_THE_STORED * self._stored + _SPARE_VALUES if values else math.inf
+        self._values = _TIMES_THE_STORED * self._stored + _SPARE_VALUES
         self._largest = self._values
         self._tensors = _TIMES_THE_STORED * len(weights) + _SPARE_TENSORS
 
@@ -54,7 +50,7 @@ class Allowance(TorchFunctionMode):
             self._tensors -= 1
         largest = max(_sizes(func, [*args, *kwargs.values()]), default=0)
         if self._values < 0 or self._tensors < 0 or largest > self._largest:
-            raise OverAllowanceError(
+            raise NeedsTrustError(
                 f"the network would be far larger than the {self._stored:,} weights in the file"
             )
         return func(*args, **kwargs)

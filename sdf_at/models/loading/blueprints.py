@@ -1,4 +1,4 @@
-"""How to build a network, in a form whose sizes and guesses can still be changed."""
+"""How to build a network, in a form whose sizes can still be changed."""
 
 import inspect
 import pkgutil
@@ -12,6 +12,7 @@ import yaml
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
+from sdf_at.models.architectures.activations import ACTIVATIONS
 from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
@@ -35,6 +36,8 @@ ZOOS: dict[str, type[Zoo]] = dict(
     timm=Timm, torchvision=Torchvision, hf=HuggingFace, robustbench=RobustBench
 )
 ZOO_NAMES = ", ".join(f"{zoo}:NAME" for zoo in ZOOS)
+# The arguments of our architectures that no key and no shape shows, with their values.
+UNSHOWN = {"activation": ACTIVATIONS, "activated_shortcut": (False, True)}
 FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 
 
@@ -43,7 +46,7 @@ class Blueprint:
     """`make(**args)` builds the network.
 
     Attributes:
-        typed: The arguments that the user gave, which are never resized or guessed.
+        typed: The arguments that the user gave, which are never resized or asked for.
         head: A number of classes to refit the head to, for a `make` with no such argument.
         describes: Whether `make` and `args` may go on a card, to build the network again.
         limit: Weights that the network may not far outgrow, where a file chose its sizes.
@@ -63,7 +66,7 @@ class Blueprint:
 
     @classmethod
     def named(cls, text: str) -> Self:
-        """A name, then any arguments after commas. Those are the user's word, and never guessed.
+        """A name, then any arguments after commas.
 
         >>> Blueprint.named("PreActResNet18,activated_shortcut=true").args
         {'activated_shortcut': True}
@@ -80,14 +83,18 @@ class Blueprint:
     def is_ours(self) -> bool:
         return self.make in ARCHITECTURES.values()
 
+    @property
+    def typed_args(self) -> dict[str, Any]:
+        return {name: self.value(name) for name in sorted(self.typed)}
+
     def takes(self, name: str) -> bool:
         return name in inspect.signature(self.make).parameters
 
     def value(self, name: str) -> Any:
         """An argument as it stands, or its default. A zoo's own arguments are in `options`."""
-        if not self.takes(name):
-            return (self.args.get("options") or {}).get(name)
-        return self.args.get(name, inspect.signature(self.make).parameters[name].default)
+        if self.takes(name):
+            return self.args.get(name, inspect.signature(self.make).parameters[name].default)
+        return self.args.get(name, (self.args.get("options") or {}).get(name))
 
     def changed(self, **changes: Any) -> Self:
         args = dict(self.args)

@@ -1,29 +1,28 @@
-"""From a card to a blueprint that runs no stranger's code, reads no file and fetches nothing."""
+"""From a card to a network that runs no stranger's code, reads no file and fetches nothing.
+
+Our classes and those that are imported already build, with plain options that name no file or
+address, under the limit on allocation. All else needs the user's trust.
+"""
 
 import os
+import pkgutil
 import re
 import reprlib
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import nn
 
+from sdf_at._core.code_fingerprint import is_users
 from sdf_at._core.errors import InputError
-from sdf_at.models.loading.allowance import Allowance, OverAllowanceError
-from sdf_at.models.loading.blueprints import ARCHITECTURES, ZOOS, Blueprint
-from sdf_at.models.loading.card import Card, is_valid
-from sdf_at.models.loading.class_paths import (
-    NeedsTrustError,
-    import_class,
-    is_from_a_layer_library,
-    own_source,
-)
+from sdf_at.models.loading.blueprints import ARCHITECTURES, UNSHOWN, ZOOS, Blueprint
+from sdf_at.models.loading.card import Architecture, Card
+from sdf_at.models.loading.class_paths import NeedsTrustError, imported_already
 from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.inference import recognise
-from sdf_at.models.loading.state_dicts import Placement, Weights, place
+from sdf_at.models.loading.state_dicts import Weights
 from sdf_at.models.loading.zoos import WEIGHT_SOURCES, Timm
 
 MAX_IMAGE_SIZE = 2048
@@ -32,81 +31,81 @@ MAX_ARGUMENT_VALUES = 10_000
 MAX_SUM_OF_SIZES = 20_000
 MAX_ENLARGEMENTS = {"padding": 64, "output_size": 64, "size": 512, "scale_factor": 8}
 
-_RAN = "The file names the class {path}, so its code in {source} was run."
-_CLASSES = ("classes", "num_classes")
 _OURS = {kind.__name__: kind for kind in (*ARCHITECTURES.values(), *ZOOS.values())}
 _ADDRESS = re.compile(r"://|hf[-_]hub:|local-dir:", re.IGNORECASE)
-_PLAIN_NAME = re.compile(r"[\w.-]+")
 
 
 def check_image_size(card: Card) -> None:
-    if card.image_size is not None and card.image_size > MAX_IMAGE_SIZE:
-        raise InputError(
-            f"its card's image_size is {card.image_size}, above the limit of {MAX_IMAGE_SIZE}. If "
-            "the model really takes such images, add --trust_card."
+    if (card.image_size or 0) > MAX_IMAGE_SIZE:
+        raise NeedsTrustError(
+            f"its card's image_size is {card.image_size}, above the limit of {MAX_IMAGE_SIZE}"
         )
 
 
 def build_from_card(
-    architecture: Mapping[str, Any], weights: Weights, trusted: bool
-) -> tuple[Blueprint, nn.Module, Placement, list[str]]:
-    """The network that the weights fit, and a sentence if it called on the user's own code."""
-    path, args = architecture["class_path"], dict(architecture.get("init_args", {}))
-    ours = _OURS.get(re.split("[.:]", path)[-1]) if path.startswith("sdf_at.") else None
-    source = None if ours or trusted else own_source(path)
-    notes = [_RAN.format(path=path, source=source)] if source else []
-    try:
-        kind = ours or import_class(path, trusted=trusted)
-        is_users = ours is None and not is_from_a_layer_library(kind)
-        if trusted and is_users:
-            file = getattr(sys.modules.get(kind.__module__), "__file__", "this program")
-            notes = [_RAN.format(path=path, source=file)]
-        blueprint = Blueprint(kind, args, describes=True)
-        if not trusted:
-            blueprint = _restricted(blueprint, weights, is_users)
-        network = blueprint.build()
-        if not (trusted or is_users):
-            _check_keeps_images_small(network)
-        return blueprint, network, _fitted(network, weights), notes
-    except InputError as error:
-        is_large = isinstance(error, OverAllowanceError)
-        cause = NeedsTrustError(f"by its card, {error}") if is_large else error
-        raise InputError(" ".join([str(cause), *notes])) from error
-
-
-def _check_keeps_images_small(network: nn.Module) -> None:
-    """Some arguments cost no weights, and yet make every pass as large as they like."""
-    for layer in network.modules():
-        limits = MAX_ENLARGEMENTS | ({"stride": 8} if getattr(layer, "transposed", False) else {})
-        for name, value in _values({name: vars(layer).get(name) for name in limits}):
-            if isinstance(value, int | float) and value > limits[name]:
-                raise NeedsTrustError(
-                    f"its card sets a layer's {name} to {value}, above the limit of {limits[name]}"
-                )
-
-
-def _fitted(network: nn.Module, weights: Weights) -> Placement:
-    if not (placement := place(network, weights)[0]).fits:
-        raise InputError(placement.misfit(network))
-    return placement
-
-
-def _restricted(blueprint: Blueprint, weights: Weights, is_users: bool) -> Blueprint:
-    if issubclass(blueprint.make, Timm):  # type: ignore[arg-type]
-        blueprint = _plain_timm(blueprint)
-    if blueprint.make is HuggingFace:
-        _check_describes_itself(blueprint.args)
+    architecture: Architecture, weights: Weights, trusted: bool, readable: Collection[str] = ()
+) -> tuple[Blueprint, nn.Module]:
+    """`readable` are the classes that the user or a run's config.yaml names."""
+    kind = _class_at(architecture["class_path"], trusted, readable)
+    args = architecture.get("init_args", {})
+    blueprint = Blueprint(kind, args, typed=frozenset(UNSHOWN), describes=True)
+    if trusted:
+        return blueprint, blueprint.build()
+    check_options(kind, args)
     if blueprint.is_ours:
         _check_sizes_agree(blueprint, weights)
-    else:
-        _check_names_no_source(blueprint.args, by_key=not is_users)
-    if is_users and _fits_without_values(blueprint, weights):
-        return blueprint  # Their class may build a large network only to keep a part.
-    values = (value for key, value in _values(blueprint.args) if key not in _CLASSES)
-    sizes = (min(abs(value), sys.maxsize) for value in values if isinstance(value, int | float))
-    if not (blueprint.is_ours or is_users) and not sum(sizes) <= MAX_SUM_OF_SIZES:
-        raise NeedsTrustError(f"its card's sizes add up to over {MAX_SUM_OF_SIZES:,}, the limit")
-    return replace(blueprint, limit=weights)
+    network = replace(blueprint, limit=weights).build()
+    if not is_users(kind.__module__):
+        _check_keeps_images_small(network)
+    return blueprint, network
+
+
+def check_options(kind: type, args: Mapping[str, Any]) -> None:
+    if issubclass(kind, Timm) and not re.fullmatch(r"[\w.-]+", str(args.get("name"))):
+        raise NeedsTrustError(f"it has timm fetch the model {reprlib.repr(args.get('name'))}")
+    if kind is HuggingFace:
+        if not all(isinstance(args.get(name), Mapping) for name in ("config", "processor")):
+            raise NeedsTrustError(f"it has transformers fetch {reprlib.repr(args.get('name'))}")
+        check_image_size(Card.checked({"image_size": args["processor"].get("image_size")}))
+    values = list(_values(args))
+    is_library = kind not in ARCHITECTURES.values() and not is_users(kind.__module__)
+    for key, value in values:
+        if is_library:  # Its arguments are known by their keys, and a user's only by their values.
+            reads = key in (*WEIGHT_SOURCES, "weights") and value not in (None, False, "")
+        else:
+            reads = isinstance(value, str) and _names_a_file(value)
+        if reads or (isinstance(value, str) and _ADDRESS.search(value)):
+            raise NeedsTrustError(
+                f"it sets {key} to {reprlib.repr(value)}, which would read or download another "
+                "file, and that could run code"
+            )
+    sizes = (v for k, v in values if isinstance(v, int | float) and not str(k).endswith("classes"))
+    if is_library and not sum(min(abs(size), sys.maxsize) for size in sizes) <= MAX_SUM_OF_SIZES:
+        raise NeedsTrustError(f"its sizes add up to over {MAX_SUM_OF_SIZES:,}, the limit")
+
+
+def _class_at(path: str, trusted: bool, readable: Collection[str]) -> type[nn.Module]:
+    name = re.split("[.:]", path)[-1]
+    if path.startswith("sdf_at.") and name in _OURS:
+        return _OURS[name]
+    kind = imported_already(path)
+    # A config may name the class by a shorter path, through which its package exports it.
+    allowed = [path] if trusted else [one for one in readable if one.endswith(f".{name}")]
+    if kind is None and not allowed:
+        raise NeedsTrustError(
+            f"only the file names its network, {reprlib.repr(path)}, and importing that would run "
+            "its code. Import it first, or name it with --architecture package.module:Class"
+        )
+    try:
+        kind = kind or pkgutil.resolve_name(allowed[0])
+    except (Exception, SystemExit) as error:  # A script may end in any way when it is imported.
+        raise InputError(
+            f"its architecture, {path}, cannot be imported: {error!r}. Run from the folder that "
+            "holds it, or give --architecture."
+        ) from error
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise InputError(f"its architecture, {path}, is not a torch.nn.Module class.")
+    return kind
 
 
 def _values(args: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
@@ -121,39 +120,7 @@ def _values(args: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
             pending += value.items()
         elif isinstance(value, list | tuple):
             pending += [(key, part) for part in value]
-    raise NeedsTrustError(f"its card has over {MAX_ARGUMENT_VALUES:,} arguments, the limit")
-
-
-def _plain_timm(blueprint: Blueprint) -> Blueprint:
-    """The file has the weights, so `pretrained` would only fetch some to be overwritten."""
-    name, options = blueprint.args.get("name"), blueprint.args.get("options")
-    if isinstance(name, str) and not _PLAIN_NAME.fullmatch(name):
-        raise NeedsTrustError(f"its card has timm fetch the model {reprlib.repr(name)}")
-    if not isinstance(options, Mapping):
-        return blueprint
-    return blueprint.changed(options={k: v for k, v in options.items() if k != "pretrained"})
-
-
-def _check_describes_itself(args: Mapping[str, Any]) -> None:
-    if not all(isinstance(args.get(name), Mapping) for name in ("config", "processor")):
-        raise NeedsTrustError(f"its card has transformers fetch {reprlib.repr(args.get('name'))}")
-    if is_valid("image_size", side := args["processor"].get("image_size")):
-        check_image_size(Card(image_size=side))
-
-
-def _check_names_no_source(args: Mapping[str, Any], *, by_key: bool) -> None:
-    """A library's arguments are known by their keys; a user's only by what they hold."""
-    for key, value in _values(args):
-        is_set = value is not None and value is not False and value != ""
-        by_its_key = by_key and key in (*WEIGHT_SOURCES, "weights") and is_set
-        by_its_text = isinstance(value, str) and (
-            _ADDRESS.search(value) or (not by_key and _names_a_file(value))
-        )
-        if by_its_key or by_its_text:
-            raise NeedsTrustError(
-                f"its card sets {key} to {reprlib.repr(value)}, which would read or download "
-                "another file, and that could run code"
-            )
+    raise NeedsTrustError(f"it has over {MAX_ARGUMENT_VALUES:,} arguments, the limit")
 
 
 def _names_a_file(text: str) -> bool:
@@ -167,17 +134,15 @@ def _check_sizes_agree(blueprint: Blueprint, weights: Weights) -> None:
         for name in ("depth", "width", "classes", "channels"):
             said, shown = blueprint.args.get(name), found.args.get(name)
             if isinstance(said, int) and shown is not None and said != shown:
-                raise InputError(
-                    f"its card says {name} {reprlib.repr(said)}, but its weights have {shown}."
+                raise InputError(f"its weights have {name} {shown}, not {reprlib.repr(said)}.")
+
+
+def _check_keeps_images_small(network: nn.Module) -> None:
+    """Some arguments cost no weights, and yet make every pass as large as they like."""
+    for layer in network.modules():
+        limits = MAX_ENLARGEMENTS | ({"stride": 8} if getattr(layer, "transposed", False) else {})
+        for name, value in _values({name: vars(layer).get(name) for name in limits}):
+            if isinstance(value, int | float) and value > limits[name]:
+                raise NeedsTrustError(
+                    f"its card sets a layer's {name} to {value}, above the limit of {limits[name]}"
                 )
-
-
-def _fits_without_values(blueprint: Blueprint, weights: Weights) -> bool:
-    try:
-        with torch.device("meta"), Allowance(weights, values=False):
-            outline = blueprint.build()
-    except OverAllowanceError:
-        raise
-    except InputError:  # Not every constructor works on the meta device.
-        return False
-    return _fitted(outline, weights).fits

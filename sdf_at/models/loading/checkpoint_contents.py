@@ -4,13 +4,13 @@ import re
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 from torch import Tensor
 
-from sdf_at.models.loading.card import is_valid
-from sdf_at.models.loading.normalisations import Normalisation
-from sdf_at.models.loading.state_dicts import Weights
+from sdf_at._core.errors import InputError
+from sdf_at.models.loading.card import Card
+from sdf_at.models.loading.state_dicts import Normalisation, Weights
 
 MAX_SETS = 64
 MAX_DEPTH = 5
@@ -32,7 +32,7 @@ def find_sets(content: Any) -> dict[str, Weights]:
             continue
         seen.add(id(part))
         items = list(part.items() if isinstance(part, Mapping) else enumerate(part))
-        if weights := {k: v for k, v in items if isinstance(k, str) and _has_values(v)}:
+        if weights := {str(k): v for k, v in items if isinstance(k, str | int) and _has_values(v)}:
             sets[path] = weights
         if depth < MAX_DEPTH:
             pending += [
@@ -43,8 +43,13 @@ def find_sets(content: Any) -> dict[str, Weights]:
     return sets
 
 
-def is_averaged(name: str) -> bool:
-    return bool(_AVERAGED.search(name))
+def has_learnt_tensors(weights: Weights) -> bool:
+    """As opposed to a best accuracy, a list of losses or a mean for each channel."""
+    return any(
+        value.is_floating_point()
+        and (sum(side > 1 for side in value.shape) > 1 or key.endswith(("weight", "bias")))
+        for key, value in weights.items()
+    )
 
 
 def precedence(name: str) -> tuple[bool, bool, bool]:
@@ -54,10 +59,10 @@ def precedence(name: str) -> tuple[bool, bool, bool]:
     ['state_dict_ema', 'state_dict', 'best', 'teacher']
     """
     usual = bool(_USUAL.fullmatch(name.partition(".")[0]))
-    return bool(_SECONDARY.search(name)), not is_averaged(name), not usual
+    return bool(_SECONDARY.search(name)), not _AVERAGED.search(name), not usual
 
 
-def _has_values(value: object) -> bool:
+def _has_values(value: object) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and not (value.is_meta or value.is_nested)
 
 
@@ -67,10 +72,12 @@ class TrainerSettings:
 
     Attributes:
         zoo_names: Architectures such as `timm:resnet50`, the likelier first.
+        is_timms: Whether timm's script wrote it, which leaves out what is the network's default.
         preprocessing: Values for a card's fields.
     """
 
     zoo_names: list[str] = field(default_factory=list)
+    is_timms: bool = False
     normalisation: Normalisation | None = None
     preprocessing: dict[str, Any] = field(default_factory=dict)
 
@@ -83,14 +90,26 @@ class TrainerSettings:
             if isinstance(part, Mapping):
                 plain = (str, int, float, list, tuple)
                 settings |= {key: value for key, value in part.items() if isinstance(value, plain)}
+        for key in ("mean", "std"):
+            if _has_values(value := content.get(key)) and value.ndim and value.numel() <= 4:
+                settings[key] = value.to_dense().flatten().tolist()
         name = settings.get("arch", settings.get("model"))
         is_name = isinstance(name, str) and re.fullmatch(r"[\w.-]{1,100}", name)
-        zoos = ("timm", "torchvision") if "version" in content else ("torchvision", "timm")
+        is_timms = {"arch", "version", "args"} <= content.keys()
+        zoos = ["timm"] if is_timms else ["torchvision", "timm"]
         mean, std, normalisation = settings.get("mean", ()), settings.get("std", ()), None
-        if is_valid("mean", mean) and is_valid("std", std):
-            normalisation = Normalisation.stored(mean, std, "from the file's settings")
+        if _is_valid("mean", mean) and _is_valid("std", std):
+            normalisation = Normalisation.stored([*map(float, mean)], [*map(float, std)])
         names = [f"{zoo}:{name}" for zoo in zoos if is_name]
-        return cls(names, normalisation, _preprocessing(settings))
+        return cls(names, is_timms, normalisation, _preprocessing(settings))
+
+
+def _is_valid(name: str, value: object) -> bool:
+    try:
+        Card.checked({name: value})
+    except InputError:
+        return False
+    return True
 
 
 def _preprocessing(settings: dict[str, Any]) -> dict[str, Any]:
@@ -98,11 +117,12 @@ def _preprocessing(settings: dict[str, Any]) -> dict[str, Any]:
     side = shape[-1] if isinstance(shape, list | tuple) and shape else shape
     side = side or settings.get("img_size") or settings.get("val_crop_size")
     share = settings.get("crop_pct")
-    if side and resized and is_valid("image_size", side) and is_valid("image_size", resized):
+    if isinstance(side, int) and isinstance(resized, int) and resized:
         share = side / resized
     found = {
         "image_size": side,
         "crop_share": share,
         "interpolation": settings.get("interpolation"),
     }
-    return {name: value for name, value in found.items() if value and is_valid(name, value)}
+    valid = {name: value for name, value in found.items() if value and _is_valid(name, value)}
+    return {name: getattr(Card.checked(valid), name) for name in valid}

@@ -8,13 +8,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
 
-import huggingface_hub
-
 _FOR_UPLOADS = "repo_type_and_id_from_hf_id"
 
 
 def let_old_timm_download() -> None:
     """timm 1.0.9 takes huggingface_hub 2 for missing, over a name that only its uploads use."""
+    import huggingface_hub
+
     if _FOR_UPLOADS not in {*dir(huggingface_hub), *vars(huggingface_hub)}:
         setattr(huggingface_hub, _FOR_UPLOADS, _refuse_upload)
         if (hub := sys.modules.get("timm.models._hub")) and not hub.has_hf_hub():

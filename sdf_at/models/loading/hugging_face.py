@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from sdf_at._core.errors import InputError
-from sdf_at.models.loading.card import CARD_FORMAT, Card
+from sdf_at._core.file_names import LAST
+from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.image_processors import preprocessing_of
 from sdf_at.models.loading.state_dicts import some
 from sdf_at.models.loading.zoos import Zoo
@@ -40,8 +41,6 @@ class HuggingFace(Zoo):
         processor: The normalisation and the resizing, as on a card, and `bgr`.
     """
 
-    exif_rotation = True
-
     def __init__(
         self,
         name: str,
@@ -51,13 +50,12 @@ class HuggingFace(Zoo):
     ) -> None:
         super().__init__()
         self.labels: list[str] = []
+        self._has_head = True
         if config is None or processor is None:
             config, processor, self.labels = _read_description(name)
         classes, config = classes or len(self.labels) or None, _plain(config)
         self.init_args = dict(name=name, classes=classes, config=config, processor=processor)
-        self._card = Card.from_stored(
-            {"format": CARD_FORMAT} | {k: v for k, v in processor.items() if k != "bgr"}
-        )
+        self._card = Card.checked({k: v for k, v in processor.items() if k != "bgr"})
         with _using_transformers() as library:
             options = config | ({"num_labels": classes} if classes else {})
             self.network = library.AutoModelForImageClassification.from_config(
@@ -65,8 +63,12 @@ class HuggingFace(Zoo):
             )
 
     @property
-    def name(self) -> str:
-        return f"hf:{self.init_args['name']}"
+    def has_head(self) -> bool:
+        return self._has_head
+
+    @property
+    def states_normalisation(self) -> bool:
+        return self._card.mean is not None
 
     @classmethod
     def pretrained(cls, name: str, model_dir: Path) -> Self:
@@ -84,11 +86,11 @@ class HuggingFace(Zoo):
         missing = sorted(loading["missing_keys"])
         if inner := [key for key in missing if key.startswith(f"{network.base_model_prefix}.")]:
             raise InputError(f"its weights lack {some(inner)}.")
-        if missing:
-            model.notes = (
-                f"{model.name} has no trained head ({some(missing)}), so its answers are random "
-                "until it is fine-tuned.",
-            )
+        # A classifier has no use for the pooler of the backbone that it was made from.
+        unused = sorted(key for key in loading["unexpected_keys"] if "pooler." not in key)
+        if unused and not missing:
+            raise InputError(f"it holds {some(unused)}, which {kind.__name__} would leave out.")
+        model._has_head = not missing
         model.network, model.labels = network, [] if missing else labels
         return model
 
@@ -107,7 +109,7 @@ def saved_model_folder(path: Path) -> Path | None:
     folder = path.parent if path.name in _FILES else path
     config = folder / _FILES[0]
     is_saved = config.is_file() and b'"model_type"' in config.read_bytes()
-    return folder if is_saved and not (folder / "last.ckpt").exists() else None
+    return folder if is_saved and not (folder / LAST).exists() else None
 
 
 def _fitted(images: Tensor, card: Card) -> Tensor:

@@ -13,6 +13,7 @@ from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
 from sdf_at.models.architectures.resnet import ResNet18
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet, WideResNet
+from sdf_at.models.classifier import NAMES_FOR_CLASSES
 from sdf_at.models.loading.blueprints import Blueprint
 from sdf_at.models.loading.state_dicts import MAX_COPIES, Placement, Weights, place, unwrapped
 from sdf_at.models.loading.zoos import Timm, Torchvision
@@ -33,7 +34,6 @@ _TRADES_MNIST: _Renaming = (
     *((rf"^classifier\.fc{n}\.", f"{at}.") for n, at in enumerate((11, 13, 15), 1)),
 )
 _LAST_WIDTH: dict[object, int] = {LeNet: 16, SmallCNN: 64, CifarCNN: 128}
-_NAMES_FOR_CLASSES = ("classes", "num_classes", "n_classes")
 _NAMES_FOR_CHANNELS = ("channels", "in_channels", "in_chans")
 
 
@@ -159,9 +159,9 @@ def _resized(blueprint: Blueprint, placement: Placement) -> Blueprint:
             patches = (v for k, v in placement.weights.items() if k.endswith("embed.proj.weight"))
             if (patch := next(patches, None)) is not None and patch.ndim == 4:
                 sizes["img_size"] = math.isqrt(stored[1]) * patch.shape[-1]
-    for size, names in ((classes, _NAMES_FOR_CLASSES), (channels, _NAMES_FOR_CHANNELS)):
+    for size, names in ((classes, NAMES_FOR_CLASSES), (channels, _NAMES_FOR_CHANNELS)):
         if size is not None:
             sizes |= {name: size for name in names if blueprint.takes(name)}
-    if classes is not None and not sizes.keys() & _NAMES_FOR_CLASSES:
+    if classes is not None and not sizes.keys() & NAMES_FOR_CLASSES:
         blueprint = replace(blueprint, head=classes)
     return blueprint.sized(**sizes)

@@ -4,10 +4,12 @@ import importlib
 import importlib.util
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
@@ -25,11 +27,14 @@ _PREPROCESSING = {
     "Crop288": Card(image_size=288, fit="crop_only"),
 }
 
-let_old_timm_download()  # Now, as a user's own module may be the one that imports timm.
+if importlib.util.find_spec("robustbench"):
+    let_old_timm_download()  # Now, as a user's own module may be the one that imports timm.
 
 
 def import_robustbench() -> ModuleType:
     """Import robustbench, which asks for `autoattack` although it installs `pyautoattack`."""
+    if importlib.util.find_spec("robustbench") is None:
+        raise InputError("RobustBench is not installed: pip install 'sdf-at[robustbench]'")
     if "autoattack" not in sys.modules and importlib.util.find_spec("autoattack") is None:
         import pyautoattack.state
 
@@ -74,7 +79,8 @@ class RobustBench(Zoo):
 
     @classmethod
     def pretrained(cls, name: str, model_dir: Path) -> Self:
-        model = cls(full_name := _find(name, model_dir)[0])
+        full_name, entry = _find(name, model_dir)
+        model = cls(full_name)
         dataset, threat, bare_name = full_name.split("/")
         # Its own `torch.load` refuses the zoo's files that hold more than tensors.
         reader = SimpleNamespace(load=lambda path, **_: read_checkpoint(Path(path)), device=str)
@@ -82,24 +88,35 @@ class RobustBench(Zoo):
         try:
             model.network = load(bare_name, model_dir, dataset, threat)
         except Exception as error:  # Its downloader and loader raise many kinds.
+            files = " and ".join(map(str, _weight_files(full_name, entry, model_dir)))
             raise InputError(
                 f"RobustBench could not download or read it ({str(error).strip()[:200]}). Put the "
-                f"weights in {model_dir / full_name}.pt, or give another model_dir."
+                f"weights in {files}."
             ) from error
         return model
 
     def usual_card(self) -> Card:
         """The zoo's preprocessing. Its models normalise inside themselves, so there is no mean."""
         full_name, entry = _find(self.init_args["name"])
-        if full_name.startswith("imagenet/") and _name_in_timm(full_name):
-            inner = getattr(self.network, "model", self.network)
-            config: Any = inner.default_cfg
-            return Card(
-                image_size=config["input_size"][1],
-                crop_share=config["crop_pct"],
-                interpolation=config["interpolation"],
-            )
-        return _PREPROCESSING.get(entry.get("preprocessing", ""), Card())
+        dataset = full_name.partition("/")[0]
+        card = _PREPROCESSING.get(entry.get("preprocessing", ""), Card())
+        if dataset == "imagenet" and _name_in_timm(full_name):
+            config: Any = getattr(self.network, "model", self.network).default_cfg
+            size, share = config["input_size"][1], config["crop_pct"]
+            card = Card(image_size=size, crop_share=share, interpolation=config["interpolation"])
+        return replace(card, dataset=dataset, exif_rotation=False)
+
+
+def _weight_files(full_name: str, entry: dict[str, Any], model_dir: Path) -> list[Path]:
+    """Where the zoo's loader looks for them."""
+    import timm
+
+    if name := _name_in_timm(full_name):
+        address = timm.get_pretrained_cfg(name).url
+        return [Path(torch.hub.get_dir(), "checkpoints", address.rpartition("/")[2])]
+    if isinstance(members := entry["gdrive_id"], list):  # An ensemble.
+        return [model_dir / f"{full_name}.pt_m{number}.pt" for number in range(len(members))]
+    return [model_dir / f"{full_name}.pt"]
 
 
 def _name_in_timm(full_name: str) -> str | None:
@@ -151,8 +168,8 @@ def _find(name: str, model_dir: Path | None = None) -> tuple[str, dict[str, Any]
     found = [full_name for full_name in zoo if f"/{full_name}".endswith(f"/{name}")]
     if not found:
         raise InputError(f"RobustBench has no model named {name!r}.")
-    on_disk = [key for key in found if model_dir and (model_dir / f"{key}.pt").exists()]
-    choices = on_disk or found
+    files = {key: _weight_files(key, zoo[key], model_dir) for key in found} if model_dir else {}
+    choices = [key for key in files if all(map(Path.exists, files[key]))] or found
     if len(choices) > 1:
         options = ", ".join(f"robustbench:{key}" for key in choices)
         raise InputError(f"RobustBench has that name more than once. Choose from {options}.")

@@ -2,16 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, takewhile
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from sdf_at._core.errors import InputError
-from sdf_at.models.loading.normalisations import Normalisation, statistic_keys
 
 Weights = dict[str, Tensor]
 
@@ -24,6 +24,30 @@ _WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod|_(fsdp|checkpoint)_wrapped_m
 _UNUSED = re.compile(r"(^|\.)(sub_block1\..*|n_averaged|total_ops|total_params)$")
 # What a LightningModule keeps beside its layers.
 _TRAINING_PART = re.compile(r"(\w+_)?(criterion|loss|metrics?|acc|accuracy)(_\w+)?\.")
+_MEAN_KEY = re.compile(r"(?P<owner>.*(?:^|[._]))(?:mean|mu)(?P<plural>s?)", re.IGNORECASE)
+_MOST_CHANNELS = 4
+_HIGHEST_UNIT_MEAN = 2.0  # A mean above this is of pixels from 0 to 255.
+
+
+class Normalisation(NamedTuple):
+    mean: list[float]
+    std: list[float]
+
+    @classmethod
+    def given(cls, mean: Sequence[float] | None, std: Sequence[float] | None) -> Self | None:
+        if mean is None and std is None:
+            return None
+        if mean is None or std is None:
+            raise InputError("Give both mean and std, or neither.")
+        return cls(
+            *(torch.as_tensor(one, dtype=torch.float64).flatten().tolist() for one in (mean, std))
+        )
+
+    @classmethod
+    def stored(cls, mean: Sequence[float], std: Sequence[float]) -> Self:
+        """For pixels in [0, 1], even if they were stated for pixels up to 255."""
+        scale = 255 if max(mean) > _HIGHEST_UNIT_MEAN else 1
+        return cls([x / scale for x in mean], [x / scale for x in std])
 
 
 @dataclass
@@ -103,6 +127,25 @@ def load_into(network: nn.Module, weights: Weights) -> None:
         raise InputError(f"its weights cannot be copied into the network: {error}") from error
 
 
+def statistic_keys(weights: Mapping[str, Tensor]) -> list[tuple[str, str]]:
+    """Pairs of keys such as `mu` and `sigma`, or `normalizer.new_mean` and `normalizer.new_std`."""
+    small = {
+        key.lower(): key
+        for key, value in weights.items()
+        if not is_lazy(value)
+        and value.layout == torch.strided
+        and value.is_floating_point()
+        and 0 < value.numel() <= _MOST_CHANNELS
+    }
+    return [
+        (key, small[partner])
+        for lowered, key in small.items()
+        if (match := _MEAN_KEY.fullmatch(lowered))
+        for word in ("std", "sigma")
+        if (partner := match["owner"] + word + match["plural"]) in small
+    ]
+
+
 def unwrapped(weights: Mapping[str, Tensor]) -> Weights:
     """Without the names that wrappers put into keys, unless two keys differ only in those."""
     bare = {_WRAPPERS.sub("", key): value for key, value in weights.items()}
@@ -171,12 +214,12 @@ def _take_normalisation(rest: Weights, prefix: str) -> Normalisation | None:
     """Remove the stored statistics, and give those nearest to the network unless they disagree."""
     pairs = statistic_keys(rest)
     distances = [len(_after_parting(prefix, mean)) for mean, _ in pairs]
-    nearest = {
+    nearest = [
         Normalisation.stored(rest[mean].flatten().tolist(), rest[std].flatten().tolist())
         for (mean, std), distance in zip(pairs, distances, strict=True)
         if distance == min(distances)
-    }
-    if len(nearest) != 1:
+    ]
+    if not nearest or any(one != nearest[0] for one in nearest):
         return None
     for key in chain(*pairs):
         rest.pop(key, None)
@@ -187,7 +230,7 @@ def _hand_over(
     normalisation: Normalisation, keys: tuple[str, str], found: Weights, expected: Weights
 ) -> Normalisation | None:
     """Give the statistics to a network that normalises inside itself, so it is not done twice."""
-    values = dict(zip(keys, (normalisation.mean, normalisation.std), strict=True))
+    values = dict(zip(keys, normalisation, strict=True))
     if all(key in found for key in keys):
         mean, std = (found[key].flatten().tolist() for key in keys)
         return None if mean and Normalisation.stored(mean, std) == normalisation else normalisation

@@ -2,11 +2,12 @@
 
 import json
 import pickle
+import re
 import reprlib
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +19,7 @@ import torch
 from safetensors.torch import save
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import BEST, CONFIG, LAST, LAST_GOOD
 from sdf_at._core.files import replacing
 from sdf_at.migrations import migrate_checkpoint
 from sdf_at.models.classifier import Classifier
@@ -68,17 +70,39 @@ class ModelFile:
     """`sets` are its state dicts by name, and `card` is None unless the file is one of ours.
 
     `result` names the checkpoint that a run went back to, if it collapsed in this one.
+    `classes_in_config` are those that the run's config.yaml beside it names.
     """
 
     sets: dict[str, Weights]
     card: Card | None = None
     result: str | None = None
     settings: TrainerSettings = field(default_factory=TrainerSettings)
+    classes_in_config: Sequence[str] = ()
+
+
+def read_result_of_run(folder: Path) -> ModelFile:
+    """Its last weights or, after a collapse, those that it went back to."""
+    if not (folder / LAST).is_file():
+        raise InputError(f"it is a folder with no {LAST}. Name a checkpoint file.")
+    try:
+        file = read_model_file(folder / LAST)
+        if file.result in (BEST, LAST_GOOD) and (folder / file.result).is_file():
+            return read_model_file(folder / file.result)
+    except InputError as error:
+        if (good := newest_good_checkpoint(folder)) and good.name != LAST:
+            raise InputError(f"{error} The newest good checkpoint is {good}.") from error
+        raise
+    return file
 
 
 def read_model_file(path: Path) -> ModelFile:
-    if _is_safetensors(path):
-        return _read_safetensors(path)
+    file = _read_safetensors(path) if _is_safetensors(path) else _read_saved_by_torch(path)
+    config = path.with_name(CONFIG)
+    text = config.read_text(encoding="utf-8", errors="replace") if config.is_file() else ""
+    return replace(file, classes_in_config=re.findall(r"class_path: ([\w.]+)", text))
+
+
+def _read_saved_by_torch(path: Path) -> ModelFile:
     content = read_checkpoint(path)
     if not (sets := find_sets(content)):
         raise InputError(f"it holds no state dict, only {reprlib.repr(content)}.")
@@ -137,9 +161,8 @@ def write_safetensors(model: Classifier, path: Path, with_scores: bool = False) 
         key: value.clone(memory_format=torch.contiguous_format)
         for key, value in model.network.state_dict().items()
     }
-    card = replace(model.card, assumed=model.assumed or None)
     with replacing(path) as file:
-        file.write(save(weights, {CARD_KEY: json.dumps(card.stored(with_scores))}))
+        file.write(save(weights, {CARD_KEY: json.dumps(model.card.stored(with_scores))}))
 
 
 def _start_of(path: Path) -> bytes:

@@ -15,22 +15,24 @@ WEIGHT_SOURCES = (
     *("pretrained", "checkpoint_path", "cache_dir", "custom_load"),
     *("url", "file", "state_dict", "source", "hf_hub_id", "hf_hub_filename"),
 )
-RESCALING_NETWORKS = ("inception_v3", "googlenet")
+_RESCALING_NETWORKS = ("inception_v3", "googlenet")
 _VIT_H_14_SIZE = 518
 
 
 class Zoo(nn.Module):
-    """A library's network, by its name there. `notes` are for whoever loads its weights."""
+    """A library's network, by its name there."""
 
     network: nn.Module
     init_args: dict[str, Any]
-    notes: tuple[str, ...] = ()
-    exif_rotation = False  # Whether the library's own loader turns photos upright.
 
     @property
-    def name(self) -> str:
-        """As `--architecture` takes it."""
-        return f"{type(self).__name__.lower()}:{self.init_args['name']}"
+    def has_head(self) -> bool:
+        """A backbone has none, or only a random one."""
+        return True
+
+    @property
+    def states_normalisation(self) -> bool:
+        return True
 
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
@@ -75,25 +77,59 @@ class Timm(Zoo):
 
     @classmethod
     def pretrained(cls, name: str, model_dir: Path) -> Self:
-        model = cls(name)
-        model.network = _timm().create_model(name, pretrained=True)
+        """A model from the Hub is described by its architecture, so its files need no Hub."""
+        timm = _timm()
+        source, place = timm.models.parse_model_name(name)
+        if source != "hf-hub":
+            model = cls(name)
+            model.network = timm.create_model(name, pretrained=True)
+            return model
+        network = timm.create_model(name, pretrained=True)
+        config, architecture, options = timm.models.load_model_config_from_hf(place)
+        channels, *size = network.pretrained_cfg["input_size"]
+        options = {k: v for k, v in options.items() if k not in ("num_classes", "in_chans")}
+        if config.get("fixed_input_size"):
+            options.setdefault("img_size", size)
+        model = cls(architecture, network.num_classes, channels, options or None)
+        model.network = network
         return model
+
+    @property
+    def has_head(self) -> bool:
+        return bool(self.network.num_classes)
 
     def usual_card(self) -> Card:
         config = _timm().data.resolve_model_data_config(self.network)
+        size = (self.init_args["options"] or {}).get("img_size") or config["input_size"][1:]
+        height, width = (size, size) if isinstance(size, int) else size
+        if height != width or config.get("crop_mode") == "border":
+            raise InputError(
+                f"timm gives it pictures of {height} x {width} pixels with the crop_mode "
+                f"{config.get('crop_mode')}, and only a square that is cropped or squashed can be "
+                "read. Give a factory that returns the model, with --mean and --std."
+            )
         mean, std = list(config["mean"]), list(config["std"])
         if len(mean) != self.init_args["channels"]:
             mean, std = [sum(mean) / len(mean)], [sum(std) / len(std)]
-        size = (self.init_args["options"] or {}).get("img_size")
         return Card(
             mean=mean,
             std=std,
-            image_size=size if isinstance(size, int) else config["input_size"][-1],
+            image_size=height,
             crop_share=config["crop_pct"],
             interpolation=config["interpolation"],
             fit="squash" if config.get("crop_mode") == "squash" else "crop",
-            class_names=_imagenet_names(self.network.num_classes),
+            class_names=self._class_names(),
+            exif_rotation=False,
         )
+
+    def _class_names(self) -> list[str] | None:
+        config: Any = self.network.pretrained_cfg
+        classes, names = self.network.num_classes, config.get("label_names")
+        if isinstance(names, dict):  # By their numbers, as text. Some may be left out.
+            names = [names.get(str(number), number) for number in range(config["num_classes"])]
+        if names and len(names) == classes:
+            return [str(name) for name in names]
+        return _imagenet_names(classes)
 
 
 class Torchvision(Zoo):
@@ -136,12 +172,13 @@ class Torchvision(Zoo):
             crop_share=steps.crop_size[0] / steps.resize_size[0],
             interpolation=steps.interpolation.value,
             class_names=_imagenet_names(self.init_args["classes"]),
+            exif_rotation=False,
         )
 
 
 def pretrained_options(name: str) -> dict[str, Any] | None:
     """What torchvision changes in a network only when it builds it with its own weights."""
-    if name in RESCALING_NETWORKS:
+    if name in _RESCALING_NETWORKS:
         return dict(transform_input=True, aux_logits=name == "inception_v3", init_weights=False)
     return {"image_size": _VIT_H_14_SIZE} if name == "vit_h_14" else None
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from sdf_at._core.checks import check_classes
 from sdf_at._core.domain import Domain
-from sdf_at._core.errors import InputError
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at._core.model_access import Model, device_of, eval_mode_when_called
 from sdf_at._core.model_check import half_weights, widen_to_float32
 from sdf_at.data import (
@@ -23,7 +23,7 @@ from sdf_at.data import (
     without_alpha,
 )
 from sdf_at.evaluation import measuring, predict
-from sdf_at.models import Card, Classifier, load_model
+from sdf_at.models import Card, Classifier, Normalisation, load_classifier
 from sdf_at.runs.evaluate.given_data import GivenData
 from sdf_at.runs.evaluate.subject import FIRST_IMAGES, Subject, check_once
 
@@ -45,7 +45,11 @@ def as_classifier(
 ) -> Classifier:
     """A wrapper of our own around the model. `device` is for one that holds no tensors."""
     if isinstance(model, str | Path):
-        loaded = load_model(model, mean=mean, std=std)
+        try:
+            loaded = load_classifier(model, mean=mean, std=std)
+        except NotStatedError as error:
+            error.cause += " The answers are for load_model, whose result `evaluate` takes."
+            raise
         return loaded.cuda() if torch.cuda.is_available() else loaded
     if not callable(model) or isinstance(model, type):
         raise InputError(f"model is a module, a function or a model's name, not {type(model)}.")
@@ -53,8 +57,8 @@ def as_classifier(
         device = device_of(owner, device)
     device = device_of(model, device)
     network, card = (model.network, model.card) if type(model) is Classifier else (model, Card())
-    if mean is not None or std is not None:
-        card = replace(card, mean=_by_channel(mean), std=_by_channel(std))
+    if given := Normalisation.given(mean, std):
+        card = replace(card, mean=given.mean, std=given.std)
     if not isinstance(network, nn.Module) or not [*network.parameters(), *network.buffers()]:
         network = _Function(network, device)
         if isinstance(owner, nn.Module):
@@ -66,12 +70,6 @@ def as_classifier(
     for name, values in classifier.named_buffers(recurse=False):
         setattr(classifier, name, values.to(device))
     return classifier
-
-
-def _by_channel(values: Sequence[float] | None) -> list[float] | None:
-    return (
-        None if values is None else torch.as_tensor(values, dtype=torch.float64).flatten().tolist()
-    )
 
 
 def given_subject(

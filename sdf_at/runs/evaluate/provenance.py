@@ -4,6 +4,7 @@ import platform
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def describe_job(
     surrogate = None if other is None else _record_of(other.model, str(settings["surrogate"]))
     options = {key: value for key, value in settings.items() if key not in _PLACES}
     versions = {"sdf-at": __version__, "python": platform.python_version()}
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    libraries = {name: metadata.version(name) for name in _LIBRARIES if find_spec(name)}
     measurements = [task.measurement.identity() for task in tasks]
     job = [model.fingerprint, data_hash, subject.class_names, options, measurements, libraries]
     return Provenance(

@@ -24,9 +24,7 @@ from sdf_at.models import (
 from sdf_at.models.loading.zoos import pretrained_options
 from tests.helpers import small_cnn
 from tests.models import layouts
-from tests.models.files import IGNORE_GUESSES, assert_same_logits, prefixed, saved, used
-
-pytestmark = IGNORE_GUESSES
+from tests.models.files import PLAIN, RELU, assert_same_logits, prefixed, saved, used
 
 
 @pytest.mark.parametrize("zipped", [True, False])
@@ -35,38 +33,34 @@ def test_each_trainer_s_layout(tmp_path, layout, zipped):
     origin, file = used(WideResNet(10, 1)), tmp_path / "a.pt"
     torch.save(layout(origin, [0.5], [0.25]), file, _use_new_zipfile_serialization=zipped)
     normalises = layout in layouts.STORING_STATISTICS
-    for architecture in (None, "WideResNet", WideResNet(10, 1)):
-        model = load_model(file, architecture=architecture)
+    source = f"{file}{layouts.AVERAGED_SETS.get(layout, '')}"
+    for architecture in (RELU["architecture"], WideResNet(10, 1)):
+        model = load_model(source, architecture=architecture, **{} if normalises else PLAIN)
         assert_same_logits(model, lambda x: origin((x - 0.5) / 0.25 if normalises else x))
-        assert ("normalisation" in model.assumed) != normalises
-        assert not any("left out" in note for note in model.notes)
 
 
-def test_one_of_several_sets_is_named_and_can_be_chosen(tmp_path):
+def test_one_of_several_sets_is_chosen_by_its_key(tmp_path):
     raw, averaged, teacher = (used(WideResNet(10, width)) for width in (1, 1, 2))
     weights = prefixed("net.", raw) | prefixed("ema.module.", averaged)
     file = saved({"state_dict": weights, "teacher": teacher.state_dict()}, tmp_path)
-    with pytest.warns(UserWarning, match=r"state_dict.net, teacher\). Assumed state_dict.ema"):
-        assert_same_logits(load_model(file), averaged)
-    assert_same_logits(load_model(f"{file}#state_dict.net"), raw)
-    assert_same_logits(model := load_model(f"{file}#teacher"), teacher)
-    assert not any("sets of weights" in note for note in model.notes)
+    for key, origin in {
+        "state_dict.ema": averaged,
+        "state_dict.net": raw,
+        "teacher": teacher,
+    }.items():
+        assert_same_logits(load_model(f"{file}#{key}", **RELU), origin)
+    with pytest.raises(InputError, match=r"(?s)#state_dict\.ema.*#state_dict\.net"):
+        load_model(f"{file}#state_dict", **RELU)
     with pytest.raises(InputError, match=r"no set of weights named 'best', only state_dict\.ema"):
         load_model(f"{file}#best")
-
-
-def test_what_is_left_out_is_named(tmp_path):
-    origin = used(WideResNet(10, 1))
-    weights = prefixed("body.", origin) | prefixed("projector.", nn.Linear(2, 2))
-    content = {"state_dict": weights, "ema": dict(origin.named_parameters())}
-    with pytest.warns(UserWarning, match="also holds projector, ema"):
-        assert_same_logits(load_model(saved(content, tmp_path)), origin)
 
 
 def test_deepmind_s_silu_wide_resnet_is_inferred_and_exported(tmp_path):
     theirs = import_robustbench().model_zoo.architectures.dm_wide_resnet
     origin = used(theirs.DMWideResNet(10, 16, 2, nn.SiLU))
-    model = load_model(saved({"model_state_dict": prefixed("module.0.", origin)}, tmp_path))
+    file = saved({"model_state_dict": prefixed("module.0.", origin)}, tmp_path)
+    statistics = {"mean": theirs.CIFAR10_MEAN, "std": theirs.CIFAR10_STD}
+    model = load_model(file, architecture="WideResNet,activation=silu", **statistics)
     assert_same_logits(model, origin)
     write_safetensors(model, tmp_path / "a")
     assert_same_logits(load_model(tmp_path / "a"), origin)
@@ -79,18 +73,25 @@ def test_trades_s_mnist_network_is_inferred(tmp_path):
     dense = {f"fc{n}": origin[at] for n, at in enumerate((11, 13, 15), 1)}
     weights = prefixed("feature_extractor.", nn.Sequential(OrderedDict(convolutions)))
     weights |= prefixed("classifier.", nn.Sequential(OrderedDict(dense)))
-    assert_same_logits(load_model(saved(weights, tmp_path)), origin, torch.rand(2, 1, 28, 28))
+    model = load_model(saved(weights, tmp_path), architecture="SmallCNN,activation=relu", **PLAIN)
+    assert_same_logits(model, origin, torch.rand(2, 1, 28, 28))
 
 
 @pytest.mark.parametrize(
     ("name", "make"),
     [
-        ("sdf_at.models:WideResNet", lambda: WideResNet(16, 2, classes=7, stem_stride=2)),
+        (
+            "sdf_at.models:WideResNet,activation=relu",
+            lambda: WideResNet(16, 2, classes=7, stem_stride=2),
+        ),
         ("WideResNet, activation=gelu", lambda: WideResNet(10, 1, activation="gelu")),
-        ("PreActResNet18,activated_shortcut=true", lambda: PreActResNet18(True, True)),
-        ("MobileNet", lambda: MobileNet("max", classes=3)),
-        ("sdf_at.models.SmallCNN", lambda: SmallCNN(4, 3, 32)),
-        ("CifarCNN", lambda: CifarCNN(100)),
+        (
+            "PreActResNet18,activated_shortcut=true,activation=relu",
+            lambda: PreActResNet18(True, True),
+        ),
+        ("MobileNet,activation=relu", lambda: MobileNet("max", classes=3)),
+        ("sdf_at.models.SmallCNN,activation=relu", lambda: SmallCNN(4, 3, 32)),
+        ("CifarCNN,activation=relu", lambda: CifarCNN(100)),
         ("tests.helpers:small_cnn", lambda: small_cnn(classes=3, channels=3)),
         ("torchvision:squeezenet1_1", lambda: Torchvision("squeezenet1_1", 10).network),
         (
@@ -137,8 +138,7 @@ def test_timm_s_checkpoint_names_its_own_network_and_preprocessing(tmp_path):
     origin = used(Timm("test_byobnet", 5).network)
     args = argparse.Namespace(model="test_byobnet", mean=[0.5], std=[0.25], img_size=32, crop_pct=1)
     content = {"arch": args.model, "state_dict": origin.state_dict(), "version": 2, "args": args}
-    with pytest.warns(UserWarning, match="network is timm:test_byobnet"):
-        model = load_model(saved(content, tmp_path))
+    model = load_model(saved(content, tmp_path))
     assert_same_logits(model, lambda images: origin((images - 0.5) / 0.25))
     assert (model.card.image_size, model.card.crop_share) == (32, 1)
 
@@ -151,8 +151,7 @@ def test_googlenet_s_export_rescales_its_input_as_the_zoo_s_does(tmp_path):
     file = saved(origin.state_dict(), tmp_path)
     model = load_model(file, architecture="torchvision:googlenet", mean=[0], std=[1])
     write_safetensors(model, tmp_path / "a")
-    with pytest.warns(UserWarning, match="rescales its input. Assumed true"):
-        assert_same_logits(load_model(tmp_path / "a"), origin)
+    assert_same_logits(load_model(tmp_path / "a"), origin)
 
 
 def test_a_zoo_s_card_says_how_it_fits_photos():

@@ -25,7 +25,6 @@ def test_a_timm_that_was_imported_first_can_download(monkeypatch):
     hub, version_2 = sys.modules["timm.models._hub"], ModuleType("huggingface_hub")
     vars(version_2).update({name: getattr(huggingface_hub, name) for name in KEPT})
     monkeypatch.setitem(sys.modules, "huggingface_hub", version_2)
-    monkeypatch.setattr(dropped_names, "huggingface_hub", version_2)
     assert not importlib.reload(hub).has_hf_hub()
     dropped_names.let_old_timm_download()
     assert hub.has_hf_hub() and hub.hf_hub_download.func is huggingface_hub.hf_hub_download

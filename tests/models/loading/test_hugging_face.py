@@ -106,11 +106,17 @@ def test_a_fine_tune_needs_its_source_no_longer(tmp_path):
     assert not same_weights(after, weights_of(run))
 
 
-def test_a_missing_head_or_processor_is_announced(tmp_path):
-    with pytest.warns(UserWarning, match="no trained head"):
-        assert load_model(saved(tmp_path / "backbone", "ViTModel")).card.class_names is None
-    with pytest.warns(UserWarning, match="does not show the input's normalisation"):
-        assert load_model(saved(tmp_path / "bare", processor=None)).card.image_size == 16
+def test_a_backbone_is_only_for_fine_tuning(tmp_path):
+    with pytest.raises(InputError, match="--finetune"):
+        load_model(backbone := saved(tmp_path / "backbone", "ViTModel"))
+    run = train(tmp_path / "run", "--finetune", backbone, *SHORT)
+    assert load_model(run)(torch.rand(2, 3, 16, 16)).shape == (2, 10)
+
+
+def test_without_a_processor_the_normalisation_is_asked_for(tmp_path):
+    with pytest.raises(InputError, match="normalisation"):
+        load_model(bare := saved(tmp_path, processor=None))
+    assert load_model(bare, mean=[0.5], std=[0.5]).card.image_size == 16
 
 
 def changed(folder, tmp_path, **config):
@@ -128,6 +134,7 @@ def changed(folder, tmp_path, **config):
         (dict(model_type="bert"), "no image classifier of the type 'bert'"),
         (dict(model_type="timm_wrapper"), "timm:NAME"),
         (dict(num_hidden_layers=2), "its weights lack"),
+        (dict(num_hidden_layers=0), "would leave out"),
         (dict(quantization_config=dict(quant_method="fp8")), "quantised"),
     ],
 )

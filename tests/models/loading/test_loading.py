@@ -28,9 +28,7 @@ from sdf_at.models.classifier import Classifier
 from sdf_at.models.loading.card import Card
 from sdf_at.models.loading.weight_files import write_safetensors
 from tests.helpers import small_cnn
-from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, carded, saved, used
-
-pytestmark = IGNORE_GUESSES
+from tests.models.files import PLAIN, RELU, Trap, assert_same_logits, carded, saved, used
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +44,7 @@ def test_wide_resnet_with_prefixes_and_unused_block(zoo, tmp_path, prefix, wrapp
     origin = used(zoo.wide_resnet.WideResNet(16, 7, widen_factor=1, sub_block1=True))
     weights = {prefix + key: value for key, value in origin.state_dict().items()}
     content = {wrapper: weights, "epoch": 3, "accuracy": np.float64(0.9)} if wrapper else weights
-    assert_same_logits(load_model(saved(content, tmp_path)), origin)
+    assert_same_logits(load_model(saved(content, tmp_path), **RELU), origin)
 
 
 @pytest.mark.parametrize(
@@ -60,19 +58,22 @@ def test_wide_resnet_with_prefixes_and_unused_block(zoo, tmp_path, prefix, wrapp
 def test_stored_mean_and_std_are_used(tmp_path, mean_key, std_key, prefix):
     origin, (mean, std) = used(WideResNet(10, 1)), 0.2 + torch.rand(2, 1, 3, 1, 1)
     weights = {prefix + key: value for key, value in origin.state_dict().items()}
-    model = load_model(saved({mean_key: mean, std_key: std, **weights}, tmp_path))
+    file = saved({mean_key: mean, std_key: std, **weights}, tmp_path)
+    model = load_model(file, architecture=RELU["architecture"])
     assert_same_logits(model, lambda images: origin((images - mean) / std))
 
 
 def test_usual_resnets(zoo, tmp_path):
     origin = used(zoo.resnet.ResNet18())
-    assert_same_logits(load_model(saved(origin.state_dict(), tmp_path)), origin)
+    file = saved(origin.state_dict(), tmp_path)
+    assert_same_logits(load_model(file, architecture="ResNet18,activation=relu", **PLAIN), origin)
     for final_norm in (True, False):
         origin = zoo.resnet.PreActResNet(
             zoo.resnet.PreActBlock, [2] * 4, 10, final_norm, not final_norm
         )
-        with pytest.warns(UserWarning, match="shortcuts"):
-            assert_same_logits(load_model(saved(used(origin).state_dict(), tmp_path)), origin)
+        name = f"PreActResNet18,activation=relu,activated_shortcut={not final_norm}"
+        file = saved(used(origin).state_dict(), tmp_path)
+        assert_same_logits(load_model(file, architecture=name, **PLAIN), origin)
 
 
 def test_other_missing_and_extra_keys_are_listed(tmp_path):
@@ -84,7 +85,7 @@ def test_other_missing_and_extra_keys_are_listed(tmp_path):
 
 def test_strided_stem_is_not_mistaken_for_the_plain_one(tmp_path):
     origin = used(WideResNet(10, 1, stem_stride=2))
-    assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path)), origin)
+    assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path), **RELU), origin)
     with pytest.raises(InputError, match=r"Wrong shapes: conv1\.weight"):
         load_model(file, architecture=WideResNet(10, 1))
 
@@ -103,7 +104,8 @@ def test_naming_a_card_s_own_class_changes_only_the_arguments_given(sizes, tmp_p
 
 def test_pooling_variant_is_not_mistaken_for_the_plain_one(tmp_path):
     origin = used(ResNet18("max"))
-    assert_same_logits(load_model(file := saved(origin.state_dict(), tmp_path)), origin)
+    file = saved(origin.state_dict(), tmp_path)
+    assert_same_logits(load_model(file, architecture="ResNet18,activation=relu", **PLAIN), origin)
     with pytest.raises(InputError, match="uses_max"):
         load_model(file, architecture="ResNet18,pooling=none")
 
@@ -129,6 +131,28 @@ def test_export_describes_itself(tmp_path, make):
     assert_same_logits(load_model(tmp_path / "weights.bin"), origin)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["wrn-10-4-sdf", "speednet-sdf"])
+def test_a_loaded_model_can_be_traced(name):
+    model = load_model(name)
+    traced, images = torch.jit.trace(model, torch.rand(2, 3, 32, 32)), torch.rand(3, 3, 32, 32)
+    torch.testing.assert_close(traced(images), model(images))
+
+
+def test_an_architecture_is_used_for_a_factory_s_weights_or_refused():
+    source = f"{__name__}:seeded_network"
+    model = load_model(source, architecture="WideResNet,activation=gelu")
+    assert model.network.init_args["activation"] == "gelu"
+    assert torch.equal(model.network.fc.weight, seeded_network().fc.weight)
+    with pytest.raises(InputError, match="do not fit ResNet18"):
+        load_model(source, architecture="ResNet18")
+
+
+def seeded_network():
+    torch.manual_seed(1)
+    return WideResNet(10, 1)
+
+
 def test_default_network_is_wrn_28_10():
     with torch.device("meta"):
         assert sum(weight.numel() for weight in WideResNet().parameters()) == 36_479_194
@@ -147,7 +171,9 @@ def test_factory_as_source_and_as_architecture(tmp_path):
     file = saved(origin.state_dict(), tmp_path)
     with pytest.raises(InputError, match="no known architecture"):
         load_model(file)
-    assert_same_logits(load_model(file, architecture="tests.helpers:small_cnn"), origin, images)
+    assert_same_logits(
+        load_model(file, architecture="tests.helpers:small_cnn", **PLAIN), origin, images
+    )
 
 
 def test_torchvision_file_gets_its_preprocessing(tmp_path):
@@ -169,7 +195,7 @@ def test_pickled_code_is_never_run(tmp_path):
 @pytest.mark.parametrize(
     ("card", "cause"),
     [
-        ({"format": 1, "architecture": {"class_path": "builtins.print"}}, "not a torch.nn.Module"),
+        ({"format": 1, "architecture": {"class_path": "builtins.print"}}, "--trust_card"),
         ({"format": 99}, "format 99.*Upgrade"),
     ],
 )
@@ -217,7 +243,7 @@ def test_a_checkpoint_without_crcs(tmp_path, request):
     torch.serialization.set_crc32_options(False)
     request.addfinalizer(lambda: torch.serialization.set_crc32_options(True))
     file = saved({"args": argparse.Namespace(), "model": origin.state_dict()}, tmp_path)
-    assert_same_logits(load_model(file), origin)
+    assert_same_logits(load_model(file, **RELU), origin)
 
 
 def test_other_wrong_sources(tmp_path):
@@ -252,9 +278,21 @@ def test_robustbench_from_a_local_folder(zoo, tmp_path):
     assert_same_logits(load_model(tmp_path / "a.safetensors"), origin)
 
 
+def test_an_ensemble_s_files_tell_which_of_two_entries_is_meant(tmp_path, monkeypatch):
+    name = "Diffenderfer2021Winning_LRR_CARD_Deck"
+    entry = import_robustbench().model_zoo.cifar100.common_corruptions[name]
+    folder = tmp_path / "cifar100" / "corruptions"
+    folder.mkdir(parents=True)
+    for number in range(len(entry["gdrive_id"])):
+        (folder / f"{name}.pt_m{number}.pt").touch()
+    monkeypatch.setitem(entry, "model", nn.Identity)  # The real one is large.
+    with pytest.raises(InputError, match=rf"empty file.*cifar100/corruptions/{name}\.pt_m0\.pt"):
+        load_model(f"robustbench:{name}", model_dir=tmp_path)
+
+
 def test_our_models_run_under_robustbench(shared, cifar, monkeypatch):
     robustbench, (images, labels) = import_robustbench(), cifar
-    model = load_model(shared / "models" / "wrn-10-2-natural.safetensors")
+    model = load_model(shared / "models" / "wrn-10-2-natural.safetensors", **RELU)
     accuracy = float((model(images).argmax(1) == labels).float().mean())
     assert robustbench.utils.clean_accuracy(model, images, labels) == accuracy > 0.7
     # Only the download is replaced.

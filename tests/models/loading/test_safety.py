@@ -1,5 +1,6 @@
 """A model file alone runs no code, reads no other file, fetches nothing and builds little."""
 
+import importlib
 import json
 import pickle
 import sys
@@ -8,37 +9,31 @@ import zipfile
 
 import pytest
 import torch
+import yaml
 from hypothesis import given, strategies as st
 from safetensors.torch import save_file
 from torch import nn
 
 from sdf_at import InputError
 from sdf_at.cli import main
+from sdf_at.migrations import CARD_FORMAT
 from sdf_at.models import Card, Timm, WideResNet, load_model
-from sdf_at.models.loading.card import CARD_FORMAT
 from sdf_at.models.loading.robustbench import _untrained, import_robustbench
-from tests.helpers import serving
-from tests.models.files import IGNORE_GUESSES, Trap, assert_same_logits, carded, saved, used
+from tests.helpers import checkpoint, resume, serving
+from tests.models.files import RELU, Trap, assert_same_logits, carded, saved, used
 
-pytestmark = IGNORE_GUESSES
 WRN, TIMM = "sdf_at.models.WideResNet", "sdf_at.models.Timm"
 JUNK = {"a": torch.ones(1)}
 CONV = {"in_channels": 3, "out_channels": 3, "kernel_size": 1}
 OWN_CODE = """
 import pathlib
-from collections import Counter
 from torch import nn
 pathlib.Path("imported").touch()
-from torch.utils.data import Dataset
-def function(): pass
-class Data(Dataset): pass
-class Plain(Counter): pass
-class Base(nn.Sequential): pass
-class Net(Base):
-    def __init__(self, width=4, note="", spare=1):
+class Net(nn.Sequential):
+    def __init__(self, width=4, note=""):
         super().__init__(nn.Flatten(), nn.Linear(3072, width))
-        nn.Linear(spare, spare)
 """
+HOOK = "import lightning\nclass Hook(lightning.Callback): pass"
 
 
 @pytest.fixture(scope="module")
@@ -106,13 +101,13 @@ def test_robustbench_s_constructors_fetch_nothing(monkeypatch):
 @pytest.mark.parametrize(
     ("class_path", "init_args", "cause"),
     [
-        (WRN, {"depth": 10, "width": 5000}, "width 5000, but its weights have 1"),
-        (WRN, {"depth": 6_000_004, "width": 1}, "depth 6000004, but its weights have 10"),
+        (WRN, {"depth": 10, "width": 5000}, "width 1, not 5000"),
+        (WRN, {"depth": 6_000_004, "width": 1}, "depth 10, not 6000004"),
         (WRN, {"depth": 10, "width": 1, "stem_stride": 10**6}, "far larger"),
         (WRN, {"depth": 10, "width": 1, "colour": 1}, "cannot be built.*colour"),
         (WRN, {"depth": "ten"}, "cannot be built"),
         ("sdf_at.models.LeNet", {"image_size": 200_000}, "far larger"),
-        ("sdf_at.models.Classifier", {}, "not a torch.nn.Module"),
+        ("sdf_at.InputError", {}, "not a torch.nn.Module"),
         ("sdf_at.models.Torchvision", {"name": "alexnet", "classes": 10**9}, "far larger"),
         ("sdf_at.models.Torchvision", {"options": {"weights": "DEFAULT"}}, "sets weights"),
         (TIMM, {"name": "HF-HUB:a/b"}, "has timm fetch"),
@@ -124,10 +119,10 @@ def test_robustbench_s_constructors_fetch_nothing(monkeypatch):
         ("torch.nn.ConvTranspose2d", CONV | {"stride": [1, 900]}, "stride to 900, above"),
         ("torch.nn.Upsample", {"scale_factor": 500}, "scale_factor to 500.0, above"),
         (TIMM, {"name": "test_efficientnet", "options": {"pad_type": 900}}, "padding to 900"),
-        ("torchmetrics.Accuracy", {}, "installed package torchmetrics.*--trust_card"),
-        ("this.s", {}, "not a torch.nn.Module"),
-        ("no_such_package.Net", {}, "no such module"),
-        ("a b\n\x1b[2J", {}, "not the path of a class"),
+        ("torchmetrics.Accuracy", {}, "--trust_card"),
+        ("this.s", {}, "--trust_card"),
+        ("no_such_package.Net", {}, "--trust_card"),
+        ("a b\n\x1b[2J", {}, "--trust_card"),
     ],
 )
 def test_a_bad_architecture_is_refused(tmp_path, weights, class_path, init_args, cause):
@@ -154,10 +149,10 @@ def test_weights_cannot_claim_a_large_network(tmp_path, weights):
         ('{"format": 1', "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ("[]", "not a mapping"),
-        ('{"format": 1, "colour": 1}', "unknown key 'colour'"),
+        ('{"format": 1, "colour": 1}', "colour"),
         ('{"format": 1, "image_size": 200000}', "200000, above the limit of 2048"),
         ('{"format": 1, "crop_share": 1e-9}', "crop_share is 1e-09"),
-        ('{"format": 1, "mean": [NaN], "std": [1]}', "mean is"),
+        ('{"format": 1, "mean": [NaN], "std": [1]}', "mean.0 is"),
         ('{"format": 1, "dataset": "../a"}', "dataset is"),
         ('{"format": 1, "architecture": "a.B"}', "architecture is"),
         (" " * 5_000_001, "header claims"),
@@ -181,40 +176,63 @@ def test_a_compressed_checkpoint_is_measured_before_it_is_unpacked(tmp_path):
     assert "would unpack to 20,000,000 bytes" in refusal(tmp_path / "a.pt")
 
 
-@pytest.mark.parametrize("name", ["function", "Plain", "Counter", "nn.Linear", "Missing"])
-def test_a_module_is_not_imported_for_what_is_no_network(own_code, tmp_path, name):
-    refusal(carded(tmp_path, JUNK, f"lab.nets.{name}"))
-    assert not (tmp_path / "imported").exists()
-
-
 @pytest.mark.parametrize("class_path", ["lab.nets.Net", "lab.Net"])
-def test_a_user_s_class_opens_and_is_announced(own_code, tmp_path, class_path):
-    # It also builds, and throws away, far more than it stores.
-    file = carded(tmp_path, own_code.state_dict(), class_path, {"spare": 4100})
-    with pytest.warns(UserWarning, match=f"names the class {class_path}.*nets.py was run"):
-        assert_same_logits(load_model(file), own_code)
+def test_a_class_that_only_the_file_names_is_not_imported(own_code, tmp_path, class_path):
+    file = carded(tmp_path, own_code.state_dict(), class_path)
+    assert "--trust_card" in refusal(file) and not (tmp_path / "imported").exists()
+    assert_same_logits(load_model(file, trust_card=True), own_code)
+    assert_same_logits(load_model(file), own_code)  # Now it is imported already.
 
 
-@pytest.mark.parametrize(
-    ("name", "ending", "cause"),
-    [
-        ("Data", "", "not a torch"),
-        ("Net", "", "do not fit"),
-        ("Net", "raise SystemExit(2)", "SystemExit"),
-    ],
-)
-def test_a_refusal_after_the_import_says_what_ran(own_code, tmp_path, name, ending, cause):
-    (tmp_path / "lab" / "nets.py").write_text(OWN_CODE + ending)
-    said = refusal(carded(tmp_path, JUNK, f"lab.nets.{name}"))
-    assert (tmp_path / "imported").exists() and cause in said and "nets.py was run" in said
+def test_a_class_that_the_run_s_config_names_is_imported(own_code, tmp_path):
+    file = carded(tmp_path, own_code.state_dict(), "lab.nets.Net")
+    (tmp_path / "config.yaml").write_text("model:\n  network:\n    class_path: other.Net\n")
+    assert "other" in refusal(file) and not (tmp_path / "imported").exists()
+    (tmp_path / "config.yaml").write_text("model:\n  network:\n    class_path: lab.Net\n")
+    assert_same_logits(load_model(file), own_code)
+
+
+def test_naming_the_class_keeps_the_card_s_arguments(own_code, tmp_path):
+    file = carded(tmp_path, own_code.state_dict(), "lab.nets.Net", {"note": "kept"})
+    assert load_model(file, architecture="lab:Net").card.architecture["init_args"]["note"] == "kept"
 
 
 def test_a_user_s_class_gets_no_path_or_size_from_a_card(own_code, tmp_path):
+    importlib.import_module("lab")
     state = own_code.state_dict()
-    assert "Wrong shapes" in refusal(carded(tmp_path, state, "lab.Net", {"width": 10**9}))
+    assert "far larger" in refusal(carded(tmp_path, state, "lab.Net", {"width": 10**9}))
     file = carded(tmp_path, state, "lab.Net", {"note": "lab/nets.py"})
     assert "--trust_card" in refusal(file)
     assert_same_logits(load_model(file, trust_card=True), own_code)
+
+
+@pytest.mark.parametrize(
+    "hidden",
+    [
+        {"measure": ["lab:Net"]},
+        {"finetune": "lab.nets:Net"},
+        {"trainer": {"callbacks": [{"class_path": "lab.Net"}]}},
+        {"trainer": {"plugins": {"class_path": "os.getcwd"}}},
+        {"model": {"network": {"class_path": TIMM, "init_args": {"name": "hf-hub:a/b"}}}},
+    ],
+)
+def test_a_lone_checkpoint_s_config_runs_no_code(own_code, tiny_run, tmp_path, fails, hidden):
+    content = checkpoint(tiny_run)
+    config = yaml.safe_load(content["sdf_at"]["config"]) | hidden | {"trust_card": True}
+    content["sdf_at"]["config"] = yaml.safe_dump(config)
+    assert "--trust_card" in fails("train", "--resume", saved(content, tmp_path))
+    assert not (tmp_path / "imported").exists()
+
+
+def test_a_lone_checkpoint_resumes_with_our_classes_or_with_trust(own_code, tiny_run, tmp_path):
+    content, flags = checkpoint(tiny_run), ["--trainer.limit_test_batches=0"]
+    resume(saved(content, tmp_path), "--output=plain", *flags)
+    (tmp_path / "lab" / "nets.py").write_text(OWN_CODE + HOOK)
+    config = yaml.safe_load(content["sdf_at"]["config"])
+    config["trainer"]["callbacks"] = [{"class_path": "lab.nets.Hook"}]
+    content["sdf_at"]["config"] = yaml.safe_dump(config)
+    resume(saved(content, tmp_path), "--output=trusted", "--trust_card=true", *flags)
+    assert (tmp_path / "imported").exists()
 
 
 @pytest.mark.parametrize("zipped", [True, False])
@@ -224,7 +242,7 @@ def test_code_beside_the_weights_is_not_run(tmp_path, zipped, protocol):
     content = {"hook": Trap(tmp_path / "ran"), "state_dict": origin.state_dict()}
     options = dict(pickle_protocol=protocol, _use_new_zipfile_serialization=zipped)
     torch.save(content, tmp_path / "a.pt", **options)
-    assert_same_logits(load_model(tmp_path / "a.pt"), origin)
+    assert_same_logits(load_model(tmp_path / "a.pt", **RELU), origin)
     assert not (tmp_path / "ran").exists()
 
 
@@ -237,7 +255,7 @@ def test_a_whole_module_is_read_beside_odd_objects(tmp_path, zipped):
     odd |= {"itself": odd, "empty": torch.ones(0), "method": rates.step}
     content = {"net": origin, "odd": odd}
     torch.save(content, tmp_path / "a.pt", _use_new_zipfile_serialization=zipped)
-    assert_same_logits(load_model(tmp_path / "a.pt"), origin)
+    assert_same_logits(load_model(tmp_path / "a.pt", **RELU), origin)
     (tmp_path / "b.pt").write_bytes((tmp_path / "a.pt").read_bytes()[:-9])
     refusal(tmp_path / "b.pt")
 
@@ -290,6 +308,6 @@ def test_any_value_on_a_card_works_or_is_refused(tmp_path_factory, weights, fiel
     try:
         logits = load_model(file)(torch.rand(1, 3, 8, 8))
     except InputError as error:
-        assert str(error).isprintable()
+        assert all(line.isprintable() for line in str(error).splitlines())
     else:
         assert logits.shape == (1, 10)

@@ -51,7 +51,7 @@ def test_no_fault_is_passed_over(network, prefix, fault, data):
 def test_statistics_are_found_wherever_they_are(network, prefix, owner):
     statistics = {f"{owner}mean": torch.tensor([0.5]), f"{owner}std": torch.tensor([[0.25]])}
     (placement,) = place(network, prefixed(prefix, network) | statistics)
-    assert placement.fits and str(placement.normalisation) == "mean 0.5, std 0.25"
+    assert placement.fits and placement.normalisation == ([0.5], [0.25])
 
 
 @pytest.mark.parametrize("other", ["0.weight", "2.conv1.weight"])

@@ -53,7 +53,7 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "parts"),
     [
-        ("def attack", "# Why.\ndef attack", 1),
+        ("", "", 1),
         ("** 1", "** 2", 3),
         ("1 - images", "images / 2", 3),
         ("images.mean", "images.std", 3),
