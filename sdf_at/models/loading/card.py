@@ -34,10 +34,11 @@ def _checked_threat(threat: Any) -> Any:
 
 
 def _checked_architecture(value: dict[str, Any]) -> dict[str, Any]:
-    match {"init_args": {}} | value:
-        case {"class_path": str(), "init_args": dict()} as whole if len(whole) == 2:
-            return value
-    raise ValueError("it is a class_path with a mapping of init_args")
+    path, init_args = value.get("class_path"), value.get("init_args", {})
+    has_other_keys = value.keys() - {"class_path", "init_args"}
+    if has_other_keys or not isinstance(path, str) or not isinstance(init_args, dict):
+        raise ValueError("it is a class_path with a mapping of init_args")
+    return value
 
 
 Architecture = Annotated[dict[str, Any], AfterValidator(_checked_architecture)]

@@ -74,7 +74,7 @@ def load_classifier(
     """`load_model`, which leaves it to the caller to show the model's notes."""
     text, card = os.fspath(source), None
     if isinstance(architecture, Classifier):  # It must not normalise a second time.
-        architecture, card = architecture.network, architecture.card
+        card, architecture = architecture.card, architecture.network
     try:
         if isinstance(architecture, str):
             architecture = Blueprint.named(architecture)
@@ -129,7 +129,7 @@ def _from_name(given: Given, model_dir: Path, needs_head: bool) -> Classifier:
     elif FACTORY.fullmatch(given.name):
         network, card = Blueprint.named(given.name).build(), Card()
         if isinstance(network, Classifier):
-            network, card = network.network, network.card
+            card, network = network.card, network.network
     else:
         raise InputError(
             f"there is no such file, nor is it {', '.join(shipped_models())}, {ZOO_NAMES} or "
