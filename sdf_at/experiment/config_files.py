@@ -2,8 +2,8 @@
 
 import contextlib
 import re
-import sys
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import yaml
 
 from sdf_at._core.bundled import bundled
 from sdf_at._core.errors import InputError
+from sdf_at._core.text import say
 from sdf_at.migrations import migrate_config
 
 MAX_BYTES = 100_000
@@ -21,33 +22,18 @@ MAX_VALUES = 10_000
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 # A blank one of these is refused, in words of its own.
 _SECTIONS = {"base", "format", "data", "model", "callbacks", "trainer", "wandb"}
-_INT, _NULL = "tag:yaml.org,2002:int", "tag:yaml.org,2002:null"
+_INT, _FLOAT, _NULL, _DATE = (
+    f"tag:yaml.org,2002:{name}" for name in ("int", "float", "null", "timestamp")
+)
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML with `1e-3`, `8/255` and `None`, and with no octal numbers or repeated keys."""
+    """As YAML 1.2 has it: `1e-3`, and no octal numbers or dates. Also `8/255` and `None`."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012 (PyYAML's own attribute)
-        first: [(tag, form) for tag, form in resolvers if tag != _INT]
+        first: [(tag, form) for tag, form in resolvers if tag not in (_INT, _DATE)]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    problem = f"the key {key.value!r} is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        try:
-            return super().construct_object(node, deep)
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
-            problem = f"this is no valid {node.tag.rpartition(':')[2]}; put text in quotes"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from error
 
 
 def _fraction(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> float | str:
@@ -61,7 +47,7 @@ class _Dumper(yaml.SafeDumper):
 
 for _tag, _form in {
     _INT: r"[-+]?\d[\d_]*$",
-    "tag:yaml.org,2002:float": rf"{_NUMBER}[eE][-+]?\d+$",
+    _FLOAT: rf"{_NUMBER}[eE][-+]?\d+$",
     "!fraction": rf"{_NUMBER} */ *{_NUMBER}$",
     _NULL: "None$",
 }.items():
@@ -71,8 +57,8 @@ _Loader.add_constructor(_INT, lambda loader, node: int(node.value))
 _Loader.add_constructor("!fraction", _fraction)
 
 
-def dump_config(settings: dict[str, Any]) -> str:
-    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+def dump_config(settings: Any, **style: Any) -> str:
+    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True, **style)
 
 
 def load_value(text: str) -> Any:
@@ -100,9 +86,6 @@ def read_configs(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path
     text = content.decode(chardet.detect(content)["encoding"] or "utf-8", errors="replace")
     text = text.replace("\xa0", " ").rstrip("\x1a\0")  # As web pages and old editors leave them.
     settings = parse_config(text, str(path))
-    for key, line in _blank_keys(yaml.compose(text, _Loader)):
-        message = f"{key} is blank, which means none. Give it a value, or write null"
-        print(f"Warning: {path}, line {line}: {message}.", file=sys.stderr)
     if "base" not in settings:
         return [(path, settings)]
     if not (base := settings.pop("base")):
@@ -112,7 +95,7 @@ def read_configs(name: str, including: tuple[Path, ...] = ()) -> list[tuple[Path
 
 def parse_config(text: str, source: str) -> dict[str, Any]:
     try:
-        _check_nesting(text)
+        _check_nodes(text, source)
         settings = load_value(text)
         if settings is None:  # The defaults would start a run of days.
             raise InputError("it holds no settings.")
@@ -123,8 +106,12 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cure = " Indent with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
         raise InputError(f"{source}{line}: {error.problem}.{cure}") from error
+    except RecursionError:
+        raise InputError(f"{source}: it nests deeper than {MAX_DEPTH} levels, the limit.") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source}: {str(error).splitlines()[0]}") from error
+    except (AttributeError, LookupError, TypeError) as error:  # As from a tag such as !!bool.
+        raise InputError(f"{source}: a value is not of its kind ({error}).") from error
     return settings
 
 
@@ -135,43 +122,38 @@ def _find(name: str, including: tuple[Path, ...]) -> Path:
         path = including[-1].parent / path if including else path
         if path.exists() and not path.is_dir():
             return path
-    if (bare := re.sub(r"^(\./)?configs/|\.yaml$", "", name)) in known:
+    if (bare := re.sub(r"^(\./)?configs/|\.yaml$", "", name.lower())) in known:
         return known[bare]
     raise InputError(f"There is no config file {name}. The recipes are {', '.join(known)}.")
 
 
-def _blank_keys(node: yaml.Node | None, prefix: str = "") -> Iterator[tuple[str, int]]:
-    """With their lines. A value left blank was more likely forgotten than meant as none."""
+def _check_nodes(text: str, source: str) -> None:
+    """Before any alias is expanded. A blank value was more likely forgotten than meant as none."""
+    nodes = list(islice(_walk(yaml.compose(text, _Loader), []), MAX_VALUES + 1))
+    if len(nodes) > MAX_VALUES:
+        raise InputError(f"it has over {MAX_VALUES:,} values with its aliases expanded, the limit.")
+    for key, node in nodes:
+        if (node.tag, node.value) == (_NULL, "") and key and key not in _SECTIONS:
+            message = f"{key} is blank, which means none. Give it a value, or write null"
+            say(f"Warning: {source}, line {node.start_mark.line + 1}: {message}.", stderr=True)
+
+
+def _walk(node: yaml.Node | None, path: list[str]) -> Iterator[tuple[str, yaml.Node]]:
+    """Each node, with its dotted key."""
+    if len(path) > MAX_DEPTH:
+        raise RecursionError
+    if node is not None:
+        yield ".".join(path), node
     if isinstance(node, yaml.SequenceNode):
-        for item in node.value:
-            yield from _blank_keys(item, prefix)
+        for place, item in enumerate(node.value):
+            yield from _walk(item, [*path, str(place)])
     elif isinstance(node, yaml.MappingNode):
-        for name, value in node.value:
-            key = f"{prefix}{name.value}"
-            if (value.tag, value.value) == (_NULL, "") and key not in _SECTIONS:
-                yield key, name.start_mark.line + 1
-            yield from _blank_keys(value, f"{key}.")
-
-
-def _check_nesting(text: str) -> None:
-    depth = 0
-    for event in yaml.parse(text, _Loader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise InputError(f"it nests deeper than {MAX_DEPTH} levels, the limit.")
-    _check_size(yaml.compose(text, _Loader))
-
-
-def _check_size(root: yaml.Node | None) -> None:
-    """Count nodes as aliases would expand them, before anything is expanded."""
-    pending: list[Any] = [root] if root else []
-    for _ in range(MAX_VALUES):
-        if not pending:
-            return
-        node = pending.pop()
-        if isinstance(node, yaml.MappingNode):
-            pending += [part for pair in node.value for part in pair]
-        elif isinstance(node, yaml.SequenceNode):
-            pending += node.value
-    raise InputError(f"it has over {MAX_VALUES:,} values with its aliases expanded, the limit.")
+        seen = set()
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.MarkedYAMLError(problem="a key is a name", problem_mark=key.start_mark)
+            if key.value in seen:
+                problem = f"the key {key.value!r} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(key.value)
+            yield from _walk(value, [*path, key.value])

@@ -1,15 +1,14 @@
 """A run's settings come in layers, and a later one wins: recipes, the user's files, then flags."""
 
-import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
-from sdf_at.experiment.config_files import load_value, read_configs, recipes
+from sdf_at.experiment.config_files import dump_config, load_value, read_configs, recipes
 
 COMMAND_LINE = "On the command line"
 # A value of one of these is a name, even if it looks like a fraction.
@@ -25,20 +24,38 @@ class Layer:
     """Settings from one place.
 
     Attributes:
-        settings: As in a config file. Those of the command line are also in `flags`, as
-            `--key=value`, because the parser needs their order and their text.
+        settings: As in a config file.
         is_recipe: Whether it is a whole recipe, ours or a stored run's. Its lengths are then for
             its own threat model, and its network is for its own data.
+        typed: The command line's keys and values once more, as the parser needs their order. A
+            single value is still text, as only the parser knows its type. A stray word has none.
     """
 
     source: str
     settings: Mapping[str, Any]
     is_recipe: bool = False
-    flags: Sequence[str] = ()
+    typed: Sequence[tuple[str, Any]] = ()
 
     @property
     def flat(self) -> dict[str, Any]:
         return flattened(self.settings)
+
+    @property
+    def flags(self) -> list[str]:
+        return [_flag(key, value) for key, value in self.typed]
+
+    def rewritten(self, change: Callable[[str, Any], tuple[str, Any]]) -> Self:
+        """`change` takes each outermost key with its value, and gives new ones."""
+        settings = dict(change(*item) for item in self.settings.items())
+        return replace(self, settings=settings, typed=[change(*item) for item in self.typed])
+
+
+def _flag(key: str, value: Any) -> str:
+    if value is None:
+        return key
+    if not isinstance(value, str):
+        value = dump_config(value, default_flow_style=True).strip()
+    return f"--{key}={value}"
 
 
 def flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,33 +105,35 @@ def flag_layer(arguments: Sequence[str]) -> Layer:
     >>> flag_layer(["--ema", "1/2", "--output=12/21", "--finetune=None"]).flags
     ['--ema=0.5', '--output=12/21', '--finetune=null']
     """
-    joined: list[str] = []
-    for word in arguments:
-        is_open = joined and joined[-1].startswith("--") and "=" not in joined[-1]
-        if is_open and not word.startswith("--"):
-            joined[-1] += f"={word}"
-        else:
-            joined.append(word)
-    flags, settings = list[str](), dict[str, Any]()
-    for flag in joined:
-        key, has_value, text = flag.removeprefix("--").partition("=")
-        if flag.startswith("--") and has_value:
-            value, text = _value_and_text(key, text)
-            settings |= flattened({key: value})
-            flag = f"--{key}={text}"
-        flags.append(flag)
-    return Layer(COMMAND_LINE, settings, flags=flags)
+    words, typed, settings = list(arguments), list[tuple[str, Any]](), dict[str, Any]()
+    while words:
+        word = words.pop(0)
+        if word.startswith("--") and "=" not in word and words and not words[0].startswith("--"):
+            word += f"={words.pop(0)}"
+        if not (word.startswith("--") and "=" in word):
+            typed.append((word, None))
+            continue
+        key, _, text = word.removeprefix("--").partition("=")
+        value, for_parser = _read(key, text)
+        settings |= flattened({key: value})
+        typed.append((key, for_parser))
+    return Layer(COMMAND_LINE, settings, typed=typed)
 
 
-def _value_and_text(key: str, text: str) -> tuple[Any, str]:
-    """The text is rewritten only where the parser would read it otherwise."""
+def _read(key: str, text: str) -> tuple[Any, Any]:
+    """The value, and what the parser gets, which knows neither fractions nor `None`."""
+    if text in ("None", "null"):
+        return None, "null"
     if key.endswith(_TEXT_KEYS) and not key.endswith("class_path"):
-        return (None, "null") if text in ("None", "null") else (text, text)
+        return text, text
     if text.endswith((".yaml", ".yml", ".json")) and Path(text).is_file():
         value = read_configs(text)[-1][1]
-        return value, json.dumps(value) if key.split(".")[0] in ("data", "model") else text
+        return value, value if key.split(".")[0] in ("data", "model") else text
     try:
-        value, plain = load_value(text), yaml.safe_load(text)
+        value = load_value(text)
     except (yaml.YAMLError, ValueError):
         return text, text  # The parser will say what is wrong with it.
-    return value, text if repr(value) == repr(plain) else json.dumps(value)
+    if isinstance(value, float) and "/" in text:
+        return value, str(value)
+    is_nested = text.lstrip().startswith(("[", "{"))
+    return value, value if is_nested else text

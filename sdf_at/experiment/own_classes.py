@@ -1,21 +1,18 @@
 """Let `data` and `model` name a class of the user's own, whose arguments are then their keys."""
 
 import inspect
-import json
 import pkgutil
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import yaml
 from lightning import LightningDataModule
 from lightning.pytorch import loggers
 
 from sdf_at._core.errors import InputError
 from sdf_at.data import ImageData
-from sdf_at.experiment.config_files import load_value
 from sdf_at.experiment.layers import Layer
 from sdf_at.training import AdversarialTraining
 
@@ -38,7 +35,8 @@ def take_class(section: str, layers: Sequence[Layer]) -> tuple[type, list[Layer]
             before, kind = kind, _imported(section, path)
             if not issubclass(kind, before):
                 taken = [_without(section, earlier) for earlier in taken]
-        taken.append(_keys_alone(section, layer))
+        layer = layer.rewritten(partial(_without_class, section))
+        taken.append(replace(layer, typed=[one for one in layer.typed if one != (section, {})]))
     return kind, taken
 
 
@@ -47,33 +45,28 @@ def _without(section: str, layer: Layer) -> Layer:
     return replace(layer, settings=kept)
 
 
-def _keys_alone(section: str, layer: Layer) -> Layer:
-    def keys_of(value: Any) -> Any:
-        if isinstance(value, str) and _CLASS_PATH.fullmatch(value):
-            return {}
-        if not isinstance(value, Mapping):
-            return value
-        own = {key: item for key, item in value.items() if key not in ("class_path", "init_args")}
-        nested = value.get("init_args") or {}
-        return {**own, **nested} if isinstance(nested, Mapping) else nested
-
-    for key in (section, f"{section}.class_path", f"{section}.init_args"):
-        layer = _rewritten(layer, key, keys_of, new_key=section)
-    flags = [re.sub(rf"^--{section}\.init_args\.", f"--{section}.", flag) for flag in layer.flags]
-    return replace(layer, flags=[flag for flag in flags if flag != f"--{section}={{}}"])
+def _without_class(section: str, key: str, value: Any) -> tuple[str, Any]:
+    """A class's `init_args` become keys of the section itself."""
+    if key not in (section, f"{section}.class_path", f"{section}.init_args"):
+        return str(key).replace(f"{section}.init_args.", f"{section}."), value
+    if isinstance(value, str) and _CLASS_PATH.fullmatch(value):
+        return section, {}
+    if not isinstance(value, Mapping):
+        return section, value
+    own = {name: item for name, item in value.items() if name not in ("class_path", "init_args")}
+    nested = value.get("init_args") or {}
+    return section, {**own, **nested} if isinstance(nested, Mapping) else nested
 
 
 def saving_in_run_folder(layer: Layer) -> Layer:
     """A logger that takes a `save_dir`, and is given none, gets the run's folder."""
-    for key in ("logger", "logger+"):
-        layer = _rewritten(layer, f"trainer.{key}", _with_save_dir)
 
-    def in_trainer(trainer: Any) -> Any:
-        if not isinstance(trainer, Mapping):
-            return trainer
-        return {k: _with_save_dir(v) if k.startswith("logger") else v for k, v in trainer.items()}
+    def change(key: str, value: Any) -> tuple[str, Any]:
+        if key == "trainer" and isinstance(value, Mapping):
+            return key, {name: change(f"trainer.{name}", item)[1] for name, item in value.items()}
+        return key, _with_save_dir(value) if key in ("trainer.logger", "trainer.logger+") else value
 
-    return _rewritten(layer, "trainer", in_trainer)
+    return layer.rewritten(change)
 
 
 def _with_save_dir(logger: Any) -> Any:
@@ -88,26 +81,6 @@ def _with_save_dir(logger: Any) -> Any:
     except (ImportError, AttributeError, KeyError, TypeError, ValueError):
         pass  # It names no class, and the parser will say whether it should.
     return logger
-
-
-def _rewritten(
-    layer: Layer, key: str, change: Callable[[Any], Any], new_key: str | None = None
-) -> Layer:
-    """With that key's value changed, in the file or in each flag."""
-    settings, flags = dict(layer.settings), []
-    if key in settings:
-        settings[new_key or key] = change(settings.pop(key))
-    for flag in layer.flags:
-        with suppress(yaml.YAMLError):  # The parser will say what is wrong with it.
-            if flag.startswith(f"--{key}="):
-                value = change(load_value(flag.partition("=")[2]))
-                flag = (
-                    f"--{new_key or key}={json.dumps(value)}"
-                    if isinstance(value, dict | list)
-                    else flag
-                )
-        flags.append(flag)
-    return replace(layer, settings=settings, flags=flags)
 
 
 def _imported(section: str, path: str) -> type:

@@ -47,8 +47,8 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         (b"seed: 1\n\tema: 2", "a.yaml, line 2.*spaces, not tabs"),
         (b"seed: 1\nseed: 2", "line 2: the key 'seed' is given twice"),
         (b"- a list", "mapping"),
-        (b"seed: 1\nema: !!bool 7", "line 2: this is no valid bool"),
-        (b"output: 2026-13-45", "line 1: this is no valid timestamp; put text in quotes"),
+        (b"seed: 1\nema: !!bool 7", "not of its kind .*7"),
+        (b"? [a]\n: 1", "line 1: a key is a name"),
         (b"base: ~no-such-user/a", "no config file"),
         (b"# nothing", "no settings"),
         (b"base:\nseed: 1", "base is empty"),
@@ -58,7 +58,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         (b"#" * 100_001, "larger than 100,000 bytes"),
         (b"a: " + b"[" * 5000, "deeper than 20"),
         (BOMB.encode(), "over 10,000 values"),
-        (b"a: &a [*a]", "over 10,000 values"),
+        (b"a: &a [*a]", "deeper than 20"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -139,6 +139,12 @@ def test_leading_zeros_and_none_are_read_as_meant(tmp_path, capsys):
     phases = [config["model"][name] for name in ("clean", "adversarial")]
     assert [(one["epochs"], one["milestones"]) for one in phases] == [(200, [60, 90]), (10, [10])]
     assert (config["ema"], config["data"]["root"]) == (None, "010")
+
+
+def test_text_that_looks_like_a_number_or_a_date_stays_text(tmp_path, capsys):
+    (tmp_path / "a.yaml").write_text("base: Quickstart\nwandb: {name: 2026-01-02}")
+    config = resolved(capsys, "--config", tmp_path / "a.yaml", "--trainer.max_time=10:00:00:00")
+    assert (config["wandb"]["name"], config["trainer"]["max_time"]) == ("2026-01-02", "10:00:00:00")
 
 
 def test_unknown_key_in_a_file(tmp_path, fails):
