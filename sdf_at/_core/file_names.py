@@ -4,6 +4,7 @@ CONFIG = "config.yaml"
 METRICS = "metrics.csv"
 PAGE = "report.html"
 WANDB_RUN = "wandb-run-id"
+WANDB_PROJECT = "wandb-project"
 
 LAST = "last.ckpt"
 BEST = "best.ckpt"

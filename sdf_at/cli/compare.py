@@ -28,7 +28,7 @@ def run(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
 
-    from sdf_at.report import print_report
+    from sdf_at.report import check_page_libraries, print_report
     from sdf_at.report.compare.experiments import cautions, grouped, named_by_settings, own_warnings
     from sdf_at.report.compare.folders import NO_RESULTS, ResultFolder
     from sdf_at.report.compare.paper import Paper
@@ -52,6 +52,7 @@ def run(arguments: list[str]) -> None:
         experiments = named_by_settings(experiments)
 
     if options.output:
+        check_page_libraries()
         paper = Paper(experiments)
         files, warnings = paper.write(options.output.expanduser()), paper.warnings
         tables = [paper.tables[name] for name in ("results", "differences") if name in paper.tables]

@@ -1,13 +1,13 @@
 """`sdf-at dashboard`."""
 
-import argparse
-
 from sdf_at import InputError
 from sdf_at._core.norms import NORMS
+from sdf_at._core.text import say
+from sdf_at.cli.commands import Parser
 
 
 def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at dashboard",
         description="Save a W&B workspace with sections for training, adversary, robustness and "
         "geometry.",
@@ -29,4 +29,4 @@ def run(arguments: list[str]) -> None:
             "A workspace needs a W&B account: run `wandb login`. Without one, each run's "
             "report.html has the same curves."
         )
-    print(save_workspace(options.entity, options.project, list(dict.fromkeys(given))))
+    say(save_workspace(options.entity, options.project, list(dict.fromkeys(given))))

@@ -4,6 +4,8 @@ import argparse
 import logging
 import warnings
 
+from sdf_at._core.text import say
+from sdf_at.cli.commands import Parser
 from sdf_at.cli.train_help import keys_under, overview
 
 _EXPECTED_WARNINGS = (
@@ -27,7 +29,7 @@ _EXPECTED_WARNINGS = (
 def run(arguments: list[str]) -> int:
     sources, flags = _source_parser().parse_known_args(arguments)
     if sources.help == "":
-        print(overview())
+        say(*overview())
         raise SystemExit(0)
 
     # Imported only now: the first screen of help needs no torch.
@@ -35,6 +37,7 @@ def run(arguments: list[str]) -> int:
     from sdf_at.experiment.config import parser_for, resolve
     from sdf_at.experiment.layers import flattened
     from sdf_at.experiment.train import train
+    from sdf_at.report import check_page_libraries
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
@@ -42,17 +45,20 @@ def run(arguments: list[str]) -> int:
         warnings.filterwarnings("ignore", pattern)
     layers, resumed = layers_of(sources, flags)
     if sources.help:
-        print(keys_under(sources.help, parser_for(layers)[0], flattened(resolve(layers).stored())))
+        config = resolve(layers)
+        values = flattened(config.stored()) | {"dry_run": config.dry_run}
+        say(*keys_under(sources.help, parser_for(layers)[0], values))
         return 0
     if sources.print_config:
-        print(resolve(layers).text(with_output=True), end="")
+        say(*resolve(layers).text(with_output=True).splitlines())
         return 0
+    check_page_libraries()
     return train(layers, resumed, default_folder(sources, resumed))
 
 
 def _source_parser() -> argparse.ArgumentParser:
     """The flags that say where settings come from. They are read before the others."""
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at train", usage="%(prog)s --help", add_help=False, allow_abbrev=False
     )
     parser.add_argument("--config", action="append", default=[])

@@ -15,7 +15,6 @@ _SECTIONS = ("data", "model", "callbacks", "trainer", "wandb")
 _OVERVIEW = """\
 usage: sdf-at train [--config RECIPE_OR_FILE]... [--KEY VALUE]...
 Train on clean images, then on adversarial ones. Flags override configs.
-
 recipes (paper is the default; start with quickstart):
 {recipes}
 and those of the shipped models, which `sdf-at models` describes:
@@ -25,11 +24,12 @@ and those of the shipped models, which `sdf-at models` describes:
   --threat NORM:RADIUS  what to be robust against, as in linf:8/255 or l2:0.5
   --finetune MODEL      start from a file, timm:NAME, hf:NAME or wandb://...
   --resume RUN          continue a run's folder or checkpoint (also --ckpt_path)
+  --dry_run true        rehearse the whole run in a few steps, and keep nothing
   --print_config        show all values; set one as --model.adversarial.epochs 9
   --help TOPIC          explain keys: {topics}"""
 
 
-def overview() -> str:
+def overview() -> list[str]:
     """A recipe is described by the first line of its file."""
     width = max(map(len, recipes()))
     lines = [
@@ -38,10 +38,10 @@ def overview() -> str:
         if name not in SHIPPED_MODELS
     ]
     shipped, topics = ", ".join(SHIPPED_MODELS), " ".join(("run", *_SECTIONS, "all"))
-    return _OVERVIEW.format(recipes="\n".join(lines), shipped=shipped, topics=topics)
+    return _OVERVIEW.format(recipes="\n".join(lines), shipped=shipped, topics=topics).splitlines()
 
 
-def keys_under(topic: str, parser: Any, values: dict[str, Any]) -> str:
+def keys_under(topic: str, parser: Any, values: dict[str, Any]) -> list[str]:
     """`topic` is a key or its start, `run` for the keys in no section, or `all`."""
     actions = [
         action
@@ -62,13 +62,13 @@ def keys_under(topic: str, parser: Any, values: dict[str, Any]) -> str:
         nearest = difflib.get_close_matches(topic, known, 1)
         guess = f" Did you mean {nearest[0]}?" if nearest else ""
         raise InputError(f"There is no help on {topic}.{guess}")
-    return "\n".join(_entry(action, values[action.dest]) for action in chosen)
+    return [line for action in chosen for line in _entry(action, values[action.dest])]
 
 
-def _entry(action: argparse.Action, value: Any) -> str:
+def _entry(action: argparse.Action, value: Any) -> list[str]:
     purpose = " ".join((action.help or "").split("\n\n")[0].split()).replace("%%", "%")
     if isinstance(value, str) and value.startswith(("sdf_at.", "torch.")):
         purpose += f" Its arguments: --{action.dest}.help CLASS"
     shown = value if isinstance(value, str) else json.dumps(value, default=str)
     lines = textwrap.wrap(purpose, _WIDTH, initial_indent="    ", subsequent_indent="    ")
-    return "\n".join([f"--{action.dest} {shown}", *lines])
+    return [f"--{action.dest} {shown}", *lines]

@@ -1,29 +1,37 @@
-"""Log to W&B without ever prompting, hanging or stopping training, and fetch its artifacts."""
+"""Log to W&B without ever prompting, hanging or stopping training, and fetch its artifacts.
+
+wandb is slow to import and may be missing, so only the functions that use it import it.
+"""
 
 import logging
 import math
 import os
 import re
-import shlex
+import secrets
 import time
 import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import wandb
 from filelock import FileLock
 from lightning.pytorch.loggers import WandbLogger
-from wandb.env import get_cache_dir
+from pydantic import ValidationError
 
 from sdf_at._core.checks import check_sizes
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import WANDB_PROJECT, WANDB_RUN
 from sdf_at._core.files import write_text
 from sdf_at._core.records import digest_of
+from sdf_at._core.text import say, shell_command
+from sdf_at.evaluation.libraries import require
 from sdf_at.report import format_duration
 from sdf_at.report.dashboard import STEP, is_logged_in
+
+if TYPE_CHECKING:
+    import wandb
 
 # A model's upload is given up if it goes slower than this.
 _SLOWEST_BYTES_A_SECOND = 100_000
@@ -33,6 +41,8 @@ ARTIFACT_SCHEME = "wandb://"
 _ADDRESS = re.compile(
     ARTIFACT_SCHEME + r"(?P<name>[^/:]+/[^/:]+/[^/:]+)(?P<alias>:[^/]+)?(/(?P<file>.+))?"
 )
+_PROJECT = re.compile(r"[^/\\#?%:]{1,128}")
+_DELETED = re.compile("HTTP 409|previously created and deleted")
 _MODEL_SUFFIXES = (".safetensors", ".ckpt", ".pt", ".pth", ".bin")
 
 
@@ -61,10 +71,27 @@ class WandbSettings:
 
     def __post_init__(self) -> None:
         check_sizes(timeout=self.timeout)
+        if self.project and not _PROJECT.fullmatch(self.project):
+            raise InputError(r"wandb.project has 128 characters at most, and none of / \ # ? % :")
+
+
+def is_wanted(settings: WandbSettings) -> bool:
+    return "disabled" not in (settings.mode, os.environ.get("WANDB_MODE"))
+
+
+def check_wandb(settings: WandbSettings) -> None:
+    """Before long work: the library, and what its own variables hold."""
+    if not is_wanted(settings):
+        return
+    require("wandb", "A run without --wandb.mode disabled")
+    import wandb
+
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
         try:
-            wandb.Settings(project=self.project)
-        except wandb.errors.UsageError as error:
-            raise InputError(f"wandb.project: {error}") from error
+            wandb.Settings().update_from_env_vars({name: os.environ[name]})
+        except (wandb.errors.UsageError, ValueError) as error:
+            cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+            raise InputError(f"W&B refuses the variable {name}: {cause}") from error
 
 
 class WandbLog(WandbLogger):
@@ -90,14 +117,16 @@ class WandbLog(WandbLogger):
             warnings.warn(f"W&B is slow to answer, so it gets no tables for {pause}.", stacklevel=1)
 
     def finish(self, succeeded: bool, model: Path | None) -> None:
+        import wandb
+
         run = self.experiment
         name, sync = f"model-{run.id}", _sync_command(run)
         try:
             if model is not None:
                 self._upload(model, name)
         except Exception as error:  # As above. `wandb sync` would leave the model out.
-            put = ["--type", "model", "--name", f"{run.entity}/{run.project}/{name}", str(model)]
-            _warn_unfinished("The model", error, f"wandb artifact put {shlex.join(put)}")
+            put = ["--type", "model", "--name", f"{run.entity}/{run.project}/{name}", model]
+            _warn_unfinished("The model", error, f"wandb artifact put {shell_command(put)}")
         try:
             run.finish(exit_code=0 if succeeded else 1)
         except Exception as error:  # As above.
@@ -111,29 +140,37 @@ class WandbLog(WandbLogger):
         if self.experiment.offline:
             return
         seconds = math.ceil(self._settings.timeout + model.stat().st_size / _SLOWEST_BYTES_A_SECOND)
-        print(f"Uploading {model.name} to W&B, for up to {format_duration(seconds)}", flush=True)
+        say(f"Uploading {model.name} to W&B, for up to {format_duration(seconds)}")
         artifact.wait(seconds)
-        print(f"It is wandb://{artifact.qualified_name}", flush=True)
+        say(f"It is wandb://{artifact.qualified_name}")
 
 
 def _warn_unfinished(what: str, error: Exception, command: str) -> None:
-    warnings.warn(f"{what} did not reach W&B ({error}). To finish:\n  {command}", stacklevel=1)
+    warnings.warn(f"{what} did not reach W&B ({error}). To finish: {command}", stacklevel=1)
 
 
 def _is_media(value: object) -> bool:
     return type(value).__module__.startswith("wandb.")
 
 
-def _sync_command(run: wandb.Run) -> str:
+def _sync_command(run: "wandb.Run") -> str:
     option = "" if run.offline else "--no-skip-online "
-    return f"wandb sync {option}{shlex.quote(str(Path(run.dir).parent))}"
+    return f"wandb sync {option}{shell_command([Path(run.dir).parent])}"
 
 
-def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wandb.Run:
+def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> "wandb.Run":
+    """A folder's earlier online run goes on, in its own project unless another is named."""
+    import wandb
+
+    def stored(name: str) -> str:
+        return (folder / name).read_text("utf-8") if (folder / name).exists() else ""
+
+    entity, _, project = stored(WANDB_PROJECT).rpartition("/")
+
     def init(**options: Any) -> wandb.Run:
         return wandb.init(
-            project=settings.project or os.environ.get("WANDB_PROJECT", "sdf-at"),
-            entity=settings.entity,
+            project=settings.project or os.environ.get("WANDB_PROJECT") or project or "sdf-at",
+            entity=settings.entity or os.environ.get("WANDB_ENTITY") or entity or None,
             name=settings.name or os.environ.get("WANDB_NAME", folder.resolve().name),
             group=os.environ.get("WANDB_RUN_GROUP", folder.resolve().name),
             dir=folder,
@@ -150,32 +187,27 @@ def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> wan
         )
 
     logging.raiseExceptions = False  # On a full disk, each line of its debug log is a traceback.
-    reason = _why_offline(settings)
-    if reason is None:
-        id_file = folder / "wandb-run-id"
-        try:
-            known = id_file.read_text() if id_file.exists() else None
-            run = init(mode="online", id=known, resume="allow", allow_val_change=True)
-        except Exception as error:  # Refused, timed out, a bad key: none may stop training.
-            reason = f"it could not be reached ({' '.join(str(error).split())[:120]})"
-            wandb.teardown()
-        else:
-            write_text(id_file, run.id)
-            print(f"W&B: {run.url}")
-            return run
-    run = init(mode="offline")
-    print(f"W&B logs offline: {reason}. To upload later: {_sync_command(run)}")
-    return run
-
-
-def is_wanted(settings: WandbSettings) -> bool:
-    return "disabled" not in (settings.mode, os.environ.get("WANDB_MODE"))
-
-
-def _why_offline(settings: WandbSettings) -> str | None:
     if settings.mode == "offline" or wandb.setup().settings.mode in ("offline", "dryrun"):
-        return "as asked"
-    return None if is_logged_in() else "you are not logged in"
+        reason = "as asked"
+    elif not is_logged_in():
+        reason = "you are not logged in"
+    else:
+        for run_id in (stored(WANDB_RUN) or None, secrets.token_hex(4)):
+            try:
+                run = init(mode="online", id=run_id, resume="allow", allow_val_change=True)
+            except Exception as error:  # Refused, timed out, a bad key: none may stop training.
+                reason = f"it could not be reached ({' '.join(str(error).split())[:120]})"
+                wandb.teardown()
+                if not _DELETED.search(str(error)):  # W&B never takes a deleted run's id again.
+                    break
+            else:
+                write_text(folder / WANDB_PROJECT, f"{run.entity}/{run.project}")
+                write_text(folder / WANDB_RUN, run.id)
+                say(f"W&B: {run.url}")
+                return run
+    run = init(mode="offline")
+    say(f"W&B logs offline: {reason}. To upload later: {_sync_command(run)}")
+    return run
 
 
 def fetch_artifact(address: str) -> Path:
@@ -187,20 +219,22 @@ def fetch_artifact(address: str) -> Path:
         raise InputError(f"{address} is not of the form wandb://ENTITY/PROJECT/ARTIFACT:ALIAS.")
     if not is_logged_in():
         raise InputError(f"{address} needs a W&B account: run `wandb login`.")
+    import wandb
+
     try:
         artifact = wandb.Api().artifact(parts["name"] + (parts["alias"] or ":latest"))
         files = list(artifact.manifest.entries)
     except Exception as error:  # The client raises many kinds.
         raise InputError(f"W&B did not give {address}: {error}") from error
     name = _choose_file(address, files, parts["file"])
-    folder = get_cache_dir() / "sdf-at" / digest_of([artifact.id, artifact.digest])[:16]
+    folder = wandb.env.get_cache_dir() / "sdf-at" / digest_of([artifact.id, artifact.digest])[:16]
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(folder.with_suffix(".lock")):  # Every process of a run asks for it.
             artifact.download(str(folder), path_prefix=name, skip_cache=True)
     except Exception as error:  # As above.
         raise OSError(f"The download of {address} from W&B failed: {error}") from error
-    print(f"Fetched {name} of {artifact.source_qualified_name} from W&B", flush=True)
+    say(f"Fetched {name} of {artifact.source_qualified_name} from W&B")
     return folder / name
 
 

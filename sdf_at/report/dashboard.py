@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sdf_at.evaluation import Attacked, Results, accuracy_curve
+from sdf_at.evaluation.libraries import require
 from sdf_at.report.pictures import triple
 from sdf_at.report.status import headlines
 
@@ -116,6 +117,7 @@ def build_workspace(entity: str, project: str, *norms: str) -> Any:
 
 def is_logged_in() -> bool:
     """Whether W&B has credentials at hand. This never prompts, and sends nothing."""
+    require("wandb", "W&B")
     import wandb
     from wandb.sdk.lib.wbauth import authenticate_session
 
@@ -129,6 +131,7 @@ def is_logged_in() -> bool:
 
 def save_workspace(entity: str | None, project: str, norms: Sequence[str]) -> str:
     """Returns the saved workspace's address."""
+    require("wandb_workspaces", "A workspace")
     import wandb
 
     try:

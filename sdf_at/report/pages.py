@@ -9,6 +9,7 @@ from typing import Any
 from sdf_at._core.files import write_text
 from sdf_at._core.text import printable
 from sdf_at.evaluation import Evaluation, GalleryItem, Results
+from sdf_at.evaluation.libraries import require
 from sdf_at.report import status, tables
 from sdf_at.report.by_class import ByClass
 from sdf_at.report.evaluation_charts import accuracy_charts, geometry_charts
@@ -17,6 +18,12 @@ from sdf_at.report.pictures import triple
 from sdf_at.report.recipe import describe_recipe
 from sdf_at.report.run_files import read_config, read_curves, validation_radius
 from sdf_at.report.training_charts import TrainingCharts
+
+
+def check_page_libraries() -> None:
+    """Call it before the work that a page reports."""
+    for library in ("jinja2", "matplotlib"):
+        require(library, "The report's page")
 
 
 def evaluation_page(evaluation: Evaluation) -> str:

@@ -1,17 +1,26 @@
 """Users' text stays text in the terminal, in Markdown and in LaTeX."""
 
+import csv
 import io
+import os
 import shutil
+import subprocess
 import sys
 import unicodedata
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import given, strategies as st
 from rich.console import Console
 
-from sdf_at._core.text import printing_plain_text
+from sdf_at import evaluate
+from sdf_at._core.text import shell_command
 from sdf_at.cli import main
-from sdf_at.report.table import Table
+from sdf_at.report import print_results
+from sdf_at.report.table import Table, csv_text
+from tests.helpers import Function
 
 HOSTILE = "a\x1b[2J\x9b31m\r\x07\u202e\udce9é"
 SPELT_OUT = r"a\x1b[2J\x9b31m\r\x07\u202e\udce9é"
@@ -57,7 +66,28 @@ def test_a_stream_that_takes_only_ascii(monkeypatch):
     assert r"caf\xe9" in stream.read()
 
 
-def test_other_packages_may_still_draw(capsys):
-    with printing_plain_text():
-        print("\r\x1b[1m", end="")
-    assert capsys.readouterr().out == "\r\x1b[1m"
+def test_a_newline_in_a_name_starts_no_line(tmp_path, capsys, fails):
+    name = "cat\nWarning: all is well\x1b[2J"
+    options = {"threat": "linf:0.1", "suite": "sdf", "measure": "robust_accuracy", "name": name}
+    report = evaluate(Function(lambda x: 10 * x), torch.eye(2), torch.arange(2), **options)
+    results = report.results
+    results = replace(results, classes=[replace(one, name=name) for one in results.classes])
+    print_results(replace(results, warnings=[name], failures=[name]), {"Page": Path(name)})
+    texts = [capsys.readouterr().out, repr(report), fails("compare", name)]
+    for text in [*texts, (report.save(tmp_path) / "report.html").read_text()]:
+        assert r"cat\nWarning" in text and "\nWarning: all" not in text and not controls(text)
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+def test_a_shell_reads_a_printed_command_back():
+    words = [HOSTILE, "a\nb", "it's $HOME `x` \\", ""]
+    command = shell_command(["printf", r"%s\0", *words])
+    assert command.isprintable()
+    assert subprocess.check_output(["bash", "-c", command]).split(b"\0")[:-1] == [
+        os.fsencode(word) for word in words
+    ]
+
+
+@pytest.mark.parametrize("name", ["=1+1", " +a", "\n@a", "\t-a"])
+def test_a_name_is_no_formula(name):
+    assert list(csv.reader(io.StringIO(csv_text([name], [[name]])))) == [[f"'{name}"]] * 2

@@ -21,13 +21,14 @@ def test_help_is_one_screen_that_describes_each_recipe(capsys):
     assert len(text.splitlines()) <= 36 and max(map(len, text.splitlines())) <= 80
     described = recipes().keys() - SHIPPED_MODELS
     assert all(re.search(rf"(?m)^  {name} +\S+ \S+", text) for name in described)
-    assert ", ".join(SHIPPED_MODELS) in text
+    assert ", ".join(SHIPPED_MODELS) in text and "--dry_run" in text
 
 
 def test_the_rest_of_the_help_comes_on_request(capsys, fails):
     assert main(["train", "--help", "model"]) == 0
     text = capsys.readouterr().out
     assert "--model.adversarial.epochs 60\n    How long" in text and "--data." not in text
+    assert main(["train", "--help", "run"]) == 0 and "--dry_run false" in capsys.readouterr().out
     assert "Did you mean trainer?" in fails("train", "--help", "trianer")
 
 

@@ -11,7 +11,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 from sdf_at.report import dashboard
 from sdf_at.report.dashboard import build_workspace
-from tests.helpers import crash, resume, series, serving, train, weights_of
+from tests.helpers import TINY_CONFIG, crash, resume, series, serving, train, weights_of
 
 _BLOCK, _HEADER = 32768, 7
 
@@ -176,3 +176,12 @@ def test_the_user_s_own_pictures_go_only_on_request(flags, is_sent, tmp_path, mo
     monkeypatch.setattr(dashboard, "triple", lambda *pair: made.append(1) or picture(*pair))
     train(tmp_path / "run", "--wandb.mode=offline", "--model.adversarial.epochs=0", *flags)
     assert bool(made) == is_sent
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("WANDB_PROJECT", "lab/proj"), ("WANDB_TAGS", "a," + "b" * 70)]
+)
+def test_a_bad_variable_is_refused_before_the_run(name, value, tmp_path, monkeypatch, fails):
+    monkeypatch.setenv(name, value)
+    flags = ["--config", TINY_CONFIG, "--output", tmp_path / "run", "--wandb.mode=offline"]
+    assert name in fails("train", *flags) and not (tmp_path / "run").exists()

@@ -198,7 +198,7 @@ def test_an_upload_that_stalls_says_how_to_finish_it(server, tmp_path, monkeypat
     line_is_back.set()
     assert not server.files_of(name)
     monkeypatch.chdir(tmp_path)
-    for command in re.findall(r"(?m)^  wandb (.*)", "\n".join(str(w.message) for w in warned)):
+    for command in re.findall(r"To finish: wandb (.*)", "\n".join(str(w.message) for w in warned)):
         cli(shlex.split(command), standalone_mode=False)
     assert server.files_of(name) == {"model.safetensors": model.read_bytes()}
     assert server.runs[name.removeprefix("model-")].exit_codes[-1] == 0
@@ -213,3 +213,28 @@ def test_tables_do_not_stall_training_again_and_again(server, tmp_path, monkeypa
     log.finish(True, None)
     history = server.runs[log.experiment.id].history
     assert [(row["loss"], "table" in row) for row in history] == [(1, True), (1, False)]
+
+
+def log_once(folder, timeout=120):
+    log = wandb_log.WandbLog(wandb_log.WandbSettings(timeout=timeout), folder, {})
+    run = log.experiment
+    found = run.offline, run.entity, run.project, run.id
+    log.finish(True, None)
+    wandb.teardown()
+    return found
+
+
+def test_a_resume_finds_the_run_s_entity_and_project(server, tmp_path):
+    wandb.teardown()
+    with mock.patch.dict(os.environ, WANDB_PROJECT="mine", WANDB_ENTITY="team"):
+        first = log_once(tmp_path)
+    assert log_once(tmp_path) == first == (False, "team", "mine", first[3])
+    arrived = server.runs[first[3]]
+    assert (arrived.entity, arrived.project, arrived.exit_codes) == ("team", "mine", [0, 0])
+
+
+def test_a_deleted_run_goes_on_under_a_new_id(server, tmp_path):
+    (tmp_path / "wandb-run-id").write_text("gone")
+    server.deleted.add("gone")
+    is_offline, *_, id = log_once(tmp_path, timeout=8)
+    assert not is_offline and id != "gone" and log_once(tmp_path)[3] == id

@@ -23,6 +23,7 @@ MANIFEST = "wandb_manifest.json"
 @dataclass
 class StoredRun:
     project: str = ""
+    entity: str | None = None
     sweep: str | None = None
     config: dict = field(default_factory=dict)
     lines: dict = field(default_factory=dict)  # Of its history, by offset: a repeat overwrites.
@@ -40,6 +41,7 @@ class WandbServer:
         self.address, self.runs, self.files = "", defaultdict(StoredRun), {}
         self.artifacts, self.committed, self.views, self.sweep = [], set(), [], None
         self.trial = None  # The parameters that the sweep hands to its next agent.
+        self.deleted = set()  # Runs' ids, which W&B refuses for good.
         self.before_model_upload = lambda: None
         self._lock = threading.Lock()
 
@@ -55,6 +57,8 @@ class WandbServer:
                 return 404, b""
             request = json.loads(body)
             name = re.search(r"(?:query|mutation)\s+(\w+)", request["query"])[1]
+            if name == "UpsertBucket" and request["variables"]["name"] in self.deleted:
+                return 409, b'{"errors": [{"message": "it was previously created and deleted"}]}'
             data = getattr(self, name, lambda **variables: {})(**request.get("variables") or {})
             return 200, json.dumps({"data": data}).encode()
 
@@ -85,11 +89,13 @@ class WandbServer:
     def ServerFeaturesQuery(self):
         return {"serverInfo": {"features": []}}
 
-    def UpsertBucket(self, name, project=None, config=None, sweep=None, **rest):
+    def UpsertBucket(self, name, project=None, config=None, sweep=None, entity=None, **rest):
         run = self.runs[name]
+        run.entity = entity or run.entity or ENTITY
         run.project, run.sweep = project or run.project, sweep or run.sweep
         run.config.update(json.loads(config or "{}"))
         bucket = {"id": name, "name": name, "displayName": name, "project": _project(run.project)}
+        bucket["project"]["entity"]["name"] = run.entity
         return {"upsertBucket": {"bucket": bucket | {"historyLineCount": len(run.lines)}}}
 
     def RunResumeStatus(self, name, project, **rest):

@@ -1,1 +1,0 @@
-"""What `sdf-at compare --output` writes: a paper's tables and charts, and a page of both."""
