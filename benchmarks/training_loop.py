@@ -1,4 +1,4 @@
-"""Our clean epoch beside a bare PyTorch loop, and two one-thread processes beside one.
+"""An adversarial epoch on two one-thread processes, beside one.
 
 Each figure is a median over epochs, after a first one that warms up.
 """
@@ -11,61 +11,37 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from lightning import Callback, LightningModule, Trainer
 
 from benchmarks import resources, subjects
-from sdf_at.models import WideResNet
 
-_IMAGES, _BATCH = 2560, 128
+_IMAGES = 640
 
 
 class Epoch(NamedTuple):
     seconds: float
-    bare_seconds: float
     megabytes: float
 
 
 class EpochLog(Callback):
-    """Times each epoch, with its validation and checkpoint, and notes the memory after it.
+    """Times each epoch, with its validation and checkpoint, and notes the memory after it."""
 
-    With `bare_data`, a bare loop's epoch follows each of ours, so both meet the same machine.
-    """
-
-    def __init__(self, path: str, bare_data: str | None = None) -> None:
+    def __init__(self, path: str) -> None:
         self._path, self._epochs, self._start = Path(path), list[Epoch](), 0.0
-        self._bare = bare_loop(Path(bare_data)) if bare_data else lambda: None
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._start:
             seconds = time.perf_counter() - self._start
-            bare_seconds = resources.seconds_of(self._bare)
-            self._epochs.append(Epoch(seconds, bare_seconds, resources.megabytes()))
+            self._epochs.append(Epoch(seconds, resources.megabytes()))
         self._start = time.perf_counter()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_train_epoch_start(trainer, pl_module)
         if trainer.is_global_zero:
             self._path.write_text(json.dumps(self._epochs))
-
-
-def bare_loop(data: Path) -> Callable[[], None]:
-    """An epoch with no augmentation, normalisation, logging or checkpoint."""
-    images, labels = subjects.cifar(data, _IMAGES, "train")
-    model = WideResNet(10, 2).to(memory_format=torch.channels_last)
-    optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9, weight_decay=5e-4)
-
-    def epoch() -> None:
-        for rows in torch.randperm(_IMAGES).split(_BATCH):
-            optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(model(images[rows]), labels[rows]).backward()
-            optimizer.step()
-
-    return epoch
 
 
 def train_command(config: str, *flags: str) -> list[str]:
@@ -75,12 +51,12 @@ def train_command(config: str, *flags: str) -> list[str]:
     return [sys.executable, "-m", "sdf_at", "train", "--config", config, *quiet, *flags]
 
 
-def logged_epochs(config: str, threads: int, *flags: str, **log_options: str) -> list[Epoch]:
+def logged_epochs(config: str, threads: int, *flags: str) -> list[Epoch]:
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "epochs.json")
         callback = {
             "class_path": "benchmarks.training_loop.EpochLog",
-            "init_args": {"path": str(log), **log_options},
+            "init_args": {"path": str(log)},
         }
         own = [f"--output={folder}/run", f"--trainer.callbacks+={json.dumps(callback)}"]
         subprocess.run(
@@ -102,16 +78,9 @@ def cifar_flags(data: Path, images: int, clean: int, adversarial: int, devices: 
     return flags
 
 
-def against_bare_loop(data: Path) -> None:
-    flags = cifar_flags(data, _IMAGES, clean=6, adversarial=0, devices=1)
-    _, *epochs = logged_epochs("cifar10-cpu", torch.get_num_threads(), *flags, bare_data=str(data))
-    ours, bare, _ = map(statistics.median, zip(*epochs, strict=True))
-    print(f"Clean epoch: {ours:.2f} s, bare loop {bare:.2f} s: {ours / bare:.2f} times", flush=True)
-
-
 def two_against_one(data: Path) -> None:
     def seconds(devices: int) -> float:
-        flags = cifar_flags(data, _IMAGES // 4, clean=0, adversarial=4, devices=devices)
+        flags = cifar_flags(data, _IMAGES, clean=0, adversarial=4, devices=devices)
         _, *epochs = logged_epochs("cifar10-cpu", 1, *flags)
         return statistics.median(epoch.seconds for epoch in epochs)
 
@@ -126,7 +95,6 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     data = parser.parse_args().data
     print(subjects.hardware())
-    against_bare_loop(data)
     two_against_one(data)
 
 

@@ -17,5 +17,6 @@ model:
   adversary:
     class_path: sdf_at.training.SuperDeepFool
     init_args: {budget: null, iterations: 6, cap: 2.6, line_search: false}
+  channels_last: true
   momentum: 0.9
   weight_decay: 5e-4
