@@ -10,7 +10,7 @@ model:
     # A network this small cannot keep its clean accuracy at the paper's cap of 2.6.
     init_args: {cap: 1.0, overshoot: 0.2}
 callbacks:
-  minimum_norm: {samples: 500, every_n_epochs: 1}
+  minimum_norm: {samples: 500, every_n_epochs: 3}
   autoattack_l2: {samples: 500, epsilons: [0.5], suite: apgd}
   autoattack_linf: {samples: 0}
   curvature: {samples: 64}

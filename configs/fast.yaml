@@ -4,6 +4,5 @@ base: paper
 threat: l2:0.5
 mixed_precision: true
 model:
-  channels_last: true
   adversary:
     init_args: {budget: 3, overshoot: 0.8}

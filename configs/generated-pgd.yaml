@@ -17,4 +17,3 @@ model:
   nesterov: true
   decay_norm_layers: false
   label_smoothing: 0.1
-  channels_last: true

@@ -6,7 +6,6 @@ data: {train_samples: 4096, validation: 256, batch_size: 64}
 model:
   network:
     init_args: {depth: 10, width: 1, stem_stride: 4}
-  channels_last: true
 callbacks:
   minimum_norm: {samples: 256, every_n_epochs: 20}
   autoattack_l2: {suite: auto}

@@ -20,3 +20,5 @@ model:
   channels_last: true
   momentum: 0.9
   weight_decay: 5e-4
+callbacks:
+  minimum_norm: {every_n_epochs: 5}  # So validation takes under a tenth of a clean epoch.

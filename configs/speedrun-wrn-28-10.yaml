@@ -12,4 +12,4 @@ model:
     # A large network keeps its clean accuracy under longer perturbations.
     init_args: {push: 0.3, cap: 1.0}
 callbacks:
-  minimum_norm: {samples: 1000, every_n_epochs: 1}
+  minimum_norm: {samples: 500, every_n_epochs: 4}

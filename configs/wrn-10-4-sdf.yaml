@@ -8,5 +8,4 @@ model:
   clean: {epochs: 3}
   adversarial: {epochs: 18, learning_rate: 0.1, warmup: 0.02}
 callbacks:
-  minimum_norm: {every_n_epochs: 3}
   autoattack_l2: {samples: 0}

@@ -165,19 +165,6 @@ class RefuseUnevenShards(Callback):
             )
 
 
-class AllowTf32(Callback):
-    """torch gives TF32 to a GPU's convolutions by default. This gives it to matrix products too."""
-
-    def __init__(self) -> None:
-        self._before = torch.backends.cuda.matmul.allow_tf32
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        torch.backends.cuda.matmul.allow_tf32 = True
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        torch.backends.cuda.matmul.allow_tf32 = self._before
-
-
 class TuneKernels(Callback):
     """cuDNN times its kernels anew for each shape, so it does so only while shapes are fixed.
 

@@ -210,7 +210,7 @@ def _begin_suite(
                 raise _TimeIsUp
 
         with module.model.register_forward_pre_hook(stop), suppress(_TimeIsUp):
-            suite.measurement(module.threats).run_on(module.model, batch)
+            suite.measurement(module.threats).run_within_memory(module.model, batch)
     module.cpu()
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
@@ -16,9 +17,9 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at.data import DataDescription, ImageData
+from sdf_at.evaluation import tf32
 from sdf_at.experiment.building import built_arguments
 from sdf_at.experiment.callbacks import (
-    AllowTf32,
     AverageWeights,
     ExactResume,
     RefuseUnevenShards,
@@ -88,7 +89,9 @@ def fit(
 ) -> None:
     checkpoint = resumed.checkpoint if resumed else None
     try:
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+        # torch gives TF32 to a GPU's convolutions by default, but not to its matrix products.
+        with tf32(True) if trainer.strategy.root_device.type == "cuda" else nullcontext():
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
     except torch.OutOfMemoryError as error:
         raise InputError(_out_of_memory(trainer, data)) from error
     except (MisconfigurationException, RuntimeError) as error:
@@ -135,10 +138,8 @@ def _callbacks(
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options["enable_progress_bar"] is not False and not has_bar:
         callbacks.append(PhaseProgressBar())
-    if not runs_on_cpu(options):
-        callbacks.append(AllowTf32())
-        if options["benchmark"] is None and not options["deterministic"]:
-            callbacks.append(TuneKernels())
+    if not runs_on_cpu(options) and options["benchmark"] is None and not options["deterministic"]:
+        callbacks.append(TuneKernels())
     return callbacks
 
 

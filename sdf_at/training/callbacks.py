@@ -74,8 +74,11 @@ class MeasuringCallback(Callback):
         return None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        is_checked = self.samples and getattr(pl_module, "has_own_threat", False)
-        if is_checked and (warning := self.disagreement(threats_of(pl_module))):
+        if not self.samples:
+            return
+        threats = threats_of(pl_module)
+        self.measurement(threats)  # One that cannot be made is refused before training.
+        if getattr(pl_module, "has_own_threat", False) and (warning := self.disagreement(threats)):
             rank_zero_warn(warning)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

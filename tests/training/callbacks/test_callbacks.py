@@ -92,7 +92,7 @@ def test_normalised_batches_are_refused():
 
 def test_failures_are_logged_and_warned_of():
     masked = UsersModule()
-    masked.network.register_forward_pre_hook(lambda _, inputs: (inputs[0] * 255).round() / 255)
+    masked.network.register_forward_pre_hook(lambda _, inputs: inputs[0].detach() + 0 * inputs[0])
     with pytest.warns(match="not settled"), pytest.warns(match="masked gradients"):
         (figures,) = Trainer(callbacks=[MinimumNormCallback()]).validate(masked, loader())
     assert figures["val/l2/failure_share"] == 1 and figures["val/l2/fooling_rate"] == 0
