@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 from sdf_at.cli import main
-from sdf_at.models import WideResNet
+from sdf_at.models import Card, Classifier, WideResNet, write_safetensors
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -71,8 +71,8 @@ def readers_files(tiny_run, tmp_path_factory):
                 picture.save(folder / f"{label}-{number}.png")
     picture.save(root / "cat.png")
     network = WideResNet(10, 1, stem_stride=4, activation="silu")
-    for name in ("MODEL", "best.pth"):
-        torch.save({"state_dict": network.state_dict()}, root / name)
+    torch.save({"state_dict": network.state_dict()}, root / "best.pth")
+    write_safetensors(Classifier(network, Card()), root / "MODEL")
     classes = [code for code in code_in(ROOT / "docs/extending.md", "python") if "\nclass " in code]
     (root / "mine.py").write_text("\n".join([*classes, REST_OF_MINE]))
     for name in ("tour", "paper", "sdf-seed0", "pgd-seed0"):

@@ -50,7 +50,9 @@ def test_finetuning_a_timm_model_on_photos(tmp_path, monkeypatch):
         folder.mkdir(parents=True, exist_ok=True)
         shutil.copy(photo, folder)
     create = timm.create_model  # With no download.
-    monkeypatch.setattr(timm, "create_model", lambda name, **rest: create(name))
+    monkeypatch.setattr(
+        timm, "create_model", lambda name, **rest: create(name, **rest | {"pretrained": False})
+    )
     flags = [f"--data.root={tmp_path}/photos", "--data.validation=2", "--data.batch_size=3"]
     flags += ["--data.image_size=48", "--finetune=timm:resnet10t", f"--output={tmp_path}/run"]
     assert main(["train", "--config", "finetune-timm", *QUICK, *flags, "--ema=null"]) == 0

@@ -22,7 +22,8 @@ CHANGED = re.compile(
     r"|^/(cifar10-l2|cifar10-union|finetune-timm)/model/clean/epochs"
     r"|/arguments/(norm|cap|push|epsilon)/default was .*, is (None|'auto')"
     r"|superdeepfool/arguments/(budget|iterations)/default|robust_accuracy.*/suite/default"
-    r"|^/quickstart/callbacks/autoattack"
+    r"|^/quickstart/callbacks/autoattack|/channels_last was False|/minimum_norm/every_n_epochs"
+    r"|^/speedrun-wrn-28-10/callbacks/minimum_norm/samples"
     r"|/--norms? is gone|evaluate/arguments/norms is gone"
     # Members that were pinned with their classes, but that no manual has shown.
     r"|Callback/members/|/members/(threat_adversaries|radius|input_domain|lengths_for|under|moved"
