@@ -45,7 +45,6 @@ class Traits:
     widths: tuple[int, ...] = ()
     unsquashes: bool = False
     probabilities: bool = False
-    calling: object = None
 
     @property
     def notes(self) -> list[str]:

@@ -1,7 +1,5 @@
 """Architectures, and loading any model so that it takes pixels in [0, 1]."""
 
-from typing import Any, TypeAlias
-
 from sdf_at.models.architectures.mobilenet import MobileNet
 from sdf_at.models.architectures.plain_cnns import CifarCNN, LeNet, SmallCNN
 from sdf_at.models.architectures.preact_resnet import PreActResNet18
@@ -69,7 +67,3 @@ __all__ = [
     "import_robustbench",
     "load_model",
 ]
-
-# Earlier names, until their users have moved.
-OpenedModel: TypeAlias = Any
-open_model = load_classifier

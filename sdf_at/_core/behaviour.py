@@ -1,5 +1,0 @@
-"""An earlier name, until its users have moved."""
-
-
-class Calling:
-    pass
