@@ -207,7 +207,7 @@ class _Check:
             yield replace(plain, dtype=dtype)
         for size in _FIXED_BATCHES:
             if size * self._images[0].numel() <= _MOST_PADDED_VALUES:
-                yield replace(plain, batch=size)
+                yield replace(plain, batch=size, only_batch=True)
 
     def _first_pass(self) -> tuple[Traits, Tensor]:
         """The first way of calling the model that works, and the scores with their graph."""

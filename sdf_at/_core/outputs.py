@@ -86,7 +86,7 @@ def check_one_head(output: Any, count: int, widths: tuple[int, ...]) -> None:
     heads = {k: part for k, part in possible_scores(output, count).items() if part.shape == shape}
     (place, first), *others = heads.items()
     for other_place, other in others:
-        one, two = (as_logits(part.detach().float()).softmax(1) for part in (first, other))
+        one, two = (as_logits(part.detach().float(), 1e-2).softmax(1) for part in (first, other))
         is_its_sigmoid = shape[1] == 1 and torch.allclose(one[:, 1:], other.to(one), atol=1e-2)
         if not (is_its_sigmoid or torch.allclose(one, two, atol=1e-3, equal_nan=True)):
             raise InputError(
@@ -113,11 +113,11 @@ def two_or_more(logits: Tensor) -> Tensor:
     return functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
 
 
-def as_logits(scores: Tensor) -> Tensor:
-    """For a model that was never checked. Each row is judged by itself, with no wait for a GPU."""
+def as_logits(scores: Tensor, tolerance: float = 1e-5) -> Tensor:
+    """Each row that is of probabilities gets its logarithm, with no wait for a GPU."""
     if scores.shape[1] == 1:
         return two_or_more(scores)
-    rows = are_probabilities(scores, tolerance=1e-5).unsqueeze(1)
+    rows = are_probabilities(scores, tolerance).unsqueeze(1)
     return torch.where(rows, log_of_probabilities(scores), scores)
 
 

@@ -5,9 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sdf_at._core.outputs import LastActivation, choose_scores, log_of_probabilities, two_or_more
+from sdf_at._core.outputs import (
+    LastActivation,
+    as_logits,
+    choose_scores,
+    log_of_probabilities,
+    two_or_more,
+)
 
 Model = Callable[[Tensor], Any]
 # What a model raises for an input that it cannot take.
@@ -28,6 +34,7 @@ class Traits:
         copies: It writes into its input, so it gets a copy.
         detaches: It fails on an input that asks for a gradient.
         batch: A batch size that it takes. A batch that it fails on is cut and padded to that.
+        only_batch: It takes no other size.
         widths: Those that the logits are likely to have, where the output has several.
         unsquashes: It ends in a softmax or a sigmoid, whose input is taken.
         probabilities: It returns probabilities that were made in some other way.
@@ -41,7 +48,8 @@ class Traits:
     dtype: torch.dtype | None = None
     copies: bool = False
     detaches: bool = False
-    batch: int | None = None
+    batch: int = 1
+    only_batch: bool = False
     widths: tuple[int, ...] = ()
     unsquashes: bool = False
     probabilities: bool = False
@@ -56,18 +64,25 @@ class Traits:
     def logits(self, model: Model, images: Tensor) -> Tensor:
         """(B, K) with K ≥ 2."""
         scores = self.scores(model, images)
-        return log_of_probabilities(scores) if self.probabilities else two_or_more(scores)
+        if not self.probabilities:
+            return two_or_more(scores)
+        # Row by row, as it may return logits in train mode.
+        return log_of_probabilities(scores) if scores.shape[1] == 1 else as_logits(scores, 1e-3)
 
     def scores(self, model: Model, images: Tensor) -> Tensor:
         """The part of the output that scores the classes, as (B, K)."""
         try:
-            return self._call(model, images)
-        except REFUSALS as error:
+            if not self.only_batch:
+                return self._call(model, images)
+        except torch.OutOfMemoryError:
+            raise
+        except REFUSALS:
             # An attack's batches shrink as it goes, so a size that fails can turn up at any time.
-            if self.batch in (None, len(images)) or isinstance(error, torch.OutOfMemoryError):
+            # While weights are trained, padding would change the batch statistics.
+            if self.batch == len(images) or _is_trained(model):
                 raise
-        places = torch.arange(self.batch or 0, device=images.device)
-        parts = images.split(len(places))
+        places = torch.arange(self.batch, device=images.device)
+        parts = images.split(self.batch)
         return torch.cat([self._call(model, one[places % len(one)])[: len(one)] for one in parts])
 
     def _call(self, model: Model, images: Tensor) -> Tensor:
@@ -81,3 +96,9 @@ class Traits:
         else:
             scores = choose_scores(model(given), len(images), self.widths)
         return scores if scores.device == images.device else scores.to(images.device)
+
+
+def _is_trained(model: Model) -> bool:
+    if not (isinstance(model, nn.Module) and getattr(model, "training", False)):
+        return False
+    return any(weight.requires_grad for weight in model.parameters())

@@ -22,17 +22,23 @@ def command_with(command: Sequence[str], options: Options) -> str:
     """
     words = ["sdf-at", *command]
     for name, value in options.items():
-        if command[0] == "train":
+        if name == "source" and (place := _place_of(str(value).rpartition("#")[0], words)):
+            words[place] = str(value)
+        elif command[0] == "train":
             words += _in_training(name, value)
-        elif name == "source":  # The model's own word gets a key after a `#`.
-            file = str(value).rpartition("#")[0]
-            same = (word for word in command[1:] if file in (word, word.rpartition("#")[0]))
-            words[words.index(next(same), 2)] = str(value)
         elif value is True:
             words.append(f"--{name}")
         else:
             words += [f"--{name}", *map(str, value if isinstance(value, list) else [value])]
     return shell_command(words)
+
+
+def _place_of(file: str, words: list[str]) -> int | None:
+    """The word that names the file, with or without a key after a `#`."""
+    for place, word in enumerate(words[2:], 2):
+        if file in (word, word.rpartition("#")[0]):
+            return place
+    return None
 
 
 def _in_training(name: str, value: object) -> list[str]:

@@ -24,6 +24,7 @@ from sdf_at.models.loading.card import (
     Card as Card,
     Score as Score,
     describe as describe,
+    keep_init_args as keep_init_args,
 )
 from sdf_at.models.loading.card_checks import check_options as check_options
 from sdf_at.models.loading.class_paths import (

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import logits_of
 from sdf_at.models.flip_averaging import FlipAveraging, flip_averaging_parts
-from sdf_at.models.loading.card import Card, describe
+from sdf_at.models.loading.card import Card, describe, keep_init_args
 
 NAMES_FOR_CLASSES = ("classes", "num_classes", "n_classes")
 
@@ -85,7 +85,7 @@ def with_new_head(network: nn.Module, classes: int) -> nn.Module:
         return network
     init_args |= dict.fromkeys(names, classes)
     new = type(network)(**init_args)
-    vars(new).setdefault("init_args", init_args)
+    keep_init_args(new, init_args)
     shapes = {key: value.shape for key, value in new.state_dict().items()}
     kept = {k: value for k, value in network.state_dict().items() if shapes.get(k) == value.shape}
     new.load_state_dict(kept, strict=False)

@@ -216,6 +216,25 @@ def test_a_model_that_adapts_at_test_time_is_refused_for_that():
         sdf_at.evaluate(nn.Sequential(Function(adapting), nn.Identity(), network), IMAGES)
 
 
+class ProbabilitiesInEvalMode(nn.Sequential):
+    def forward(self, images):
+        return (
+            super().forward(images) if self.training else by_hand_softmax(super().forward(images))
+        )
+
+
+def test_train_mode_keeps_its_logits_and_gets_no_padding():
+    model = ProbabilitiesInEvalMode(linear(64, 5), nn.BatchNorm1d(5))
+    traits = check_model(model, IMAGES).traits
+    assert traits.probabilities and torch.equal(traits.logits(model, IMAGES), model(IMAGES))
+    with pytest.raises(ValueError, match="more than 1 value"):
+        traits.logits(model, IMAGES[:1])
+
+
+def test_a_missing_derivative_is_left_for_a_surrogate():
+    assert "no derivative" in check_model(lambda x: NET(x // 0.1), IMAGES).traits.no_gradient
+
+
 def test_the_model_is_left_as_found():
     model = small_cnn()
     model.register_buffer("calls", torch.zeros(()))
@@ -260,7 +279,7 @@ def test_compiled_forms(how):
             "script": lambda: torch.jit.script(nn.Sequential(NET, nn.Softmax(1))),
             "trace": lambda: torch.jit.trace(NET, IMAGES),
             "freeze": lambda: torch.jit.freeze(torch.jit.script(copy.deepcopy(NET).eval())),
-            "export": lambda: torch.export.export(NET, (IMAGES[:2].clone(),)).module(),
+            "export": lambda: torch.export.export(NET, (IMAGES[:4].clone(),)).module(),
         }[how]()
     distance = superdeepfool(check_model(model, IMAGES), IMAGES, budget=15).distance
     torch.testing.assert_close(distance, closed_form(NET, IMAGES, "l2"), rtol=5e-3, atol=0)

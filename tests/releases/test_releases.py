@@ -126,7 +126,7 @@ def test_no_name_or_argument_is_lost(snapshot):
 def test_no_flag_is_lost(snapshot):
     losses = lost(snapshot["flags"], interface.flags())
     # Those are read before the parser is built; see test_train_settings.py.
-    assert [loss for loss in losses if ".class_path is gone" not in loss] == []
+    assert unexplained(loss for loss in losses if ".class_path is gone" not in loss) == []
 
 
 def test_losses_are_noticed():

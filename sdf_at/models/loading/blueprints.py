@@ -21,6 +21,7 @@ from sdf_at.models.architectures.speed_net import SpeedNet
 from sdf_at.models.architectures.wide_resnet import DeepMindWideResNet, WideResNet
 from sdf_at.models.classifier import replace_head
 from sdf_at.models.loading.allowance import Allowance
+from sdf_at.models.loading.card import keep_init_args
 from sdf_at.models.loading.hugging_face import HuggingFace
 from sdf_at.models.loading.robustbench import RobustBench
 from sdf_at.models.loading.zoos import Timm, Torchvision, Zoo, pretrained_options
@@ -122,7 +123,7 @@ class Blueprint:
         if not isinstance(network, nn.Module):
             raise InputError(f"{name}() returns a {type(network).__name__}, not a torch.nn.Module.")
         if self.describes:
-            vars(network).setdefault("init_args", dict(self.args))
+            keep_init_args(network, self.args)
         if self.head is not None:
             replace_head(network, self.head)
         return network

@@ -144,12 +144,20 @@ _CARDS = TypeAdapter(Card)
 
 def describe(network: nn.Module) -> Architecture | None:
     """How to build this network again, if it keeps its constructor's arguments in `init_args`."""
-    kind, init_args = type(network), vars(network).get("init_args")
-    try:
-        inspect.signature(kind).bind(**init_args)  # type: ignore[arg-type]
-    except TypeError:  # It keeps none, or those of a base class.
+    kind, init_args = type(network), getattr(network, "init_args", None)
+    if not isinstance(init_args, dict):
         return None
-    return {"class_path": class_path_of(kind), "init_args": dict(init_args or {})}
+    try:
+        inspect.signature(kind).bind(**init_args)
+    except TypeError:  # They are those of a base class.
+        return None
+    return {"class_path": class_path_of(kind), "init_args": dict(init_args)}
+
+
+def keep_init_args(network: nn.Module, init_args: Mapping[str, Any]) -> None:
+    """So that a card can describe a class that does not keep them itself."""
+    if describe(network) is None:
+        vars(network)["init_args"] = dict(init_args)
 
 
 def class_path_of(kind: Any) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeGuard
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from sdf_at._core.errors import InputError
 from sdf_at.models.loading.card import Card
@@ -20,6 +20,7 @@ _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|wa|avg|averaged?|shadow)(?![a-z])", 
 _USUAL = re.compile(r"(model_)?state_dict|model|net|network|weights|last")
 _SECONDARY = re.compile(r"teacher|attacker|proxy|helper|unaveraged|current_model_state")
 _SETTINGS = ("args", "hyper_parameters", "config", "cfg")
+_PLAIN = (str, int, float, list, tuple)
 
 
 def find_sets(content: Any) -> dict[str, Weights]:
@@ -46,8 +47,9 @@ def find_sets(content: Any) -> dict[str, Weights]:
 def has_learnt_tensors(weights: Weights) -> bool:
     """As opposed to a best accuracy, a list of losses or a mean for each channel."""
     return any(
-        value.is_floating_point()
-        and (sum(side > 1 for side in value.shape) > 1 or key.endswith(("weight", "bias")))
+        isinstance(value, nn.Parameter)
+        or key.endswith(("weight", "bias"))
+        or (value.is_floating_point() and sum(side > 1 for side in value.shape) > 1)
         for key, value in weights.items()
     )
 
@@ -88,8 +90,7 @@ class TrainerSettings:
         settings: dict[str, Any] = {}
         for part in (*(content.get(key) for key in _SETTINGS), content):
             if isinstance(part, Mapping):
-                plain = (str, int, float, list, tuple)
-                settings |= {key: value for key, value in part.items() if isinstance(value, plain)}
+                settings |= {key: one for key, one in part.items() if isinstance(one, _PLAIN)}
         for key in ("mean", "std"):
             if _has_values(value := content.get(key)) and value.ndim and value.numel() <= 4:
                 settings[key] = value.to_dense().flatten().tolist()
@@ -97,6 +98,9 @@ class TrainerSettings:
         is_name = isinstance(name, str) and re.fullmatch(r"[\w.-]{1,100}", name)
         is_timms = {"arch", "version", "args"} <= content.keys()
         zoos = ["timm"] if is_timms else ["torchvision", "timm"]
+        if is_timms and isinstance(args := content["args"], Mapping):
+            # These change the network, and perhaps no key.
+            zoos = [] if args.get("gp") or args.get("model_kwargs") else zoos
         mean, std, normalisation = settings.get("mean", ()), settings.get("std", ()), None
         if _is_valid("mean", mean) and _is_valid("std", std):
             normalisation = Normalisation.stored([*map(float, mean)], [*map(float, std)])

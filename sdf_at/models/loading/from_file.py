@@ -47,10 +47,9 @@ def from_file(file: ModelFile, given: Given) -> Classifier:
         check_image_size(file.card)
     fits = find_fits(file, given.architecture, given.trusted)
     fit = _chosen(fits, file, given)
-    if questions := _questions(fit, file, given):
-        raise not_stated(questions, {})
     card = _card(fit, file, given)
-    assert card is not None
+    if card is None or about_arguments(fit.blueprint):
+        raise not_stated(_questions(fit, file, given), {})
     load_into(fit.network, fit.placement.weights)
     model = Classifier(fit.network, card)
 
@@ -79,7 +78,7 @@ def _chosen(fits: list[Fit], file: ModelFile, given: Given) -> Fit:
 
     left_out = [fit.key for fit in others]
     if given.key != first.key:
-        left_out += first.placement.beside
+        left_out += sorted(first.placement.beside)
     if not given.key:
         unused = file.sets.keys() - {fit.set_name for fit in fits}
         left_out += sorted(name or "top" for name in unused if has_learnt_tensors(file.sets[name]))

@@ -22,7 +22,7 @@ MAX_WRAPPERS = 12
 _WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod|_(fsdp|checkpoint)_wrapped_module)\.")
 # No output depends on these: a block that TRADES builds and never calls, and counters.
 _UNUSED = re.compile(r"(^|\.)(sub_block1\..*|n_averaged|total_ops|total_params)$")
-# What a LightningModule keeps beside its layers.
+# What a LightningModule keeps beside its layers. A matrix there may be a learnt head.
 _TRAINING_PART = re.compile(r"(\w+_)?(criterion|loss|metrics?|acc|accuracy)(_\w+)?\.")
 _MEAN_KEY = re.compile(r"(?P<owner>.*(?:^|[._]))(?:mean|mu)(?P<plural>s?)", re.IGNORECASE)
 _MOST_CHANNELS = 4
@@ -66,7 +66,7 @@ class Placement:
     missing: list[str] = field(default_factory=list)
     extra: list[str] = field(default_factory=list)
     reshaped: dict[str, tuple[torch.Size, torch.Size]] = field(default_factory=dict)
-    beside: list[str] = field(default_factory=list)
+    beside: set[str] = field(default_factory=set)
     normalisation: Normalisation | None = None
 
     @property
@@ -111,11 +111,11 @@ def place(network: nn.Module, weights: Weights) -> list[Placement]:
                 placement.missing.append(key)
             elif key in found and not is_lazy(value) and found[key].shape != value.shape:
                 placement.reshaped[key] = found[key].shape, value.shape
-        for key in rest:
+        for key, value in rest.items():
             if key.startswith(prefix) or _numbered(key, prefix):
                 placement.extra.append(key.removeprefix(prefix))
-            elif (module := _after_parting(key, prefix).partition(".")[0]) not in placement.beside:
-                placement.beside.append(module)
+            elif value.is_floating_point():
+                placement.beside.add(_after_parting(key, prefix).partition(".")[0])
         placements.append(placement)
     return placements
 
@@ -188,7 +188,7 @@ def _rest(stored: Weights, names: Iterable[str], prefix: str, copies: list[str])
         key: value
         for key, value in stored.items()
         if not (key in used or key.startswith(others) or _UNUSED.search(key))
-        and not _TRAINING_PART.match(_after_parting(key, prefix))
+        and not (value.ndim < 2 and _TRAINING_PART.match(_after_parting(key, prefix)))
     }
 
 

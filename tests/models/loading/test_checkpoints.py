@@ -141,6 +141,9 @@ def test_timm_s_checkpoint_names_its_own_network_and_preprocessing(tmp_path):
     model = load_model(saved(content, tmp_path))
     assert_same_logits(model, lambda images: origin((images - 0.5) / 0.25))
     assert (model.card.image_size, model.card.crop_share) == (32, 1)
+    args.gp = "max"  # Another pooling, which no key shows.
+    with pytest.raises(InputError, match="--architecture"):
+        load_model(saved(content, tmp_path))
 
 
 def test_googlenet_s_export_rescales_its_input_as_the_zoo_s_does(tmp_path):

@@ -104,6 +104,8 @@ def test_a_surrogate_and_python_ask_too(two_sets, fails):
     [
         (lambda n: prefixed("body.", n) | prefixed("gate.", nn.Linear(2, 2)), "body", "gate"),
         (lambda n: {"net": n.state_dict(), "gate": nn.Linear(2, 2).state_dict()}, "net", "gate"),
+        (lambda n: prefixed("body.", n) | prefixed("loss.", nn.Linear(2, 2)), "body", "loss"),
+        (lambda n: {"net": n.state_dict(), "shift": nn.Parameter(torch.ones(10))}, "net", "top"),
         (lambda n: {"net": n.state_dict(), "ema": dict(n.named_parameters())}, "net", "ema"),
         (lambda n: {"net": n.state_dict(), "shadow": list(n.parameters())}, "net", "shadow"),
     ],
