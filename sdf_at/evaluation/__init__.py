@@ -46,6 +46,11 @@ from sdf_at.evaluation.metrics import (
     Kind as Kind,
     Metric as Metric,
 )
+from sdf_at.evaluation.outcomes import (
+    Attacked as Attacked,
+    Evaluation as Evaluation,
+    GalleryItem as GalleryItem,
+)
 from sdf_at.evaluation.own_attacks import (
     GivenSuite as GivenSuite,
     SuitePlan as SuitePlan,
@@ -55,13 +60,10 @@ from sdf_at.evaluation.records import (
     BEST as BEST,
     RESULTS_FORMAT as RESULTS_FORMAT,
     Accuracy as Accuracy,
-    Attacked as Attacked,
     DataRecord as DataRecord,
     Distances as Distances,
     Entry as Entry,
     Environment as Environment,
-    Evaluation as Evaluation,
-    GalleryItem as GalleryItem,
     ModelRecord as ModelRecord,
     Provenance as Provenance,
     Radius as Radius,

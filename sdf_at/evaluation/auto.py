@@ -37,7 +37,7 @@ _MEMBERS = {
     APGD_T: Reach(1.01, 1.05),
     FAB_T: _FAILURES_ONLY,
 }
-# Once a member has gained some share on SDF, the next images may be out by this many times that.
+# Once a member has gained some fraction on SDF, the next images may be out by this many times that.
 _CAUTION = 2
 # Where the last budget shortens a distance this many times, the others may be as far out.
 _ERRATIC = 2

@@ -72,7 +72,10 @@ class Tally:
         return f"{self.failed} of {self.tried}"
 
 
-@dataclass(frozen=True)
+_UNTRIED = Tally()
+
+
+@dataclass
 class Evidence:
     """Each tally is named for its failure. `reversed_predicted` are the answers to BGR images."""
 
@@ -81,13 +84,13 @@ class Evidence:
     reversed_predicted: Tensor | None
     not_finite: Tally
     zero: Tally
-    inexact: Tally
-    unfooled: Tally
-    noise: Tally
-    batch_dependent: Tally
-    random: Tally
-    stateful: Tally
-    changed: Tally
+    inexact: Tally = _UNTRIED
+    unfooled: Tally = _UNTRIED
+    noise: Tally = _UNTRIED
+    batch_dependent: Tally = _UNTRIED
+    random: Tally = _UNTRIED
+    stateful: Tally = _UNTRIED
+    changed: Tally = _UNTRIED
 
 
 def _check(name: str, failed: bool | None, alarm: str = "") -> Check:

@@ -15,10 +15,11 @@ from sdf_at.evaluation.checklist import (
     check_classes_covered,
     model_checks,
 )
-from sdf_at.evaluation.diagnostics import examine_views
+from sdf_at.evaluation.diagnostics import examine
 from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
 from sdf_at.evaluation.metrics import Metric
 from sdf_at.evaluation.statistics import wilson_interval
+from sdf_at.evaluation.surrogates import views_of
 
 _LEAST_IMAGES = 10
 
@@ -32,7 +33,15 @@ class CleanAccuracy(Measurement[Evidence]):
     passes = 8
 
     def measure(self, model: nn.Module, batch: Batch) -> Evidence:
-        return examine_views(model, batch.surrogate, batch.images, batch.labels, self.threat)
+        """If the model's own gradients fail a check, others that the attacks follow may pass."""
+        given = batch.images, batch.labels, self.threat, batch.start
+        found = examine(model, *given)
+        if _misleads(found):
+            for view in views_of(model, batch.surrogate, batch.images):
+                found = examine(view, *given)
+                if not _misleads(found):
+                    break
+        return found
 
     def summarize(self, outcomes: Sequence[Evidence]) -> Summary:
         found = joined(outcomes)
@@ -49,6 +58,10 @@ class CleanAccuracy(Measurement[Evidence]):
             columns={"label": found.labels.tolist(), "predicted": found.predicted.tolist()},
             checks=checks,
         )
+
+
+def _misleads(found: Evidence) -> bool:
+    return any(check.is_of_attacks and check.alarm for check in model_checks(found))
 
 
 def chance_warnings(predicted: Tensor, labels: Tensor, classes: int) -> list[str]:

@@ -15,9 +15,8 @@ from sdf_at._core.norms import row_dot
 from sdf_at._core.random_state import RandomState
 from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation.baselines import find_attack
-from sdf_at.evaluation.checklist import Evidence, Tally, model_checks
+from sdf_at.evaluation.checklist import Evidence, Tally
 from sdf_at.evaluation.conditions import averaged, classes_of
-from sdf_at.evaluation.surrogates import views_of
 
 _SAMPLED_FRACTION, _LEAST_SAMPLED = 0.08, 4
 _ROUNDING = 5e-3  # Another batch changes logits by less than this fraction of their size.
@@ -47,13 +46,43 @@ class _Box(NamedTuple):
         return self.high - self.low
 
 
-def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel) -> Evidence:
-    """Call it while `measuring`. The sample is spread evenly over the batch."""
-    weights, model = weights_fingerprint(network), check_model(network, images)
+def examine(
+    network: Model, images: Tensor, labels: Tensor, threat: ThreatModel, start: int = 0
+) -> Evidence:
+    """Call it while `measuring`. `start` is the first image's place in the evaluation."""
+    model, box = check_model(network, images), _Box.of(threat, images)
+    # Only some small batches get a sample, or a batch of one image would be sampled whole.
+    has_sample = start % (min(len(images), _LEAST_SAMPLED) / _SAMPLED_FRACTION) < len(images)
+    weights = weights_fingerprint(network) if has_sample else None
+    logits, is_colour = model(images), images.ndim == 4 and images.shape[1] == 3
+    gradient, finite = _margin_gradient(model, images, _margin_weights(logits, labels), box)
+    found = Evidence(
+        predicted=classes_of(logits),
+        labels=labels,
+        reversed_predicted=classes_of(model(images.flip(1))) if is_colour else None,
+        not_finite=Tally.of(~finite),
+        zero=Tally.of(finite & ~gradient.any(1)),
+    )
+    if has_sample:
+        _add_sample(found, model, images, logits, finite, threat)
+        # This comes last, as some models change only once they have been attacked.
+        found.changed = Tally(int(weights_fingerprint(network) != weights), 1)
+    return found
+
+
+def _add_sample(
+    found: Evidence,
+    model: CheckedModel,
+    images: Tensor,
+    logits: Tensor,
+    finite: Tensor,
+    threat: ThreatModel,
+) -> None:
+    """The costlier checks, on a few images that are spread evenly over the batch."""
     count = min(len(images), max(_LEAST_SAMPLED, math.ceil(_SAMPLED_FRACTION * len(images))))
     rows = torch.arange(count, device=images.device) * len(images) // count
-    whole, logits, draws = _Box.of(threat, images), model(images), RandomState(images.device)
-    few, box = images[rows], _Box(whole.low[rows], whole.high[rows])
+    few, box = images[rows], _Box(*(end[rows] for end in _Box.of(threat, images)))
+    draws = RandomState(images.device)
 
     def with_the_same_draws(points: Tensor) -> Tensor:
         draws.restore()
@@ -67,44 +96,19 @@ def examine(network: Model, images: Tensor, labels: Tensor, threat: ThreatModel)
     by_batch = (is_repeatable and _differ(first, logits[rows])) or (
         (is_repeatable or count > 1) and _differ(first[:1], beside_others[:1])
     )
-    gradient, finite = _margin_gradient(model, images, _margin_weights(logits, labels), whole)
     # Attacks push values onto the bounds, where such functions as the square root have no slope.
     pushed = (few + 0.25 * box.width * torch.randn_like(few)).clamp(*box)
-    finite_nearby = _margin_gradient(model, pushed, _margin_weights(first, labels[rows]), box)[1]
-    is_steady, answers = is_repeatable and not by_batch, classes_of(first)
+    weights = _margin_weights(first, found.labels[rows])
+    finite[rows] &= _margin_gradient(model, pushed, weights, box)[1]
+    answers = classes_of(first)
     distance = _unbounded_distance(model, few, answers, threat)
-    is_colour = images.ndim == 4 and images.shape[1] == 3
-    return Evidence(
-        predicted=classes_of(logits),
-        labels=labels,
-        reversed_predicted=classes_of(model(images.flip(1))) if is_colour else None,
-        not_finite=Tally.of(~finite.index_put((rows,), finite[rows] & finite_nearby)),
-        zero=Tally.of(finite & ~gradient.any(1)),
-        inexact=_inexact(model, few, first, box) if is_steady else Tally(),
-        unfooled=Tally.of(distance[answers >= 0].isinf()),
-        noise=_noise_wins(model, few, answers, distance, threat, box) if is_steady else Tally(),
-        batch_dependent=Tally() if is_stateful else Tally(int(by_batch), 1),
-        random=Tally() if is_stateful else Tally(int(is_random), 1),
-        # These two come last, as some models change only once they have been attacked.
-        stateful=Tally(int(is_stateful or _differ(first, with_the_same_draws(few))), 1),
-        changed=Tally(int(weights_fingerprint(network) != weights), 1),
-    )
-
-
-def examine_views(
-    network: Model, surrogate: Model | None, images: Tensor, labels: Tensor, threat: ThreatModel
-) -> Evidence:
-    """If the model's own gradients fail a check, others that the attacks follow may pass."""
-
-    def misleads(found: Evidence) -> bool:
-        return any(check.is_of_attacks and check.alarm for check in model_checks(found))
-
-    found = examine(network, images, labels, threat)
-    if misleads(found):
-        for view in views_of(network, surrogate, images):
-            if not misleads(found := examine(view, images, labels, threat)):
-                break
-    return found
+    found.not_finite, found.unfooled = Tally.of(~finite), Tally.of(distance[answers >= 0].isinf())
+    if is_repeatable and not by_batch:
+        found.inexact = _inexact(model, few, first, box)
+        found.noise = _noise_wins(model, few, answers, distance, threat, box)
+    if not is_stateful:
+        found.batch_dependent, found.random = Tally(int(by_batch), 1), Tally(int(is_random), 1)
+    found.stateful = Tally(int(is_stateful or _differ(first, with_the_same_draws(few))), 1)
 
 
 def _differ(one: Tensor, other: Tensor) -> bool:

@@ -30,7 +30,8 @@ from sdf_at.evaluation.conditions import (
 )
 from sdf_at.evaluation.geometry import cosine_with_normal, fooled_when_scaled, geometry_of
 from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
-from sdf_at.evaluation.records import Attacked, Distances, Shown
+from sdf_at.evaluation.outcomes import Attacked, Shown
+from sdf_at.evaluation.records import Distances
 from sdf_at.evaluation.statistics import median, median_interval
 from sdf_at.evaluation.surrogates import notes_on, views_of
 

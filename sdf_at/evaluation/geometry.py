@@ -8,7 +8,8 @@ from sdf_at._core.model_access import Model, device_of
 from sdf_at._core.norms import L2, row_dot
 from sdf_at.attacks import Probe, Problem
 from sdf_at.evaluation.conditions import measuring, predict
-from sdf_at.evaluation.records import Attacked, Geometry
+from sdf_at.evaluation.outcomes import Attacked
+from sdf_at.evaluation.records import Geometry
 
 GAMMAS = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 1.0)
 _COSINE_BINS = 40
@@ -24,12 +25,12 @@ def fooled_when_scaled(model: Model, images: Tensor, labels: Tensor, examples: T
 def cosine_with_normal(
     model: Model, images: Tensor, labels: Tensor, examples: Tensor, domain: Domain = PIXELS
 ) -> Tensor:
-    """The cosine between each r and the boundary's normal at x + r; NaN where r is 0."""
+    """The cosine between each r and the boundary's normal at x + r; NaN where either is 0."""
     room = domain.room(images)
     with measuring(model):
         normals = L2().steepest(margin_normals(model, examples, labels) * (room.low < room.high))
     perturbations = (examples - images).flatten(1)
-    return row_dot(perturbations, normals) / L2().length(perturbations)
+    return row_dot(perturbations, normals) / L2().length(perturbations) / L2().length(normals)
 
 
 def margin_normals(model: Model, images: Tensor, labels: Tensor) -> Tensor:
@@ -44,7 +45,7 @@ def geometry_of(found: Attacked) -> Geometry | None:
     if found.cosine is None or found.fooled_when_scaled is None:
         return None
     attacked = found.distance > 0
-    cosine = found.cosine[attacked & found.distance.isfinite()].clamp(-1, 1)
+    cosine = found.cosine[attacked & found.cosine.isfinite()].clamp(-1, 1)
     rates = found.fooled_when_scaled[attacked].double().mean(0).tolist()
     return Geometry(
         gamma_curve=list(zip(GAMMAS, rates, strict=True)),

@@ -15,6 +15,7 @@ from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
 from sdf_at.evaluation.metrics import Metric
 from sdf_at.evaluation.records import Spread
 from sdf_at.evaluation.statistics import median
+from sdf_at.evaluation.surrogates import is_constant
 
 _MAX_PRODUCTS = 30
 _TOLERANCE = 1e-4
@@ -37,7 +38,7 @@ def curvature(
     batch_size: int = 32,
     bounds: Bounds = PIXEL_BOUNDS,
 ) -> Curvature:
-    """Measure curvature as Srinivas et al. (2022) define it.
+    """Measure curvature as Srinivas et al. (2022) define it. If gradients are cut off, it is NaN.
 
     Args:
         model: Maps pixels in [0, 1] to logits.
@@ -55,7 +56,10 @@ def curvature(
             batches = zip(images.split(size), classes.split(size), strict=True)
             return [_norms(model, x.to(device), y.to(device)) for x, y in batches]
 
-        gradient_norm, hessian_norm = torch.cat(within_memory(measure, batch_size), 1)
+        norms = torch.cat(within_memory(measure, batch_size), 1)
+        if model.traits.no_gradient and not is_constant(model, images):
+            norms.fill_(torch.nan)
+    gradient_norm, hessian_norm = norms
     return Curvature(gradient_norm, hessian_norm, hessian_norm / (gradient_norm + 1e-6))
 
 

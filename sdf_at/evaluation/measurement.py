@@ -18,7 +18,8 @@ from sdf_at._core.threat import ThreatModel
 from sdf_at.evaluation.checklist import Check
 from sdf_at.evaluation.conditions import measuring, within_memory
 from sdf_at.evaluation.metrics import Metric
-from sdf_at.evaluation.records import Attacked, Distances, RobustAccuracy, Spread
+from sdf_at.evaluation.outcomes import Attacked
+from sdf_at.evaluation.records import Distances, RobustAccuracy, Spread
 
 Outcome = TypeVar("Outcome")
 

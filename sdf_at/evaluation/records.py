@@ -3,10 +3,11 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from enum import StrEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+from pydantic.dataclasses import dataclass
 from torch import Tensor
 
 from sdf_at._core.norms import format_radius
@@ -210,36 +211,6 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Shown:
-    """The first batch's images and examples, for pictures. `answers` are those to the examples."""
-
-    images: Tensor
-    examples: Tensor
-    labels: Tensor
-    answers: Tensor
-    distances: Tensor
-
-    @property
-    def are_pictures(self) -> bool:
-        return self.images.ndim == 4 and bool(((self.images - 0.5).abs() < 0.501).all())
-
-
-@dataclass(frozen=True)
-class Attacked:
-    """A minimum-norm attack's outcome. The optional fields are kept only where they are needed."""
-
-    distance: Tensor
-    forwards: Tensor
-    backwards: Tensor
-    seconds: float
-    settled: Tensor
-    adversarial: Tensor | None = None
-    shown: Shown | None = None
-    cosine: Tensor | None = None
-    fooled_when_scaled: Tensor | None = None
-
-
-@dataclass(frozen=True)
 class ModelRecord:
     """`sha256` is of the weights and normalisation, and `fingerprint` of the code as well.
 
@@ -337,22 +308,3 @@ class Results(Provenance):
             *(spread.metric(name) for name, spread in self.curvature.items()),
             *self.other_metrics,
         ]
-
-
-class GalleryItem(NamedTuple):
-    image: Tensor
-    example: Tensor
-    label: str
-    prediction: str
-    norm: str
-    distance: float
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """What becomes results.json, the columns of samples.csv, the saved examples and the gallery."""
-
-    results: Results
-    samples: dict[str, list[Any]]
-    examples: dict[str, Tensor] = field(default_factory=dict)
-    gallery: list[GalleryItem] = field(default_factory=list)

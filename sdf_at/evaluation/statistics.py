@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
-    """The 95% Wilson score interval of a share.
+    """The 95% Wilson score interval of a fraction.
 
     >>> [round(end, 3) for end in wilson_interval(50, 100)]
     [0.404, 0.596]

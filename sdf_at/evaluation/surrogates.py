@@ -132,15 +132,19 @@ def check_attackable(model: Model, images: Tensor) -> None:
     """Refuse a model on which every gradient attack would fail, however fragile it is."""
     with measuring(model):
         own = check_model(model, images)
-        if _has_gradient(own, images) or _straight_through(own, images):
+        if _has_gradient(own, images) or _straight_through(own, images) or is_constant(own, images):
             return
-        logits = torch.cat([own(points) for points in _probes(own, images)]).nan_to_num()
-    if (logits != logits[0]).any():  # No attack can fool a constant model, so its figure is true.
-        cause = own.traits.no_gradient or "The model's gradient is zero wherever it was tried."
-        raise NotStatedError(
-            f"{cause} Gradient attacks would fail, which is no sign of robustness.",
-            {"MODEL is this one without the step that hides its gradient": {"surrogate": "MODEL"}},
-        )
+    cause = own.traits.no_gradient or "The model's gradient is zero wherever it was tried."
+    raise NotStatedError(
+        f"{cause} Gradient attacks would fail, which is no sign of robustness.",
+        {"MODEL is this one without the step that hides its gradient": {"surrogate": "MODEL"}},
+    )
+
+
+def is_constant(model: CheckedModel, images: Tensor) -> bool:
+    """Such a model hides no gradient: it has none."""
+    logits = torch.cat([model(points) for points in _probes(model, images)]).nan_to_num()
+    return bool((logits == logits[0]).all())
 
 
 def _view(own: CheckedModel, wrapper: Wrapper) -> CheckedModel:

@@ -28,8 +28,8 @@ class Survivors:
         self, target: AttackTarget, epsilon: float, larger: Self | None, afresh: bool = False
     ) -> None:
         self._target, self.epsilon = target, epsilon
-        self.examples, self._share_right = target.images.clone(), target.clean_share.clone()
-        self.pending = self._share_right > 0
+        self.examples, self._fraction_right = target.images.clone(), target.clean_fraction.clone()
+        self.pending = self._fraction_right > 0
         self.broken_by = [ALREADY_WRONG] * len(self.pending)  # Read only for those that fall.
         self.got: dict[str, Tensor] = {}  # For each attack, the images that it was run on.
         self.reused, self.inherited = 0, torch.zeros_like(self.pending)
@@ -59,11 +59,11 @@ class Survivors:
             return
         self.got[name] = chosen | self.had(name)
         found = self._inside(find(rows), self._target.images[rows])
-        share = self._target.share_right(found, self._target.labels[rows])
-        harmful = share < self._share_right[rows]
+        fraction = self._target.fraction_right(found, self._target.labels[rows])
+        harmful = fraction < self._fraction_right[rows]
         harmed = rows[harmful]
-        self.examples[harmed], self._share_right[harmed] = found[harmful], share[harmful]
-        self.pending[harmed] = share[harmful] > 0
+        self.examples[harmed], self._fraction_right[harmed] = found[harmful], fraction[harmful]
+        self.pending[harmed] = fraction[harmful] > 0
         for row in harmed.tolist():
             self.broken_by[row] = name
 
@@ -127,10 +127,12 @@ class Survivors:
 
     def conclude(self) -> tuple[Tensor, list[str]]:
         """Which images are robust, by fresh passes, and what broke each of the others."""
-        share = self._target.share_right(self.examples, self._target.labels)
+        fraction = self._target.fraction_right(self.examples, self._target.labels)
         # A random model is right only some of the time. As many images count as robust as it gets
         # right in an average pass. A vote for each image would credit it with more than it does.
-        most_often_right = share.argsort(descending=True, stable=True)[: round(float(share.sum()))]
+        most_often_right = fraction.argsort(descending=True, stable=True)[
+            : round(float(fraction.sum()))
+        ]
         robust = torch.zeros_like(self.pending)
         robust[most_often_right] = True
         verdicts = zip(robust.tolist(), self.broken_by, strict=True)

@@ -55,12 +55,12 @@ class AttackTarget:
         self.views, self.traits = [CountedModel(view) for view in views], views[0].traits
         self.notes = [*self.traits.notes, *notes_on(views)]
         self.draws = _VERDICT_DRAWS if self.traits.random else 1
-        self.clean_share = self.share_right(self.images, self.labels)
-        wrong = self.images[self.clean_share == 0]
+        self.clean_fraction = self.fraction_right(self.images, self.labels)
+        wrong = self.images[self.clean_fraction == 0]
         if undefined := int((predict(self.model, wrong, batch_size) < 0).sum()):
             self.notes.append(f"The logits are NaN on {undefined} images, which count as wrong.")
 
-    def share_right(self, points: Tensor, labels: Tensor) -> Tensor:
+    def fraction_right(self, points: Tensor, labels: Tensor) -> Tensor:
         """How often the model gives each point its label: 0 or 1, unless the model is random."""
         draws = [predict(self.model, points, self._batch_size) for _ in range(self.draws)]
         return (torch.stack(draws) == labels).float().mean(0)
@@ -98,8 +98,8 @@ class AttackTarget:
             return run_on(rows)
         with tf32(True):
             found = run_on(rows)
-            seem_fooled = self.share_right(found, self.labels[rows]) == 0
-        refuted = seem_fooled & (self.share_right(found, self.labels[rows]) > 0)
+            seem_fooled = self.fraction_right(found, self.labels[rows]) == 0
+        refuted = seem_fooled & (self.fraction_right(found, self.labels[rows]) > 0)
         if refuted.any():
             found[refuted] = run_on(rows[refuted])
         return found

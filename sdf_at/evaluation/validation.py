@@ -14,7 +14,8 @@ from sdf_at.evaluation.distances import MinimumNorm, minimum_norm
 from sdf_at.evaluation.geometry import cosine_with_normal
 from sdf_at.evaluation.measurement import Batch, Measurement, Summary, joined
 from sdf_at.evaluation.metrics import UNION, Kind, Metric
-from sdf_at.evaluation.records import Accuracy, Attacked, RobustAccuracy
+from sdf_at.evaluation.outcomes import Attacked
+from sdf_at.evaluation.records import Accuracy, RobustAccuracy
 
 _LEAST_SECOND_BUDGET, _SECOND_BUDGET_FACTOR = 40, 2
 _MANY_UNSETTLED = 0.25

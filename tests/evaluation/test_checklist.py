@@ -226,3 +226,20 @@ def test_the_checklist_takes_under_ten_passes_an_image():
     with measuring(model):
         found = examine(model, images, classify(model.model, images), ThreatModel("l2", 0.5))
     assert not alarms(model_checks(found)) and model.forwards + model.backwards < 10 * len(images)
+
+
+def test_batches_of_one_image_are_not_all_sampled():
+    alone, together = Counted(NET), Counted(NET)
+    for model, size in ((alone, 1), (together, 40)):
+        robust_accuracy(model, IMAGES, LABELS, epsilon=0, suite="sdf", batch_size=size)
+    assert alone.forwards + alone.backwards < 1.5 * (together.forwards + together.backwards)
+
+
+def test_the_function_checks_every_batch():
+    def flat_at_the_last(x):
+        is_last = (x == IMAGES[-1]).flatten(1).all(1, keepdim=True)
+        return torch.where(is_last, NET(x).detach(), NET(x))
+
+    with pytest.warns(UserWarning) as shown:
+        robust_accuracy(flat_at_the_last, IMAGES, suite="sdf", batch_size=10)
+    assert any("zero at 1 of 40" in str(one.message) for one in shown)

@@ -91,3 +91,9 @@ def test_real_models(shared, cifar, name):
     torch.testing.assert_close(
         curvature(*inputs).hessian_norm, exact_relu_hessian_norm(*inputs[:2]), rtol=0.01, atol=0
     )
+
+
+def test_a_model_whose_gradient_is_cut_off_has_no_curvature():
+    network = linear(16, 3)
+    found = curvature(lambda images: network(images.detach()), torch.rand(2, 1, 4, 4))
+    assert found.gradient_norm.isnan().all() and found.hessian_norm.isnan().all()
