@@ -125,7 +125,8 @@ def model_checks(found: Evidence) -> list[Check]:
             "finite_differences",
             found.inexact.exceeds(0.5),
             f"The gradient disagrees with finite differences at {found.inexact} sampled images, so "
-            "it may lead attacks astray: look for detach, rounding or a custom backward pass.",
+            "it may lead attacks astray: look for detach or a custom backward pass, or, if the "
+            "model rounds coarsely, confirm the figure with an attack that is made for it.",
         ),
         _check(
             "unbounded_attack",
