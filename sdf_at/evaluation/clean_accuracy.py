@@ -34,13 +34,10 @@ class CleanAccuracy(Measurement[Evidence]):
 
     def measure(self, model: nn.Module, batch: Batch) -> Evidence:
         """If the model's own gradients fail a check, others that the attacks follow may pass."""
-        given = batch.images, batch.labels, self.threat, batch.start
-        found = examine(model, *given)
-        if _misleads(found):
-            for view in views_of(model, batch.surrogate, batch.images):
-                found = examine(view, *given)
-                if not _misleads(found):
-                    break
+        for view in reversed(views_of(model, batch.surrogate, batch.images)):
+            found = examine(view, batch.images, batch.labels, self.threat, batch.start)
+            if not any(check.is_of_attacks and check.alarm for check in model_checks(found)):
+                break
         return found
 
     def summarize(self, outcomes: Sequence[Evidence]) -> Summary:
@@ -58,10 +55,6 @@ class CleanAccuracy(Measurement[Evidence]):
             columns={"label": found.labels.tolist(), "predicted": found.predicted.tolist()},
             checks=checks,
         )
-
-
-def _misleads(found: Evidence) -> bool:
-    return any(check.is_of_attacks and check.alarm for check in model_checks(found))
 
 
 def chance_warnings(predicted: Tensor, labels: Tensor, classes: int) -> list[str]:

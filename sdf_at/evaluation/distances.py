@@ -15,6 +15,7 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.code_fingerprint import code_fingerprint
 from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.model_access import Averaged, Model, frozen, traits_of
+from sdf_at._core.model_check import check_model
 from sdf_at._core.norms import NormName
 from sdf_at.attacks import AttackResult
 from sdf_at.evaluation.baselines import attack_passes, find_attack
@@ -77,10 +78,10 @@ def minimum_norm(
             model, images, labels = checked_inputs(model, images, labels, domain, batch_size)
             show_warnings(model.traits.notes if is_new else [])
         search = partial(nearest_of, run, images=images, labels=labels, batch_size=batch_size)
-        if surrogate is not None:
+        if surrogate is not None or traits_of(model):
             return search(views_of(model, surrogate, images))
         result = search([model])
-        # Looking for hidden gradients takes passes, which a model that is fooled is spared.
+        # Checking the model for hidden gradients takes passes, which one that is fooled is spared.
         if 2 * int((~result.success).sum()) > int((result.distance > 0).sum()):
             views = views_of(model, None, images)
             if notes_on(views):
@@ -181,7 +182,7 @@ class MinimumNorm(Measurement[Attacked]):
         found = Attacked(
             result.distance, result.forwards, result.backwards, seconds, result.settled
         )
-        if self.geometry:
+        if self.geometry and not check_model(model, images).traits.no_gradient:
             found = replace(
                 found,
                 cosine=cosine_with_normal(model, images, labels, examples, self.domain),

@@ -56,9 +56,11 @@ def curvature(
             batches = zip(images.split(size), classes.split(size), strict=True)
             return [_norms(model, x.to(device), y.to(device)) for x, y in batches]
 
-        norms = torch.cat(within_memory(measure, batch_size), 1)
-        if model.traits.no_gradient and not is_constant(model, images):
-            norms.fill_(torch.nan)
+        if model.traits.no_gradient:
+            value = 0.0 if is_constant(model, images) else torch.nan
+            norms = torch.full((2, len(images)), value, dtype=torch.float64)
+        else:
+            norms = torch.cat(within_memory(measure, batch_size), 1)
     gradient_norm, hessian_norm = norms
     return Curvature(gradient_norm, hessian_norm, hessian_norm / (gradient_norm + 1e-6))
 

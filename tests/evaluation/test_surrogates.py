@@ -36,6 +36,7 @@ ROUNDINGS = {
     "in place": lambda x: x.mul(255).add_(0.5).floor_().div_(255),
     "decimals": lambda x: torch.round(input=x, decimals=2),
     "division": lambda x: torch.div(x + 0.005, 0.01, rounding_mode="floor") / 100,
+    "floor division": lambda x: (x + 0.005) // 0.01 / 100,
     "remainder": lambda x: x + 0.005 - (x + 0.005) % 0.01,
     "bytes": lambda x: (x * 255 + 0.5).to(torch.uint8).float() / 255,
     "integers": lambda x: (x * 127 + 0.5).long() / 127,

@@ -11,7 +11,14 @@ from sdf_at.cli import main
 from sdf_at.models import Card, Classifier
 from sdf_at.report import read_results
 from tests.evaluation.test_suite_plans import adaptive
-from tests.evaluation.test_surrogates import BARE, IMAGES, RADIUS, rounding, through_numpy
+from tests.evaluation.test_surrogates import (
+    BARE,
+    IMAGES,
+    RADIUS,
+    ROUNDINGS,
+    rounding,
+    through_numpy,
+)
 from tests.helpers import Function, classify, linear
 
 QUICK = dict(measure="robust_accuracy", threat=f"l2:{RADIUS}", progress=False)
@@ -80,3 +87,14 @@ def test_a_surrogate_gets_its_own_size_and_class_order():
     report = sdf_at.evaluate(model, IMAGES, suite="sdf", surrogate=surrogate, **QUICK)
     assert report.results.robust_accuracy[0].correct == pytest.approx(12, abs=2)
     assert surrogate.training and all(weight.requires_grad for weight in surrogate.parameters())
+
+
+@pytest.mark.parametrize("name", ["round", "floor division", "bytes"])
+def test_every_default_measurement_gets_past_rounding(name, short_autoattack):
+    def model(images):
+        return BARE(ROUNDINGS[name](images))
+
+    with pytest.warns(UserWarning, match="straight through"):
+        results = sdf_at.evaluate(model, IMAGES, threat=QUICK["threat"], progress=False).results
+    assert results.robust_accuracy[-1].correct == pytest.approx(12, abs=2)
+    assert results.minimum_norm[-1].fooling_rate == 1
