@@ -11,7 +11,7 @@ from typing import Any, Self, cast
 from torch import nn
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.file_names import CONFIG as CONFIG, EXPORT as EXPORT, LAST as LAST
+from sdf_at._core.file_names import CONFIG, EXPORT, LAST
 from sdf_at._core.threat import threat_models
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.config_files import parse_config

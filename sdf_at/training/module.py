@@ -17,7 +17,8 @@ from torch.optim import Optimizer
 
 from sdf_at._core.checks import check_counts, check_images, check_sizes
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import frozen, logits_of, modes_of, set_modes
+from sdf_at._core.model_access import frozen, logits_of, modes_of, remember, set_modes, traits_of
+from sdf_at._core.model_check import clean_pass
 from sdf_at._core.threat import PAPER_THREAT, ThreatModel
 from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
 from sdf_at.models import CARD_KEY, Card, Classifier, WideResNet, without_test_time_augmentation
@@ -163,7 +164,6 @@ class AdversarialTraining(LightningModule):
         self.scheduler_interval, self.nesterov = scheduler_interval, nesterov
         self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
         self.test_stage = "test"  # The first word of the keys that a test logs.
-        self._classes = 0  # Counted at the first batch.
         self._counted_batches = 0  # Of a loader with no length.
         self._scores = CleanScores("_scores")
         self._undo_awp: Callable[[], None] | None = None
@@ -503,11 +503,12 @@ class AdversarialTraining(LightningModule):
         return torch.compiler.set_stance("force_eager") if self.wants_compile else nullcontext()
 
     def _count_classes(self, images: Tensor) -> int:
-        if not self._classes:
-            # A resumed run counts in another step, so this must leave the random numbers alone.
-            with torch.random.fork_rng([]), frozen(self.model), self._uncompiled():
-                self._classes = self(images[:2]).shape[1]
-        return self._classes
+        """The model is checked here, unless a command has done so. That draws no random number."""
+        if (traits := traits_of(self.model)) is None:
+            with frozen(self.model), self._uncompiled():
+                traits = clean_pass(self.model, images[:2])[0].traits
+            remember(self.model, traits)
+        return traits.classes
 
 
 def _as_classifier(

@@ -2,9 +2,12 @@
 
 import pytest
 import torch
+from lightning import Trainer
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
-from tests.helpers import TINY_CONFIG, same_weights, train, weights_of
+from sdf_at.training import AdversarialTraining, Phase
+from tests.helpers import TINY_CONFIG, linear, same_weights, train, weights_of
 from tests.runs.evaluate.test_evaluate import evaluate
 
 QUICK = ["--data.dataset", "digits", "--samples", 10, "--norms", "l2", "--suite", "sdf"]
@@ -85,3 +88,18 @@ def test_training_without_a_gradient_is_refused(tmp_path, fails, adversary):
     flags = ["--config", TINY_CONFIG, "--output", tmp_path, f"--model.adversary={adversary}"]
     flags += ["--model.network"]
     assert "detach" in fails("train", *flags, f"{__name__}.Detached")
+
+
+def test_in_a_user_s_trainer_a_sigmoid_trains_like_its_logit():
+    images, labels = torch.rand(8, 1, 8, 8), torch.arange(8) % 2
+
+    def trained(*last):
+        network = nn.Sequential(linear(64, 1), *last)
+        phases = {"clean": Phase(1, 0.1), "adversarial": Phase(0, 0.1)}
+        trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=1)
+        loader = DataLoader(TensorDataset(images, labels), batch_size=4)
+        trainer.fit(AdversarialTraining(network, **phases), loader)
+        return network.state_dict()
+
+    assert same_weights(trained(nn.Sigmoid()), trained())
+    assert not same_weights(trained(), nn.Sequential(linear(64, 1)).state_dict())
