@@ -18,6 +18,7 @@ from sdf_at._core.file_names import (
     RESULTS,
     SAMPLES,
     SCORES,
+    WANDB_PROJECT,
     WANDB_RUN,
 )
 from sdf_at._core.files import copy_file, numbered, write_text
@@ -84,7 +85,7 @@ def _holds_no_run(folder: Path) -> bool:
 
 
 def _check_replaces_nothing(folder: Path) -> None:
-    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, WANDB_RUN):
+    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, WANDB_RUN, WANDB_PROJECT):
         if (folder / name).exists():
             raise InputError(f"The run would replace {folder / name}. Choose another --output.")
 

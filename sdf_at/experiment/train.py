@@ -25,6 +25,7 @@ from sdf_at.experiment.stopping import stopping_together
 from sdf_at.experiment.summary import print_expected_time, print_summary
 from sdf_at.experiment.time_estimate import Work
 from sdf_at.experiment.trainer import build_trainer, fit, threads_for
+from sdf_at.experiment.wandb_log import check_wandb
 from sdf_at.runs.threads import using_threads
 
 COLLAPSED = 3  # The exit status.
@@ -34,6 +35,7 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     """Returns the exit status."""
     config, asked = resolve(layers), above_recipes(layers)
     config.check()
+    check_wandb(config.wandb)
     seed_everything(config.seed, verbose=False)
 
     # A fine-tune's source comes first, as its card says how to resize the images.
