@@ -1,17 +1,19 @@
 import multiprocessing
 import time
 from functools import partial
+from multiprocessing import forkserver
 from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 
 from sdf_at import InputError
 from sdf_at.evaluation import LossCurvature
 from sdf_at.runs.job.parts import Part, Task, fetch
 from sdf_at.runs.job.pool import in_new_processes
 from sdf_at.runs.job.progress import Pace
-from tests.processes import CONTEXT
+from tests.processes import CONTEXT, Child
 
 
 def test_a_spoilt_part_and_any_other_object_count_as_missing(tmp_path):
@@ -51,3 +53,25 @@ def test_after_a_failure_the_workers_stop(prepare, monkeypatch):
     with pytest.raises(InputError, match="on purpose"):
         list(in_new_processes(prepare, [torch.device("cpu")] * 2, jobs))
     assert set(multiprocessing.active_children()) <= others
+
+
+def hold_a_lock(file):
+    with FileLock(file.with_suffix(".lock")):
+        file.touch()
+        time.sleep(600)
+
+
+def start_a_worker(file):
+    forkserver._forkserver.ensure_running = lambda: None  # The one that started this process is.
+    multiprocessing.get_context = lambda method: CONTEXT
+    list(in_new_processes(prepare_nothing, [torch.device("cpu")], [partial(hold_a_lock, file)]))
+
+
+def test_a_worker_ends_when_its_parent_is_killed(tmp_path):
+    parent = Child(start_a_worker, started := tmp_path / "started")
+    while not started.exists():
+        assert parent.process.is_alive(), parent.output
+        time.sleep(0.05)
+    parent.process.kill()
+    with FileLock(started.with_suffix(".lock"), timeout=60) as lock:
+        assert lock.is_locked
