@@ -4,11 +4,10 @@ import inspect
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
-from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from sdf_at._core.code_fingerprint import code_fingerprint, package_fingerprint
@@ -80,7 +79,7 @@ class Measurement(ABC, Generic[Outcome]):
 
     @abstractmethod
     def measure(self, model: nn.Module, batch: Batch) -> Outcome:
-        """One batch's outcome: tensors, plain values, or lists or our dataclasses of those.
+        """One batch's outcome: tensors and plain values, alone or in lists, tuples or dicts.
 
         The model is in eval mode and full precision, with gradients off.
         """
@@ -120,9 +119,7 @@ class Measurement(ABC, Generic[Outcome]):
         device = device_of(model, batch.images.device)
         with measuring(model), frozen(batch.surrogate):
             moved = batch._replace(images=batch.images.to(device), labels=batch.labels.to(device))
-            outcome = self.measure(model, moved)
-        # A copy, as a view would keep a larger tensor alive.
-        return apply_to_collection(outcome, Tensor, Tensor.to, "cpu", copy=True, allow_frozen=True)
+            return _on_cpu(self.measure(model, moved))
 
     def run_within_memory(self, model: nn.Module, batch: Batch) -> list[Outcome]:
         """One outcome or, if the batch had to be halved, one for each of its pieces."""
@@ -133,6 +130,19 @@ class Measurement(ABC, Generic[Outcome]):
             return [self.run_on(model, whole.piece(start, size)) for start in starts]
 
         return within_memory(run, batch.at_once or len(batch.labels))
+
+
+def _on_cpu(outcome: Any) -> Any:
+    """Tensors are copied, as a view would keep a larger one alive."""
+    if isinstance(outcome, Tensor):
+        return outcome.to("cpu", copy=True)
+    if isinstance(outcome, dict):
+        return {name: _on_cpu(value) for name, value in outcome.items()}
+    if type(outcome) in (list, tuple):
+        return type(outcome)(map(_on_cpu, outcome))
+    if is_dataclass(type(outcome)):
+        return replace(outcome, **_on_cpu(vars(outcome)))
+    return outcome
 
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
