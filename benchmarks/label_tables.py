@@ -17,9 +17,10 @@ from pathlib import Path
 
 from benchmarks.resources import megabytes
 from sdf_at import InputError
+from sdf_at.data import Stated
 from sdf_at.data.readers.recognition import find_shards
 from sdf_at.data.readers.shards import gather
-from sdf_at.data.readers.table_rows import MAX_TABLE_ROWS
+from sdf_at.data.readers.tables import MAX_TABLE_ROWS
 
 LINKS_TO_A_FILE = 50_000
 
@@ -46,7 +47,7 @@ def write_table(path: Path, rows: int) -> None:
 def measure(root: Path, title: str) -> None:
     memory, start, outcome = megabytes(), time.process_time(), "refused"
     with suppress(InputError):
-        outcome = f"{len(gather(find_shards(root)).all[0]):,} labelled"
+        outcome = f"{len(gather(find_shards(root, Stated()), Stated()).all[0]):,} labelled"
     seconds, peak = time.process_time() - start, megabytes("VmHWM") - memory
     print(f"| {title} | {outcome} | {seconds:.1f} s | {peak:.0f} MB |", flush=True)
 

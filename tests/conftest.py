@@ -7,6 +7,8 @@ import torch
 from sdf_at.cli import main
 from tests.helpers import TINY_CONFIG
 
+os.environ["HF_HUB_OFFLINE"] = "1"  # It is read at import. No test may reach the real Hub.
+
 SHARED = Path(__file__).parents[2] / "shared"
 QUICK = tuple(
     f"tests/{start}"

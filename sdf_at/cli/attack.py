@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 from sdf_at._core.norms import NORMS
-from sdf_at.cli.arguments import add_model_arguments
+from sdf_at.cli.arguments import add_model_arguments, number
+from sdf_at.cli.commands import Parser
 
 _SOME_FAILED = 1
 
@@ -13,20 +14,24 @@ def run(arguments: list[str]) -> int:
     options = vars(_parser().parse_args(arguments))
 
     from sdf_at._core.checks import check_counts
+    from sdf_at.data import Stated
     from sdf_at.models import load_model
     from sdf_at.runs.attack import PictureAttack
     from sdf_at.runs.evaluate import choose_devices
 
-    own = {name: options.pop(name) for name in ("norm", "budget", "target", "image_size")}
-    check_counts(budget=own["budget"], image_size=own["image_size"])
+    own = {name: options.pop(name) for name in ("norm", "budget", "target")}
+    check_counts(budget=own["budget"])
+    stated = Stated(
+        "test", **{name: options.pop(name) for name in ("image_size", "scale", "channels")}
+    )
     pictures, output = options.pop("pictures"), options.pop("output")
     (device,) = choose_devices(1, options.pop("accelerator"))
     model = load_model(options.pop("model"), **options).to(device)
-    return 0 if PictureAttack(model, **own).run(pictures, output) else _SOME_FAILED
+    return 0 if PictureAttack(model, stated, **own).run(pictures, output) else _SOME_FAILED
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at attack",
         description="Change each picture as little as it takes to change the model's answer. Write "
         "it as a PNG that still fools the model, and a second one that shows the change.",
@@ -45,6 +50,20 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         metavar="N",
         help="resize and crop to this side (default: the model's own)",
+    )
+    add(
+        "--data.scale",
+        dest="scale",
+        type=number,
+        metavar="WHITE",
+        help="the stored value that stands for white (default: the model's own)",
+    )
+    add(
+        "--data.channels",
+        dest="channels",
+        type=int,
+        metavar="N",
+        help="the model's, to leave out transparency",
     )
     add(
         "--output",

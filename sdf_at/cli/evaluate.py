@@ -1,21 +1,23 @@
 """`sdf-at evaluate`."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import Any
 
 from sdf_at._core.norms import NORMS
+from sdf_at._core.text import say
 from sdf_at.cli.arguments import add_model_arguments, number
+from sdf_at.cli.commands import Parser
 from sdf_at.runs import EVALUATION_DEFAULTS as DEFAULTS
 
 
 def run(arguments: list[str]) -> None:
     options = vars(_parser().parse_args(arguments))
 
-    from sdf_at.report import print_results, write_evaluation
+    from sdf_at.report import check_page_libraries, print_results, write_evaluation
     from sdf_at.runs.evaluate import Evaluator, Settings, choose_devices, protocol_settings
 
+    check_page_libraries()
     output = options.pop("output")
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
     if options["protocol"]:
@@ -24,9 +26,9 @@ def run(arguments: list[str]) -> None:
         evaluator = Evaluator(Settings(**options), devices)
     with evaluator.owning_folder(output) as folder:
         for warning in evaluator.early_warnings():
-            print(f"Warning: {warning}", file=sys.stderr)
+            say(f"Warning: {warning}", stderr=True)
         if options["protocol"]:
-            print(evaluator.duration(), file=sys.stderr)
+            say(evaluator.duration(), stderr=True)
         evaluation = evaluator.run(folder)
         files = write_evaluation(folder, evaluation)
         evaluator.clean_up(folder)
@@ -53,7 +55,7 @@ class _RadiiByNorm(argparse.Action):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="sdf-at evaluate",
         description="Measure robustness, and write results.json, samples.csv and report.html.",
         epilog="For the full AutoAttack, add --suite autoattack. After a kill, run it again.",
@@ -74,10 +76,19 @@ def _parser() -> argparse.ArgumentParser:
     add = adder("data")
     datasets = ["cifar10", "cifar100", "mnist", "fashion-mnist", "digits", "imagenet"]
     add("--data.root", "parquet or npz files, or folders of images by class", metavar="DIR")
-    add("--data.dataset", "with no root; by default the model's own, or cifar10", choices=datasets)
+    add("--data.dataset", "with no root; by default the model's own", choices=datasets)
     add("--data.split", "which images", choices=["test", "validation"], default="test")
     add("--data.image_size", "resize and crop to this side", type=int, metavar="N")
-    add("--data.label_column", "in a table of labels beside the pictures", metavar="NAME")
+    add("--data.label_column", "a table's column of labels", metavar="NAME")
+    add("--data.classes", "their names, in the order of the outputs", nargs="+", metavar="NAME")
+    add("--data.scale", "the stored value that stands for white", type=number, metavar="WHITE")
+    add(
+        "--data.channels",
+        "make all images grey (1) or colour (3), or keep alpha (4)",
+        type=int,
+        metavar="N",
+    )
+    add("--data.assume_unseen", "score images that may be training images", action="store_true")
     add("--samples", "how many images", type=int, default=200, metavar="N")
 
     add = adder("measurements")

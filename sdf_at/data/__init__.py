@@ -2,44 +2,29 @@
 
 from typing import TYPE_CHECKING
 
+from sdf_at.data.arrays import is_channels_last as is_channels_last
 from sdf_at.data.batches import IndexedBatch as IndexedBatch, TrainingBatches as TrainingBatches
-from sdf_at.data.class_order import are_among as are_among, in_model_order as in_model_order
-from sdf_at.data.decoding import (
-    Encoded as Encoded,
-    decode as decode,
-    is_channels_last as is_channels_last,
-    load_image as load_image,
-    without_alpha as without_alpha,
-)
+from sdf_at.data.class_order import in_model_order as in_model_order
+from sdf_at.data.decoding import decode as decode, load_image as load_image
 from sdf_at.data.description import (
     DataDescription as DataDescription,
+    as_sequence as as_sequence,
     describe_data as describe_data,
 )
-from sdf_at.data.evaluation_split import (
-    split_to_evaluate as split_to_evaluate,
-)
-from sdf_at.data.fingerprints import hashes_of as hashes_of, held_out_hashes as held_out_hashes
-from sdf_at.data.holding_out import three_splits as three_splits
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
 from sdf_at.data.layout import (
     Layout as Layout,
     channel_notes as channel_notes,
-    fit_batch as fit_batch,
     input_channels as input_channels,
 )
-from sdf_at.data.leaks import unseen_images as unseen_images
-from sdf_at.data.readers.corruptions import read_corruptions as read_corruptions
 from sdf_at.data.readers.recognition import read_splits as read_splits
-from sdf_at.data.readers.robustbench_imagenet import (
-    read_robustbench_imagenet as read_robustbench_imagenet,
-)
-from sdf_at.data.resuming import change_notes as change_notes
 from sdf_at.data.sampling import (
     fixed_shuffle as fixed_shuffle,
     is_ordered as is_ordered,
-    representative as representative,
     seem_sorted as seem_sorted,
 )
+from sdf_at.data.stated import Stated as Stated
+from sdf_at.data.stores import Encoded as Encoded
 
 if TYPE_CHECKING:
     from sdf_at.data.datamodule import ImageData

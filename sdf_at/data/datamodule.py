@@ -13,8 +13,8 @@ import torch
 from lightning import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_warn
 
-from sdf_at._core.data_fingerprint import DataFingerprint, TrainedOn
-from sdf_at._core.errors import InputError
+from sdf_at._core.data_fingerprint import DataFingerprint
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at.data.augmentation import CutMix, ResizedCrop
 from sdf_at.data.batches import EvaluationBatches, Share, TrainingBatches
 from sdf_at.data.class_order import ClassMatch, match_for_training
@@ -30,11 +30,12 @@ from sdf_at.data.fingerprints import (
 from sdf_at.data.holding_out import held_out, splits_to_cut, three_splits
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
-from sdf_at.data.leaks import held_out_by_the_source, is_published, without
 from sdf_at.data.rand_augment import MAX_MAGNITUDE
 from sdf_at.data.readers.recognition import read_splits
 from sdf_at.data.readers.standard_sets import DOWNLOADS, STANDARD_TESTS, DatasetName
 from sdf_at.data.resuming import change_notes, resumed_splits
+from sdf_at.data.seen import held_out_by_the_source, is_like, is_published, without
+from sdf_at.data.stated import Stated, TrainedOn
 
 # What `true` stands for. The first three are torchvision's defaults.
 _CUTMIX_ALPHA, _LEAST_CROP_AREA, _MAGNITUDE = 1.0, 0.08, 9
@@ -62,7 +63,12 @@ class ImageData(LightningDataModule):
         cutmix: CutMix's alpha. True is 1. Training labels then have a column for each class.
         extra: Extra or generated training images: a file, or a folder of them.
         extra_share: The share of each batch that is extra images. By default 0.7.
-        label_column: The column of labels in a table beside the pictures, if it has several.
+        label_column: A table's column of labels, or its one-hot columns with commas between
+            them. `folders` takes the class folders instead.
+        scale: The stored value that stands for white, such as 4095 for 12-bit pictures.
+        channels: Make all images grey (1) or colour (3), or keep their alpha as well (4).
+        classes: The classes' names, in the order of the model's outputs.
+        assume_unseen: Validate on images that the source of a fine-tune may have been trained on.
     """
 
     def __init__(
@@ -83,6 +89,10 @@ class ImageData(LightningDataModule):
         extra: str | None = None,
         extra_share: float | None = None,
         label_column: str | None = None,
+        scale: float | None = None,
+        channels: int | None = None,
+        classes: list[str | int] | None = None,
+        assume_unseen: bool = False,
     ) -> None:
         super().__init__()
         for name, value, least, most in (
@@ -90,7 +100,6 @@ class ImageData(LightningDataModule):
             ("validation", validation, 1, math.inf),
             ("train_samples", train_samples, 1, math.inf),
             ("crop_padding", crop_padding, 0, math.inf),
-            ("image_size", image_size, 1, math.inf),
             ("workers", workers, 0, math.inf),
             ("random_resized_crop", random_resized_crop, 0, 1),
             ("rand_augment", rand_augment, 0, MAX_MAGNITUDE),
@@ -113,8 +122,15 @@ class ImageData(LightningDataModule):
         self._magnitude = _MAGNITUDE if rand_augment is True else int(rand_augment or 0)
         self._layout = Layout(size=(image_size, image_size) if image_size else None)
         self._model_classes: list[str] | None = None
-        self._card: TrainedOn | None = None
-        self._resumes = False
+        self.stated = Stated(
+            label_column=label_column,
+            classes=None if classes is None else [str(name) for name in classes],
+            scale=scale,
+            channels=channels,
+            image_size=image_size,
+            own_validation=own_validation and validation is None,
+            assume_unseen=assume_unseen,
+        )
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
 
@@ -148,24 +164,31 @@ class ImageData(LightningDataModule):
         return changed
 
     def _read_again(self, card: TrainedOn | None, resumes: bool) -> None:
-        self._card, self._resumes, self._placed = card, resumes, {}
+        self.stated = replace(self.stated, card=card, purpose="resume" if resumes else "training")
+        self._placed = {}
         for cached in ("_splits", "_match", "_sets", "_extra", "_hashed"):
             vars(self).pop(cached, None)
 
+    @property
+    def _resumes(self) -> bool:
+        return self.stated.purpose == "resume"
+
     @cached_property
     def _splits(self) -> Splits:
-        layout, card = self._layout, self._card
+        layout, card = self._layout, self.stated.card
         if self._resumes and card and card.data and card.data.shape and layout.size is None:
             # One more photo may change the usual size.
             layout = replace(layout, size=(card.data.shape[1], card.data.shape[2]))
-        splits = read_splits(self.dataset, self.root, layout, True, self.label_column, card)
+        splits = read_splits(self.dataset, self.root, layout, self.stated)
         if not splits.is_labelled:
             raise InputError(f"{self.root} is one picture. Training needs a set of labelled ones.")
         return splits
 
     @cached_property
     def _match(self) -> ClassMatch | None:
-        return match_for_training(self._splits.class_names, self._model_classes or [])
+        used = sorted({index for images in self._splits.all for index in images.classes()})
+        names, given = self._splits.class_names, self.stated.classes
+        return match_for_training(names, used, self._model_classes or [], given)
 
     @property
     def _class_names(self) -> list[str]:
@@ -181,12 +204,9 @@ class ImageData(LightningDataModule):
                 "make a pool of one split's pictures, give their folder or table as --data.root."
             )
             raise InputError(" ".join([cause, *self._splits.notes]))
-        if self._resumes and self._card is not None:
-            sets = resumed_splits(sets, self._cut, self._splits, self._card, self.validation)
-        elif self._card is not None:
-            sets = held_out_by_the_source(
-                sets, self._cut, self._splits, self._card, self.validation
-            )
+        sets["train"].check_batch_size(min(self.batch_size, len(sets["train"])))
+        keep_held_out = resumed_splits if self._resumes else held_out_by_the_source
+        sets = keep_held_out(sets, self._cut, self._splits, self.stated, self.validation)
         if match := self._match:
             sets = {name: match.relabel(images) for name, images in sets.items()}
         return {**sets, "train": self._trained_part(sets["train"])}
@@ -213,16 +233,15 @@ class ImageData(LightningDataModule):
         if self.root and self.extra and len(places) == 1:
             raise InputError("data.extra is data.root, so held-out images would be trained on.")
         train, names = self._sets["train"], self._splits.class_names
-        return ExtraImages.read(self.extra, train, names, self._match).seekable()
+        return ExtraImages.read(self.extra, train, names, self._match, self.stated).seekable()
 
     @property
     def _awaits_download(self) -> bool:
         return self.root is None and self.dataset in DOWNLOADS and not self._placed
 
-    @property
-    def is_cifar(self) -> bool:
-        cifar = DOWNLOADS["cifar10"].train_images
-        return is_published(self._splits) and len(self._splits.train or ()) == cifar
+    def is_standard_set(self, name: str) -> bool:
+        """By its name, or for a copy by its numbers of images and classes."""
+        return self.dataset == name if self.root is None else is_like(self._splits, name)
 
     def describe(self) -> DataDescription:
         """This never waits for a download, so a standard set's class names come after `setup`."""
@@ -230,7 +249,7 @@ class ImageData(LightningDataModule):
         if self._awaits_download:
             known = DOWNLOADS[self.dataset]
             kept = known.train_images - held_out(known.train_images, self.validation)
-            shape = layout.applied_to(known.shape)
+            shape = self.stated.applied_to(layout).applied_to(known.shape)
             return DataDescription(shape, known.classes, min(kept, self.train_samples or kept))
         train, splits = self._sets["train"], self._splits
         validation = len(self._sets["validation"]) if self._ignores_own_validation else None
@@ -246,16 +265,16 @@ class ImageData(LightningDataModule):
             crop_share=layout.crop_share,
             interpolation=layout.interpolation,
             fit=layout.fit,
+            scale=train.layout.scale,
             notes=self._notes(),
         )
 
     @property
     def _ignores_own_validation(self) -> bool:
-        is_wanted = self.own_validation and self.validation is None
-        return self._splits.validation is not None and not is_wanted
+        return self._splits.validation is not None and not self.stated.own_validation
 
     def _notes(self) -> tuple[str, ...]:
-        notes = [*self._splits.notes, *(self._match.notes if self._match else ())]
+        notes = list(self._splits.notes)
         if self._ignores_own_validation:
             cause = "data.validation is set" if self.validation else "data.own_validation is off"
             notes.append(
@@ -298,23 +317,24 @@ class ImageData(LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         """What a card says of the data, for a resume in a Trainer of the user's own."""
         known = self.describe()
-        facts = {name: getattr(known, name) for name in ("class_names", "dataset", "pool")}
-        return facts | {"validation": known.validation, "data": asdict(self.fingerprint()[0])}
+        facts = {
+            name: getattr(known, name)
+            for name in ("class_names", "dataset", "pool", "validation", "scale")
+        }
+        return facts | {"data": asdict(self.fingerprint()[0])}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self._resumes or self.trainer is None or self.trainer.state.fn != "fit":
             return
-        then = SimpleNamespace(**{**state_dict, "data": DataFingerprint(**state_dict["data"])})
+        then = SimpleNamespace(
+            **{"scale": None, **state_dict, "data": DataFingerprint(**state_dict["data"])}
+        )
         if then.data != self.fingerprint()[0]:
             self._read_again(then, resumes=True)
             self.setup("fit")
-        self._resumes = True
+        self.stated = replace(self.stated, purpose="resume")
         for note in change_notes(then, self.fingerprint()[0], self._class_names):
             rank_zero_warn(note)
-
-    def held_out_sets(self) -> dict[str, ImageSet]:
-        """The validation images, and the test images if they were cut from a pool."""
-        return {name: self._sets[name] for name in ("validation", *self._cut)}
 
     def batch_size_for(self, parts: int) -> int:
         """The batch size, or less for a set that is smaller than one batch."""
@@ -371,7 +391,7 @@ class ImageData(LightningDataModule):
         return len(self._sets["validation"]), len(self._sets["test"])
 
     def _scored(self, split: str) -> ImageSet:
-        """A held-out split, without its copies of training images."""
+        """A held-out split without its copies of training images. Test images do not validate."""
         images, hashes = self._placed[split], self._hashed[split].hashes
         if split == "test" and is_published(self._splits):
             return images
@@ -379,6 +399,16 @@ class ImageData(LightningDataModule):
         is_whole = len(hashes) == len(images)
         hashed = slice(None) if is_whole else spread_rows(len(images), images.shape).numpy()
         is_seen[hashed] = np.isin(hashes, training_hashes(self._hashed))
+        if split == "validation" and not is_seen.all():
+            is_test = np.zeros(len(images), bool)
+            is_test[hashed] = np.isin(hashes, self._hashed["test"].hashes)
+            if not (is_seen | is_test).all():
+                is_seen |= is_test
+            elif split not in self._cut and not self._resumes:
+                raise NotStatedError(
+                    "The validation images are test images, which must choose no checkpoint.",
+                    {"hold out training images instead": {"data.own_validation": False}},
+                )
         return without(images, is_seen, split) if is_seen.any() else images
 
     def val_dataloader(self) -> EvaluationBatches:

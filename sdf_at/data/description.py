@@ -11,6 +11,9 @@ from sdf_at._core.errors import InputError
 if TYPE_CHECKING:
     from lightning import LightningDataModule
 
+_IMAGE_KEYS = ("image", "images", "img", "pixel_values", "x")
+_LABEL_KEYS = ("label", "labels", "target", "targets", "fine_label", "y")
+
 
 @dataclass(frozen=True)
 class DataDescription:
@@ -28,7 +31,8 @@ class DataDescription:
         crop_share: The share of the short side that their centre crop keeps.
         interpolation: How they are resized.
         fit: Whether they are resized and cropped, squashed, or only cropped; see `Layout`.
-        notes: What was guessed or noticed in reading the data, for the user to see.
+        scale: The stored value that became 1, where that is not the format's usual one.
+        notes: What was noticed in reading the data, for the user to see.
     """
 
     shape: tuple[int, ...]
@@ -42,6 +46,7 @@ class DataDescription:
     crop_share: float = 1.0
     interpolation: str = "bilinear"
     fit: str = "crop"
+    scale: float | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -90,11 +95,25 @@ def _count_classes(loader: Any, data: object) -> int:
 
 
 def _checked(batch: Any, data: object) -> tuple[Tensor, Tensor]:
-    pair = () if batch is None or isinstance(batch, Mapping | Tensor) else tuple(batch)[:2]
+    pair: Any = as_sequence(batch)[:2] if isinstance(batch, Mapping | tuple | list) else ()
     if len(pair) < 2 or not all(isinstance(part, Tensor) for part in pair):
         found = "no batch" if batch is None else f"a {type(batch).__name__}"
         raise InputError(
             f"{type(data).__name__}'s training loader gives {found}. A batch is a pair of tensors: "
-            "images in [0, 1], and labels."
+            "images in [0, 1], and labels. Or it is a dictionary of them."
         )
     return pair[0], pair[1]
+
+
+def as_sequence(batch: Any) -> Any:
+    """A dictionary as its images, then its labels if it has any. Others are left as they are.
+
+    >>> as_sequence({"id": 7, "label": 1, "pixel_values": 0})
+    (0, 1)
+    """
+    if not isinstance(batch, Mapping):
+        return batch
+    images, labels = ([key for key in keys if key in batch] for keys in (_IMAGE_KEYS, _LABEL_KEYS))
+    if not images or (not labels and len(batch) > 1):
+        raise InputError(f"The data has the keys {list(batch)}. Name them image and label.")
+    return tuple(batch[keys[0]] for keys in (images, labels) if keys)

@@ -17,7 +17,10 @@ from sdf_at.data.readers.labels import Indices
 from sdf_at.data.readers.recognition import KINDS, find_shards
 from sdf_at.data.readers.shards import Joined, Shard
 from sdf_at.data.readers.split_names import some_of, split_of
-from sdf_at.data.stores.base import MAX_ROWS, Store
+from sdf_at.data.scale import BYTE, scale_before_cards, scale_of
+from sdf_at.data.stated import Stated
+from sdf_at.data.stores import MAX_ROWS, Store
+from sdf_at.data.survey import Survey
 
 _IMAGES_TO_CHECK = 16
 _LABELS_AT_ONCE = 2**20
@@ -33,20 +36,31 @@ class ExtraImages:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, path: str, real: ImageSet, names: list[str], match: ClassMatch | None) -> Self:
+    def read(
+        cls, path: str, real: ImageSet, names: list[str], match: ClassMatch | None, stated: Stated
+    ) -> Self:
         """With the shape of the `real` images, and the classes `names` in the order of `match`."""
-        shards, notes = _training_shards(path)
+        shards, notes = _training_shards(path, stated)
         joined = Joined.of(shards, MAX_ROWS)
         if not joined.labels:
             cause = f"data.extra: {joined.source} has images but no labels."
             raise InputError(" ".join([cause, *joined.notes]))
+        if set(joined.splits) - {"train"}:
+            raise InputError(f"data.extra: {joined.source} marks some of its images as held out.")
         labels = _indices(joined, names)
         if empty := _empty_classes(labels, names):
             notes.append(f"The extra data has no images of these classes: {empty}.")
         if match is not None:
             labels = np.array(match.outputs, np.min_scalar_type(-len(match.names)))[labels]
+            if labels.min() < 0:
+                raise InputError("data.extra has classes that data.classes lacks.")
         channels, height, width = real.shape
         layout = replace(real.layout, size=(height, width), channels=channels)
+        peaks = Survey.of(joined.pixels, layout).peaks
+        if stated.purpose == "resume" and layout.scale is None:
+            layout = replace(layout, scale=scale_before_cards(peaks, by_position=False))
+        elif stated.scale != BYTE:
+            layout = replace(layout, scale=scale_of(peaks, None, layout.scale))
         if (shape := joined.pixels.shape) not in (None, real.shape):
             notes.append(f"The extra images have shape {shape}, and are brought to {real.shape}.")
         extra = cls(joined.pixels, torch.from_numpy(labels), layout, (*notes, *joined.notes))
@@ -70,11 +84,11 @@ class ExtraImages:
         return ImageSet(self.pixels, self.labels, rows, self.layout)
 
 
-def _training_shards(path: str) -> tuple[list[Shard], list[str]]:
+def _training_shards(path: str, stated: Stated) -> tuple[list[Shard], list[str]]:
     root = Path(path).expanduser()
     if not path or not root.exists():
         raise InputError(f"--data.extra {path!r} does not exist.")
-    found = find_shards(root)
+    found = find_shards(root, Stated(stated.purpose, classes=stated.classes))
     if not found:
         raise InputError(f"--data.extra {path} holds no data that can be read: {KINDS}.")
     held_back = [shard for shard in found if split_of(shard.name) in ("test", "validation")]
@@ -89,7 +103,7 @@ def _training_shards(path: str) -> tuple[list[Shard], list[str]]:
 
 def _indices(joined: Joined, names: list[str]) -> Indices:
     """A file that names its classes is matched by name, unless the real data's are only numbers."""
-    stated = joined.stated_names
+    stated = joined.class_names
     is_named = stated and not any(all(map(str.isdecimal, side)) for side in (stated, names))
     if is_named and stated != names and joined.labels[0].words is None:
         joined = replace(joined, labels=[replace(part, words=stated) for part in joined.labels])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.records import sha256_of
-from sdf_at.data.image_set import MAX_VALUES_IN_MEMORY, ImageSet
+from sdf_at.data.image_set import MAX_VALUES, ImageSet
 
 Hashes = NDArray[np.int64]
 _HASH = np.dtype("<i8")
@@ -51,7 +51,7 @@ def _encoded(hashes: Hashes) -> str:
 
 def spread_rows(count: int, shape: tuple[int, ...]) -> torch.Tensor:
     """All rows, or evenly spaced ones of a set that is too large to read before training."""
-    return torch.arange(0, count, math.ceil(count * math.prod(shape) / MAX_VALUES_IN_MEMORY))
+    return torch.arange(0, count, math.ceil(count * math.prod(shape) / MAX_VALUES))
 
 
 @dataclass(frozen=True)
@@ -107,10 +107,12 @@ def overlap_notes(sets: Mapping[str, HashedSet], is_benchmark: bool) -> list[str
         if not (shared := sets[name].shared_with(sets[other])):
             continue
         is_part = any(len(sets[one].hashes) < sets[one].count for one in (name, other))
-        effect = f"the {name} figures may flatter the model"
+        effect = "they count, as in every published figure on this benchmark"
         if name == "extra":
             effect = "they are drawn more often than the others"
-        elif other != "validation" and not (name == "test" and is_benchmark):
+        elif other == "validation":
+            effect = "they are left out of the validation figures"
+        elif not (name == "test" and is_benchmark):
             effect = f"they are left out of the {name} figures"
         notes.append(
             f"The splits overlap: {'at least ' if is_part else ''}{shared:,} of the "

@@ -13,10 +13,9 @@ from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError
 from sdf_at.data.fingerprints import hashes_of, held_out_hashes
 from sdf_at.data.image_set import ImageSet, Splits
-from sdf_at.data.readers.picture_names import loosely
-from sdf_at.data.readers.text import name_as_text
+from sdf_at.data.readers.picture_names import loosely, name_as_text
 from sdf_at.data.sampling import fixed_shuffle, is_ordered
-from sdf_at.data.stores.base import Files
+from sdf_at.data.stores import Files
 
 _MAX_DEFAULT_VALIDATION = 5000
 

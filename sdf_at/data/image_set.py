@@ -1,7 +1,7 @@
 """Labelled images, whether they sit in memory or are read when asked for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from sdf_at._core.errors import InputError
 from sdf_at.data.decoding import decode
 from sdf_at.data.layout import Layout, as_floats, fit_batch
 from sdf_at.data.sampling import fixed_shuffle, representative
-from sdf_at.data.stores.base import CHUNK_IMAGES, Chunk, Store
+from sdf_at.data.scale import as_pixels
+from sdf_at.data.stores import CHUNK_IMAGES, Chunk, Store, StoredRows, check_limit
 from sdf_at.data.transfer import to_device
 
-MAX_VALUES_IN_MEMORY = 2**30
+MAX_VALUES = 2**30  # In memory at once.
 _SIDE_WORTH_THREADS = 100
 
 
@@ -71,7 +71,11 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
 
     @property
     def fits_in_memory(self) -> bool:
-        return len(self) * math.prod(self.shape) <= MAX_VALUES_IN_MEMORY
+        return len(self) * math.prod(self.shape) <= MAX_VALUES
+
+    def classes(self) -> list[int]:
+        """Those that have images here."""
+        return self.labels[self.rows].unique().tolist()
 
     def part(self, start: int, stop: int | None = None) -> Self:
         return replace(self, rows=self.rows[start:stop])
@@ -90,56 +94,55 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
         rows = self.rows[to_device(indices, self.rows.device)]
         if isinstance(self.pixels, Tensor):
             return fit_batch(self.pixels[rows], self.layout), self.labels[rows].long()
-        return self._read(self.pixels, rows), self.labels[rows].long()
+        return replace(self, rows=rows)._read(), self.labels[rows].long()  # noqa: SLF001
 
     def at_full_size(self, indices: Tensor) -> Iterator[tuple[int, Tensor]]:
         """Each image's place in `indices`, and the image with its own size."""
-        layout = replace(self.layout, size=None)
-        if isinstance(self.pixels, Tensor):
-            yield from enumerate(fit_batch(self.pixels[self.rows[indices]], layout))
-            return
-        for places, chunk in _scan(self.pixels, self.rows[indices]):
-            if isinstance(chunk, Tensor):
-                yield from zip(places.tolist(), fit_batch(chunk, layout), strict=True)
-            else:
-                images = (decode(item, layout) for item in chunk)
-                yield from zip(places.tolist(), images, strict=True)
+        part = replace(self, rows=self.rows[indices], layout=replace(self.layout, size=None))
+        for places, images in part._scan():  # noqa: SLF001
+            yield from zip(places.tolist(), images, strict=True)
 
     def scan(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Places in this set and their images, a few at a time, in the order that is quickest."""
+        for places, images in self._scan():
+            yield places, images if isinstance(images, Tensor) else torch.stack(list(images))
+
+    def _scan(self) -> Iterator[tuple[Tensor, Iterable[Tensor]]]:
         if isinstance(self.pixels, Tensor):
             for places in torch.arange(len(self)).split(CHUNK_IMAGES):
                 yield places, self.stored(places)[0]
-        else:
-            for places, chunk in _scan(self.pixels, self.rows):
-                yield places, self._fitted(chunk)
+            return
+        ascending, places = self.rows.sort(stable=True)
+        for chunk in self.pixels.scan(ascending.numpy()):
+            count = len(chunk.values if isinstance(chunk, StoredRows) else chunk)
+            yield places[:count], self._fitted(chunk)
+            places = places[count:]
 
-    def _read(self, store: Store, rows: Tensor) -> Tensor:
+    def _fitted(self, chunk: Chunk) -> Iterable[Tensor]:
+        layout = self.layout
+        if isinstance(chunk, StoredRows):
+            return fit_batch(torch.from_numpy(as_pixels(*chunk, layout.scale)), layout, chunk.name)
+        if layout.size is None or layout.size[0] < _SIDE_WORTH_THREADS:
+            return (decode(item, layout) for item in chunk)
+        # Pillow lets go of the interpreter lock while it decodes, which pays on large photos.
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            return list(pool.map(lambda item: decode(item, layout), chunk))
+
+    def _read(self) -> Tensor:
         """In one pass over the store, and with no second copy of the pixels."""
-        shape = (len(rows), *self.shape)
-        if math.prod(shape) > MAX_VALUES_IN_MEMORY:
-            raise InputError(
-                f"A batch of shape {shape} has over {MAX_VALUES_IN_MEMORY:,} values, the limit. "
-                "Lower the batch size, or set data.image_size."
-            )
-        pixels = torch.empty(shape, dtype=torch.uint8)
-        for number, (places, chunk) in enumerate(_scan(store, rows)):
-            images = self._fitted(chunk)
+        self.check_batch_size(len(self))
+        pixels = torch.empty((len(self), *self.shape), dtype=torch.uint8)
+        for number, (places, images) in enumerate(self.scan()):
             if number == 0 and images.is_floating_point():
-                pixels = images.new_empty(shape)
+                pixels = images.new_empty(pixels.shape)
             if images.dtype != pixels.dtype:
                 pixels, images = as_floats(pixels), as_floats(images)
             pixels.index_copy_(0, places, images)
         return pixels
 
-    def _fitted(self, chunk: Chunk) -> Tensor:
-        if isinstance(chunk, Tensor):
-            return fit_batch(chunk, self.layout)
-        if self.shape[1] < _SIDE_WORTH_THREADS:
-            return torch.stack([decode(item, self.layout) for item in chunk])
-        # Pillow lets go of the interpreter lock while it decodes, which pays on large photos.
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            return torch.stack(list(pool.map(lambda item: decode(item, self.layout), chunk)))
+    def check_batch_size(self, images: int) -> None:
+        batch, cure = (images, *self.shape), "Lower --data.image_size, or the batch size."
+        check_limit(f"A batch of shape {batch}", math.prod(batch), "values", MAX_VALUES, cure)
 
     def in_memory(self) -> Self:
         """A copy that is read and decoded once."""
@@ -164,27 +167,17 @@ class ImageSet(Dataset[tuple[Tensor, Tensor]]):
         return replace(self, pixels=pixels, labels=labels, rows=rows)
 
 
-def _scan(store: Store, rows: Tensor) -> Iterator[tuple[Tensor, Chunk]]:
-    """These rows' images in the store's order, with their places in `rows`."""
-    ascending, places = rows.sort(stable=True)
-    done = 0
-    for chunk in store.scan(ascending.numpy()):
-        for start in range(0, len(chunk), CHUNK_IMAGES):  # Resizing may make them much larger.
-            piece = chunk[start : start + CHUNK_IMAGES]
-            yield places[done : done + len(piece)], piece
-            done += len(piece)
-
-
 @dataclass(frozen=True)
 class Splits:
     """What a reader finds. Images that are named as no split are a `pool`.
 
     Attributes:
         validation: The data's own, if it has a labelled test split as well.
-        notes: What was guessed or noticed, in sentences for the user.
+        notes: What was noticed, in sentences for the user.
         tests_on_validation: `test` is the validation split, for want of a labelled test split.
         is_labelled: False for a single picture, whose label of 0 stands for none.
         cuts_by_position: Held-out images are the first and last, as for a card before format 3.
+        dataset: The standard set's name, if it was read as one.
     """
 
     class_names: list[str]
@@ -196,7 +189,12 @@ class Splits:
     tests_on_validation: bool = False
     is_labelled: bool = True
     cuts_by_position: bool = False
+    dataset: str | None = None
 
     @property
     def all(self) -> list[ImageSet]:
         return list(filter(None, (self.train, self.test, self.pool, self.validation)))
+
+    def with_layout(self, layout: Layout) -> Self:
+        sets = {name: getattr(self, name) for name in ("train", "test", "pool", "validation")}
+        return replace(self, **{k: v and replace(v, layout=layout) for k, v in sets.items()})

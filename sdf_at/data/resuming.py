@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from sdf_at._core.data_fingerprint import DataFingerprint, TrainedOn
+from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError
 from sdf_at.data.fingerprints import hashes_of, held_out_hashes
 from sdf_at.data.holding_out import as_recorded
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.readers.split_names import some_of
+from sdf_at.data.stated import Stated, TrainedOn
 
 _CURE = "Restore the data, or start a new run from these weights with --finetune."
 
 
 def resumed_splits(
-    sets: dict[str, ImageSet], names: list[str], splits: Splits, card: TrainedOn, count: int | None
+    sets: dict[str, ImageSet], names: list[str], splits: Splits, stated: Stated, count: int | None
 ) -> dict[str, ImageSet]:
     """`sets`, in which those of `names` were cut to `count`, with no image that was trained on."""
-    source, record = splits.pool or splits.train, card.data
-    if record is None or source is None:
+    source, card = splits.pool or splits.train, stated.card
+    if source is None or card is None or (record := card.data) is None:
         return sets
     if not record.shape:  # Its held-out images are not listed, so only a pool's size tells.
         if card.pool and card.pool != len(source):

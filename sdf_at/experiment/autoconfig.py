@@ -1,4 +1,4 @@
-"""Choose from the data the settings that the user has left open, for `choose_from_data`."""
+"""Choose from the data the settings that the user has left open."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -18,7 +18,7 @@ from sdf_at.experiment.config_files import recipes
 from sdf_at.experiment.data import channel_statistics, training_examples
 from sdf_at.experiment.distributed import devices_a_node
 from sdf_at.experiment.finetune import FineTuning
-from sdf_at.experiment.layers import Layer, above_recipes
+from sdf_at.experiment.layers import Layer, above_recipes, merged
 from sdf_at.experiment.resume import Resumed
 from sdf_at.training import AdversarialTraining
 
@@ -30,7 +30,7 @@ _MANY_CLASSES, _MANY_IMAGES = 50, 200_000  # Each makes the network half as wide
 _BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
 _STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
 _FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
-_NO_FLIPS = "no flips, as mirror images do not look like this data"
+_LEAST_FOR_BATCH_NORM = 64  # Images on each device.
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
 # Where mirror images belong to the data, each is further from its class half of the time.
@@ -60,14 +60,56 @@ class Choices:
         return any(f"{key}.".startswith(f"{section}.") for key in self.asked)
 
 
-def choose_from_data(
+def fit_to_data(
     config: TrainConfig,
     layers: Sequence[Layer],
     data: LightningDataModule,
     known: DataDescription,
     source: FineTuning | None,
+    resumed: Resumed | None,
 ) -> tuple[TrainConfig, LightningDataModule, list[str]]:
-    """The config with the choices, the data in its batches, and the choices in words."""
+    """The config with the choices, the data in its batches, and the choices in words.
+
+    A recipe's flips and normalisation are for its own data, and are chosen anew for any other.
+    With `choose_from_data`, so are the network, the batch, the epochs and the shifts.
+    """
+    choices, chooses_all = Choices(above_recipes(layers)), config.choose_from_data
+    if not chooses_all and (resumed is not None or _is_the_recipe_s(layers, data)):
+        return config, data, []
+    if chooses_all:
+        _training(choices, config, layers, data, known, source)
+    normalises = chooses_all or config.model["mean"] or config.model["std"]
+    if normalises and not (config.finetune or choices.asked.keys() & {"model.mean", "model.std"}):
+        mean, std = channel_statistics(data)
+        choices.choose("model.mean", mean)
+        choices.choose("model.std", std, "the normalisation")
+    if isinstance(data, ImageData) and data.flip and "data.flip" not in choices.asked:
+        _flips(choices, config, data, known)
+
+    config = replace(resolve(layers, choices.settings), choose_from_data=False)
+    if isinstance(data, ImageData):
+        data = data.with_batches(*(config.data[k] for k in ("batch_size", "crop_padding", "flip")))
+    return config, data, choices.said
+
+
+def _is_the_recipe_s(layers: Sequence[Layer], data: LightningDataModule) -> bool:
+    """A stored run is a recipe too, for the files or the DataModule that it names."""
+    recipe = merged(layer for layer in layers if layer.is_recipe)
+    if not isinstance(data, ImageData):
+        return "data" in recipe and "data" not in above_recipes(layers)
+    if recipe.get("data.root") is not None:
+        return bool(recipe["data.root"] == data.root)
+    return data.is_standard_set(recipe.get("data.dataset", "cifar10"))
+
+
+def _training(
+    choices: Choices,
+    config: TrainConfig,
+    layers: Sequence[Layer],
+    data: LightningDataModule,
+    known: DataDescription,
+    source: FineTuning | None,
+) -> None:
     recipe = recipes()["robust"]
     naming = [one for one in layers if one.flat.get("threat") and Path(one.source) != recipe]
     if not naming:
@@ -75,9 +117,8 @@ def choose_from_data(
             "This recipe needs a threat model: give --threat NORM:RADIUS, as in --threat "
             "linf:8/255 or --threat l2:0.5. Radii are for pixels in [0, 1]."
         )
-    choices, is_new = Choices(above_recipes(layers)), config.finetune is None
     suits_sdf = all(threat.geometry.trains_on_sdf for threat in config.threats)
-    is_ours = is_new and config.model["network"]["class_path"] == _OUR_NETWORK
+    is_ours = config.finetune is None and config.model["network"]["class_path"] == _OUR_NETWORK
     if is_ours:
         _network(choices, known, suits_sdf)
     else:
@@ -85,17 +126,8 @@ def choose_from_data(
     if not suits_sdf and not choices.is_asked("model.adversary"):
         choices.choose("model.adversary", "sdf_at.training.NoisyFGSM")
     epochs = _schedule(choices, config, data, known)
-    if is_new and not choices.asked.keys() & {"model.mean", "model.std"}:
-        mean, std = channel_statistics(data)
-        choices.choose("model.mean", mean)
-        choices.choose("model.std", std, "the normalisation")
     if isinstance(data, ImageData):
-        _augmentation(choices, data, known, epochs)
-
-    config = replace(resolve(layers, choices.settings), choose_from_data=False)
-    if isinstance(data, ImageData):
-        data = data.with_batches(*(config.data[k] for k in ("batch_size", "crop_padding", "flip")))
-    return config, data, choices.said
+        _shifts(choices, data, known, epochs)
 
 
 def _network(choices: Choices, known: DataDescription, suits_sdf: bool) -> None:
@@ -152,6 +184,9 @@ def _schedule(
         parts = devices_a_node(trainer) * trainer["num_nodes"] * trainer["accumulate_grad_batches"]
         batch = math.ceil(min(max(wanted, _LEAST_BATCH), _MOST_BATCH) / parts) * parts
         batch = choices.choose("data.batch_size", batch, f"batches of {batch}")
+    processes = devices_a_node(trainer) * trainer["num_nodes"]
+    if processes > 1 and batch / processes < _LEAST_FOR_BATCH_NORM:
+        choices.choose("trainer.sync_batchnorm", True, "batch norm over all devices")
     epochs = min(max(round(_STEPS * batch / (images or math.inf)), _LEAST_EPOCHS), _MOST_EPOCHS)
     if config.finetune is None:
         clean = max(1, epochs // 10)
@@ -163,14 +198,9 @@ def _schedule(
     return int(epochs)
 
 
-def _augmentation(choices: Choices, data: ImageData, known: DataDescription, epochs: int) -> None:
+def _shifts(choices: Choices, data: ImageData, known: DataDescription, epochs: int) -> None:
     """Shifts cost a short run more than they give, so they grow with the epochs."""
-    images, labels = _plain_examples(data, known)
-    is_drawn, side = are_drawn(images), min(known.shape[1:])
-    if not is_drawn and keep_their_class_when_flipped(images, labels):
-        choices.choose("data.flip", True, "flips")
-    else:
-        choices.choose("data.flip", False, _NO_FLIPS)
+    is_drawn, side = are_drawn(_plain_examples(data, known)[0]), min(known.shape[1:])
     padding = 0 if is_drawn else round(side / 32)
     if epochs > _EPOCHS_TO_OVERFIT:
         padding = side // 12
@@ -178,25 +208,14 @@ def _augmentation(choices: Choices, data: ImageData, known: DataDescription, epo
     choices.choose("data.crop_padding", padding, said)
 
 
-def without_unsuited_flips(
-    config: TrainConfig,
-    layers: Sequence[Layer],
-    data: LightningDataModule,
-    known: DataDescription,
-    resumed: Resumed | None,
-) -> tuple[TrainConfig, LightningDataModule, list[str]]:
-    """A recipe's flips are for its own data. Other data keeps them only if they suit it."""
-    if not isinstance(data, ImageData) or not data.flip or "data.flip" in above_recipes(layers):
-        return config, data, []
-    if resumed is not None and resumed.checkpoint is not None:
-        keeps_flips = resumed.trained_under.get("data.flip", True)
-    else:
-        is_known = data.root is None or data.is_cifar
-        keeps_flips = is_known or keep_their_class_when_flipped(*_plain_examples(data, known))
-    if keeps_flips:
-        return config, data, []
-    unflipped = data.with_batches(data.batch_size, data.crop_padding, flip=False)
-    return resolve(layers, {"data.flip": False}), unflipped, [_NO_FLIPS]
+def _flips(choices: Choices, config: TrainConfig, data: ImageData, known: DataDescription) -> None:
+    images, labels = _plain_examples(data, known)
+    if not are_drawn(images) and keep_their_class_when_flipped(images, labels):
+        choices.choose("data.flip", True, "flips")
+        return
+    choices.choose("data.flip", False, "no flips, as mirror images do not look like this data")
+    if (config.model["network"] or {}).get("init_args", {}).get("mirror"):
+        choices.choose("model.network.mirror", False)
 
 
 def _plain_examples(data: ImageData, known: DataDescription) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from filelock import FileLock
 from lightning import LightningDataModule, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
@@ -18,17 +17,18 @@ from torch import Tensor
 
 from sdf_at._core.data_fingerprint import DataFingerprint
 from sdf_at._core.errors import InputError
-from sdf_at.data import DataDescription, ImageData, ImageSet, change_notes, describe_data
+from sdf_at.data import DataDescription, ImageData, describe_data
+from sdf_at.data.layout import CONVERTIBLE
+from sdf_at.data.resuming import change_notes
 from sdf_at.experiment.building import build
 from sdf_at.experiment.callbacks import seed_generators
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.finetune import FineTuning
 from sdf_at.experiment.resume import Resumed
 from sdf_at.models import Card, Classifier
-from sdf_at.runs.seen_images import seen_images_notes
 from sdf_at.training.samples import Samples
 
-_IMAGES_FOR_STATISTICS, _DIGITS, _IMAGES_TO_RECOGNISE = 1000, 4, 16
+_IMAGES_FOR_STATISTICS, _DIGITS = 1000, 4
 _LEAST_STD = 0.01  # A constant channel is left about as it is, and not blown up.
 _MOST_LOST = 0.01  # Of the training images, at a resume: a few damaged ones may have been removed.
 
@@ -47,7 +47,7 @@ def build_data(
         card, resumes = resumed.card, True
         # Its network is not built yet, so its weights tell its channels.
         stem = next((shape for shape in resumed.shapes.values() if len(shape) == 4), None)
-        if config.finetune is not None and stem and stem[1] in (1, 3):
+        if config.finetune is not None and stem and stem[1] in CONVERTIBLE:
             channels = stem[1]
     resizing = card.image_size, card.crop_share, card.interpolation, card.fit
     data = data.for_model(
@@ -167,7 +167,7 @@ def record_data(
         if card.data is not None and not is_meant:
             _check_nothing_is_lost(card.data, record)
     elif config.finetune is not None and card.data is not None:
-        history = seen_images_notes(config.finetune, card, known.class_names, _held_out(data))
+        history = _unchecked_notes(config.finetune, card, data, known)
     model.card = replace(
         card,
         class_names=known.class_names,
@@ -179,6 +179,7 @@ def record_data(
         interpolation=known.interpolation,
         fit=known.fit,
         exif_rotation=True,
+        scale=known.scale,
         data=record,
     )
     return history, overlaps
@@ -194,8 +195,20 @@ def _check_nothing_is_lost(then: DataFingerprint, now: DataFingerprint) -> None:
             )
 
 
-def _held_out(data: LightningDataModule) -> dict[str, ImageSet]:
-    if isinstance(data, ImageData):
-        return data.held_out_sets()
-    images, labels = held_out_examples(data, _IMAGES_TO_RECOGNISE)
-    return {"validation": ImageSet(images, labels, torch.arange(len(images)))}
+def _unchecked_notes(
+    source: str, card: Card, data: LightningDataModule, known: DataDescription
+) -> list[str]:
+    """For images of the source's classes that cannot be compared with its training images."""
+    if isinstance(data, ImageData):  # Otherwise it has held out what the source did.
+        is_a_shipped_model = card.data and card.data.description
+        is_doubtful = is_a_shipped_model and not data.is_standard_set(card.dataset or "")
+        if not (
+            data.stated.assume_unseen or (is_doubtful and known.class_names == card.class_names)
+        ):
+            return []
+    elif known.class_names not in (None, card.class_names):
+        return []
+    return [
+        f"The held-out images were not compared with those that {Path(source).name} was trained "
+        "on. If they are among them, their figures flatter the model."
+    ]

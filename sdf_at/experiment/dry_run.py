@@ -19,6 +19,7 @@ from sdf_at._core.file_names import CLEAN, CONFIG, LAST
 from sdf_at._core.files import write_text
 from sdf_at._core.model_access import frozen
 from sdf_at._core.text import say
+from sdf_at.data import as_sequence
 from sdf_at.evaluation import Batch
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.outputs import Outputs
@@ -179,7 +180,7 @@ class _TimePhases(Callback):
 
 def _label_as_learnt(module: AdversarialTraining, batch: Any) -> None:
     """SDF leaves a misclassified image alone, so an untrained network would make it look cheap."""
-    images, labels = batch[0], batch[1]
+    images, labels = as_sequence(batch)[:2]
     with frozen(module.model), torch.compiler.set_stance("force_eager"):
         answers = module(images).argmax(1)
     if are_soft(labels):

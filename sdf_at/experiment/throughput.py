@@ -10,7 +10,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.profilers import Profiler
 
-from sdf_at.data import TrainingBatches
+from sdf_at.data import TrainingBatches, as_sequence
 
 _PARTS = ("loading", "adversary", "update", "validation")
 # How the actions that the Trainer's profiler is told of end. All other time is the update's.
@@ -38,7 +38,7 @@ class LogThroughput(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._images += len(batch[0]) * trainer.world_size
+        self._images += len(as_sequence(batch)[0]) * trainer.world_size
         if self._has_warned or not trainer.is_global_zero:
             return
         seconds = self._clock.seconds()

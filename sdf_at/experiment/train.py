@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lightning import seed_everything
 
-from sdf_at.experiment.autoconfig import choose_from_data, radius_notes, without_unsuited_flips
+from sdf_at.experiment.autoconfig import fit_to_data, radius_notes
 from sdf_at.experiment.callbacks import measuring_callbacks
 from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.experiment.collapse import CollapseGuard
@@ -43,10 +43,7 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     if config.finetune is not None and (resumed is None or resumed.checkpoint is None):
         source = FineTuning(config, layers)
     data, described = build_data(config, source, resumed)
-    if config.choose_from_data:
-        config, data, choices = choose_from_data(config, layers, data, described, source)
-    else:
-        config, data, choices = without_unsuited_flips(config, layers, data, described, resumed)
+    config, data, choices = fit_to_data(config, layers, data, described, source, resumed)
 
     model, config = build_model(config, asked, data, described, source, resumed)
     module, notes = build_module(config, model, described)

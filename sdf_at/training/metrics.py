@@ -11,6 +11,7 @@ from torch.nn import functional
 from torch.utils.data import DistributedSampler
 from torchmetrics import MeanMetric, Metric
 
+from sdf_at.data import as_sequence
 from sdf_at.evaluation import full_precision, monitoring
 from sdf_at.training.labels import classes_of
 from sdf_at.training.streams import listed_loaders, repeats_another_process
@@ -71,6 +72,7 @@ class CleanScores(nn.ModuleDict):
         trainer = module.trainer
         loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         real = 0 if loader in self._repeated else count_before_padding(loaders, loader, index)
+        batch = as_sequence(batch)
         images, classes = batch[0][:real], classes_of(batch[1][:real])
         answers, losses = classes, images.new_zeros(0)
         if len(classes):  # A process's share of the last batch can be empty.

@@ -20,6 +20,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen, logits_of, modes_of, remember, set_modes, traits_of
 from sdf_at._core.model_check import clean_pass
 from sdf_at._core.threat import PAPER_THREAT, ThreatModel
+from sdf_at.data import as_sequence
 from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
 from sdf_at.models import CARD_KEY, Card, Classifier, WideResNet, without_test_time_augmentation
 from sdf_at.training import optimizers
@@ -173,6 +174,7 @@ class AdversarialTraining(LightningModule):
         return logits_of(self.model, images)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
+        batch = as_sequence(batch)
         images, classes, labels = self._unpack(batch)
         if self.place.name == "clean":
             logits = self(images)
@@ -338,6 +340,7 @@ class AdversarialTraining(LightningModule):
             record_indices(self.trainer)
 
     def on_train_batch_start(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        batch = as_sequence(batch)
         images, box = batch[0], self.threat.domain
         if batch_idx == 0 or not box.is_pixels:  # A table's outlier may be in any batch.
             check_images(images, box)

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
-from sdf_at.data import ImageSet, fixed_shuffle, is_ordered, seem_sorted
+from sdf_at.data import ImageSet, as_sequence, fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.training.indices import reads_by_index
 from sdf_at.training.labels import classes_of
 from sdf_at.training.streams import first_of_all_streams, listed_loaders
@@ -92,10 +92,10 @@ class Samples:
     def _through_hooks(self, batch: Any) -> Any:
         if isinstance(source := self._source, Trainer):
             batch = source.lightning_module._on_before_batch_transfer(batch)  # noqa: SLF001
-            return source.strategy.batch_to_device(batch)
+            return as_sequence(source.strategy.batch_to_device(batch))
         batch = source.on_before_batch_transfer(batch, 0)
         batch = source.transfer_batch_to_device(batch, torch.device("cpu"), 0)
-        return source.on_after_batch_transfer(batch, 0)
+        return as_sequence(source.on_after_batch_transfer(batch, 0))
 
 
 def _rows_of(loader: DataLoader[Any]) -> Iterable[Any]:

@@ -5,8 +5,24 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from sdf_at import InputError
 from sdf_at.data import DataDescription, ImageData, describe_data
+from tests.experiment.own_parts import Noise
+from tests.helpers import same_weights, train, weights_of
 
 IMAGES, SORTED_LABELS = torch.zeros(12, 2, 5, 7), torch.arange(12) // 3
+
+
+class Dictionaries(Noise):
+    def train_dataloader(self):
+        return self.named(super().train_dataloader())
+
+    def val_dataloader(self):
+        return self.named(super().val_dataloader())
+
+    @staticmethod
+    def named(loader):
+        collate = loader.collate_fn
+        loader.collate_fn = lambda items: dict(zip(("image", "label"), collate(items), strict=True))
+        return loader
 
 
 def described(dataset):
@@ -34,6 +50,13 @@ def test_batches_that_are_no_pairs_are_refused():
 
     with pytest.raises(InputError, match="Unlabelled's training loader gives a Tensor"):
         describe_data(Unlabelled())
+
+
+def test_dictionaries_train_as_pairs_do(tmp_path):
+    flags = ["--data.images=40"]
+    pairs = train(tmp_path / "pairs", "--data=tests.experiment.own_parts.Noise", *flags)
+    named = train(tmp_path / "named", f"--data={__name__}.Dictionaries", *flags)
+    assert same_weights(weights_of(pairs), weights_of(named))
 
 
 def test_our_own_data_describes_itself_and_resizes_as_a_copy():

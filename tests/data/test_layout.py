@@ -7,7 +7,8 @@ from PIL import Image
 from torchvision import transforms
 
 from sdf_at import InputError
-from sdf_at.data import Layout, fit_batch, load_image
+from sdf_at.data import Layout, load_image
+from sdf_at.data.layout import as_floats, fit_batch
 
 BICUBIC = transforms.InterpolationMode.BICUBIC
 ZOO_STEPS = {
@@ -29,9 +30,11 @@ def test_every_source_gets_torchvision_s_pixels(tmp_path, layout, size):
     picture, tensor = Image.fromarray(array), torch.from_numpy(array).permute(2, 0, 1)
     picture.save(tmp_path / "a.png")
     expected = transforms.Compose([*ZOO_STEPS[layout], transforms.ToTensor()])(picture)
-    for source in (tmp_path / "a.png", picture, array, tensor, tensor / 255):
+    for source in (tmp_path / "a.png", picture):
         assert torch.equal(load_image(source, layout), expected)
-    finer = load_image(tensor / 255 * 0.9999, layout)
+    for source in (tensor, tensor / 255):
+        assert torch.equal(as_floats(fit_batch(source[None], layout)[0]), expected)
+    finer = fit_batch(tensor[None] / 255 * 0.9999, layout)[0]
     assert finer.shape == expected.shape and (finer - expected).abs().mean() < 1 / 255
 
 

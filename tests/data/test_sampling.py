@@ -7,7 +7,8 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
-from sdf_at.data import ImageSet, Layout, representative
+from sdf_at.data import ImageSet, Layout, Stated
+from sdf_at.data.sampling import representative
 from sdf_at.runs.evaluate.given_data import gather
 from sdf_at.training.samples import Samples
 
@@ -35,7 +36,7 @@ def images_of(labels):
     ],
 )
 def test_a_part_covers_the_classes(labels, give):
-    data = gather(*give(images_of(labels), labels), 60, Layout())
+    data = gather(*give(images_of(labels), labels), 60, Layout(), stated=Stated("test", scale=255))
     assert len(data.rows) == 60 and data.labels[data.rows].bincount().min() > 5
     assert torch.equal(data.pixels.flatten().long(), data.labels) and not data.notes
     assert len(labels[ImageSet.of(images_of(labels), labels).sample(60).rows].unique()) == 4
@@ -45,8 +46,17 @@ def test_a_part_covers_the_classes(labels, give):
 def test_labels_that_are_not_shown_are_seen_to_be_sorted(samples):
     hidden = ConcatDataset([TensorDataset(images_of(SORTED), SORTED)])
     for data in (hidden, DataLoader(hidden, 16)):
-        assert len(gather(data, None, samples, Layout()).labels.unique()) == 4
-    stream = gather(iter(DataLoader(hidden, 16)), None, samples, Layout())
+        assert (
+            len(
+                gather(
+                    data, None, samples, Layout(), stated=Stated("test", scale=255)
+                ).labels.unique()
+            )
+            == 4
+        )
+    stream = gather(
+        iter(DataLoader(hidden, 16)), None, samples, Layout(), stated=Stated("test", scale=255)
+    )
     assert "sorted by class" in stream.notes[0]
 
 

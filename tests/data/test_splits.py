@@ -10,13 +10,16 @@ from PIL import Image
 from pyarrow import parquet
 
 from sdf_at import InputError
+from sdf_at._core.errors import NotStatedError
 from sdf_at.cli import main
-from sdf_at.data import ImageData, ImageSet, in_model_order, split_to_evaluate
+from sdf_at.data import ImageData, ImageSet, Stated, in_model_order
+from sdf_at.data.seen import split_to_evaluate
 from sdf_at.models import Card
 from tests.data.readers.test_reading import (
     LABELS,
     PIXELS,
     all_different,
+    everything,
     make_folders,
     read,
     write_parquet,
@@ -49,22 +52,43 @@ def test_training_validates_on_the_data_s_own_split(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("counts", "is_our_run", "validation", "images", "note"),
+    ("counts", "is_our_run", "validation", "images"),
     [
-        ({"train": 40, "val": 7, "test": 9}, False, None, 7, None),
-        ({"train": 40, "val": 7, "test": 9}, False, 5, 7, None),
-        ({"train": 40, "val": 7, "test": 9}, True, None, 7, None),
-        ({"train": 40, "val": 7, "test": 9}, True, 5, 5, None),
-        ({"train": 40, "val": 7}, False, None, 7, "serves as both"),
-        ({"train": 40, "val": 7}, True, None, 4, None),
-        ({"train": 40, "test": 9}, False, None, 4, "training images stand in"),
+        ({"train": 40, "val": 7, "test": 9}, False, None, 7),
+        ({"train": 40, "val": 7, "test": 9}, False, 5, 7),
+        ({"train": 40, "val": 7, "test": 9}, True, None, 7),
+        ({"train": 40, "val": 7, "test": 9}, True, 5, 5),
+        ({"train": 40, "val": 7}, False, None, 7),
+        ({"train": 40, "val": 7}, True, None, 4),
     ],
 )
-def test_the_validation_images_to_evaluate(tmp_path, counts, is_our_run, validation, images, note):
-    splits, notes = read(save_splits(tmp_path, **counts)), []
-    card = {"class_names": list("012") if is_our_run else None, "validation": validation}
-    assert len(split_to_evaluate(splits, "validation", notes, Card(**card))) == images
-    assert len(notes) == bool(note) and all(note in text for text in notes)
+def test_the_validation_images_to_evaluate(tmp_path, counts, is_our_run, validation, images):
+    names = list("012") if is_our_run else None
+    card = Card.from_stored({"format": 2, "class_names": names, "validation": validation})
+    splits = read(save_splits(tmp_path, **counts))
+    assert len(split_to_evaluate(splits, Stated("validation", card), [])) == images
+
+
+def test_training_images_stand_in_for_a_validation_split_only_on_request(tmp_path):
+    splits = read(save_splits(tmp_path, train=40, test=9))
+    with pytest.raises(NotStatedError, match="assume_unseen"):
+        split_to_evaluate(splits, Stated("validation", Card()), [])
+    assert len(split_to_evaluate(splits, Stated("validation", Card(), assume_unseen=True), [])) == 4
+
+
+def test_test_images_do_not_validate(tmp_path):
+    images = np.random.default_rng(0).integers(256, size=(40, 5, 7, 3), dtype=np.uint8)
+
+    def validating(rows):
+        parts = {"train": range(20), "val": rows, "test": range(30, 40)}
+        arrays = {f"x_{name}": images[part] for name, part in parts.items()}
+        np.savez(tmp_path / "a", **arrays, **{f"y_{k}": np.array(v) % 2 for k, v in parts.items()})
+        (data := ImageData(root=str(tmp_path))).setup("fit")
+        return len(data.val_dataloader().dataset)
+
+    assert validating(range(24, 34)) == 6
+    with pytest.raises(NotStatedError, match="own_validation"):
+        validating(range(30, 40))
 
 
 def unlabelled_arrays(root):
@@ -110,10 +134,12 @@ def test_a_folder_s_name_puts_no_file_in_two_splits(tmp_path):
     assert (len(splits.train), len(splits.test)) == (12, 6)
 
 
-def test_a_broken_validation_split_does_not_stop_a_run(tmp_path):
+def test_a_broken_validation_split_is_refused_where_it_would_be_used(tmp_path):
     make_folders(make_folders(tmp_path), ["bird"], ["val"])
-    splits = read(tmp_path)
-    assert splits.validation is None and "lacks: bird" in splits.notes[0]
+    with pytest.raises(InputError, match="lacks: bird"):
+        read(tmp_path)
+    for splits in (read(tmp_path, "test"), read(tmp_path, own_validation=False)):
+        assert splits.validation is None and "lacks: bird" in splits.notes[0]
 
 
 def test_classes_with_no_images_are_reported(tmp_path):
@@ -122,24 +148,49 @@ def test_classes_with_no_images_are_reported(tmp_path):
     assert "1 of the 4 classes has no images" in note and "count from 1" in note
 
 
+def ordered(names, model_names, classes, given=None):
+    images = ImageSet.of(torch.zeros(3, 1, 2, 2), torch.arange(3) + len(names) - 3)
+    images, found = in_model_order(images, names, model_names, classes, given)
+    assert len(found) == classes
+    return images.labels.tolist()
+
+
 @pytest.mark.parametrize(
-    ("names", "model_names", "classes", "labels", "note"),
+    ("names", "model_names", "classes", "labels"),
     [
-        (SYNSETS, None, 1000, [0, 217, 701], "synsets"),
-        ([f"{name}_tench" for name in SYNSETS], None, 1001, [1, 218, 702], "background"),
-        (SYNSETS, None, 3, [0, 1, 2], None),
-        (SYNSETS, None, 200, [0, 1, 2], "could not be matched"),
-        (["Cat", "dog", "sea_lion"], ["sea lion", "ox", "dog", "cat"], 4, [3, 2, 0], "by name"),
-        (["a", "b", "c"], ["x", "y", "z"], 3, [0, 1, 2], "could not be matched"),
-        (["1", "10", "2"], None, 11, [1, 10, 2], "as indices"),
-        (["0", "1", "2"], ["x", "y", "z"], 3, [0, 1, 2], None),
+        (SYNSETS, None, 1000, [0, 217, 701]),
+        ([f"{name}_tench" for name in SYNSETS], None, 1001, [1, 218, 702]),
+        (SYNSETS, None, 3, [0, 1, 2]),
+        (["Cat", "dog", "sea_lion"], ["sea lion", "ox", "dog", "cat"], 4, [3, 2, 0]),
+        (["1", "10", "2"], None, 11, [1, 10, 2]),
+        (["0", "1", "2"], ["x", "y", "z"], 3, [0, 1, 2]),
+        (["0", "1", "2", "3"], ["1", "2", "3"], 3, [0, 1, 2]),
+        (["a", "b", "c"], ["LABEL_0", "LABEL_1", "LABEL_2"], 3, [0, 1, 2]),
     ],
 )
-def test_classes_are_put_in_the_model_s_order(names, model_names, classes, labels, note):
-    images, notes = ImageSet.of(torch.zeros(3, 1, 2, 2), torch.arange(3)), []
-    images, found = in_model_order(images, names, model_names, classes, notes)
-    assert images.labels.tolist() == labels and len(found) == classes
-    assert len(notes) == bool(note) and all(note in text for text in notes)
+def test_classes_are_put_in_the_model_s_order(names, model_names, classes, labels):
+    assert ordered(names, model_names, classes) == labels
+
+
+@pytest.mark.parametrize(
+    ("names", "model_names", "classes"),
+    [(SYNSETS, None, 200), (list("abc"), list("xyz"), 3), (list("0123"), None, 3)],
+)
+def test_an_order_that_names_do_not_give_is_asked_for(names, model_names, classes):
+    with pytest.raises(NotStatedError) as asked:
+        ordered(names, model_names, classes)
+    (answer,) = asked.value.answers.values()
+    assert ordered(names, model_names, classes, answer["data.classes"][::-1]) == [2, 1, 0]
+
+
+def test_training_takes_the_classes_in_the_given_order(tmp_path):
+    root = str(all_different(make_folders(tmp_path, "abc")))
+    (data := ImageData(root=root, classes=list("cab"))).setup("fit")
+    images = data.test_dataloader().dataset
+    assert data.describe().class_names == list("cab")
+    assert images.labels.tolist() == [(label + 1) % 3 for label in everything(read(root).test)[1]]
+    with pytest.raises(InputError, match="lacks some of the data's classes: b"):
+        ImageData(root=root, classes=list("ca")).describe()
 
 
 def test_fine_tuning_on_synset_folders_keeps_imagenet_s_head(tmp_path):

@@ -13,8 +13,11 @@ from PIL import Image
 
 from sdf_at import InputError
 from sdf_at._core.data_fingerprint import DataFingerprint
-from sdf_at.data import ImageData, change_notes, split_to_evaluate, three_splits, unseen_images
-from sdf_at.data.holding_out import _counts_by_key
+from sdf_at._core.errors import NotStatedError
+from sdf_at.data import ImageData, Stated
+from sdf_at.data.holding_out import _counts_by_key, three_splits
+from sdf_at.data.resuming import change_notes
+from sdf_at.data.seen import split_to_evaluate, unseen_images
 from sdf_at.models import Card
 from tests.data.readers.test_reading import read
 from tests.data.test_training_data import EXTRA, as_npz, loader
@@ -123,20 +126,20 @@ def test_a_run_keeps_its_splits_whatever_becomes_of_the_data(tmp_path, make, cha
     (note,) = change_notes(card, resumed.fingerprint()[0], card.class_names)
     assert "has changed" in note and "train had" in note and "test" not in note
     for split in ("test", "validation"):
-        scored = split_to_evaluate(read(tmp_path), split, [], card)
+        scored = split_to_evaluate(read(tmp_path), Stated(split, card), [])
         assert numbers_in(scored) == [number for number in before if before[number] == split]
 
 
 def test_another_pool_of_the_same_size_is_scored_whole(tmp_path):
     card, notes = card_of(opened(add(tmp_path / "one", range(60)))), []
     other = read(add(tmp_path / "other", range(60, 120)))
-    assert len(split_to_evaluate(other, "test", notes, card)) == 60 and not notes
+    assert len(split_to_evaluate(other, Stated("test", card), notes)) == 60 and not notes
 
 
 def test_the_training_folder_is_not_scored_as_test_images(tmp_path):
     add(tmp_path / "train", range(60)), add(tmp_path / "test", range(60, 66))
     with pytest.raises(InputError, match="was trained on these images"):
-        split_to_evaluate(read(tmp_path / "train"), "test", [], card_of(opened(tmp_path)))
+        split_to_evaluate(read(tmp_path / "train"), Stated("test", card_of(opened(tmp_path))), [])
 
 
 def test_a_resume_that_would_test_on_training_images_is_refused(tmp_path):
@@ -202,12 +205,55 @@ def test_overlap_between_any_two_splits_is_reported(tmp_path):
     ]
     splits = read(tmp_path)
     notes, alone = [], read(tmp_path / "test")
-    assert len(unseen_images(splits.test, splits, "test", Card(), notes)) == 7
+    assert len(unseen_images(splits.test, splits, Stated("test", Card()), notes)) == 7
     card = Card(class_names=list("abc"), data=record)
-    assert len(unseen_images(alone.pool, alone, "test", card, notes)) == 6
-    older = Card(class_names=list("abc"), data=replace(record, seen=""))
-    assert len(unseen_images(alone.pool, alone, "test", older, notes)) == 9
-    assert "2 of the 9" in notes[0] and "3 of the 9" in notes[1] and "trained on 3" in notes[2]
+    assert len(unseen_images(alone.pool, alone, Stated("test", card), notes)) == 6
+    assert "2 of the 9" in notes[0] and "3 of the 9" in notes[1]
+
+
+def test_copies_that_an_older_card_only_counts_are_found_again_or_asked_about(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("sdf_at.data.seen._VALUES_WORTH_COMPARING", 0)
+    add(tmp_path / "train", range(60)), add(tmp_path / "test", [*range(60, 67), 0, 1])
+    data, splits, alone = opened(tmp_path), read(tmp_path), read(tmp_path / "test")
+    record = replace(data.fingerprint()[0], seen="")
+    stated = Stated("test", Card(class_names=list("abc"), data=record))
+    assert record.leaked and len(unseen_images(splits.test, splits, stated, [])) == 7
+    with pytest.raises(NotStatedError, match="assume_unseen"):
+        unseen_images(alone.pool, alone, stated, [])
+
+
+def test_another_pool_than_an_older_card_s_is_scored_only_on_request(tmp_path):
+    card = Card.from_stored({"format": 2, "class_names": list("abc"), "pool": 40})
+
+    def scored(**options):
+        stated = Stated("test", card, **options)
+        return numbers_in(split_to_evaluate(read(tmp_path, "test", card), stated, []))
+
+    add(tmp_path, range(40))
+    assert scored() == [21, 13, 28, 24]
+    add(tmp_path, [40])
+    with pytest.raises(NotStatedError, match="assume_unseen"):
+        scored()
+    assert len(scored(assume_unseen=True)) == 41
+
+
+def test_a_fine_tune_validates_on_no_image_that_its_source_was_trained_on(tmp_path):
+    def fine_tuned(card, **options):
+        data = ImageData(root=str(tmp_path), workers=0, **options)
+        return numbers_in(data.for_model(None, 1.0, "bilinear", card=card)._sets["validation"])
+
+    add(tmp_path / "train", range(40)), add(tmp_path / "test", range(40, 46))
+    older = Card.from_stored({"format": 2, "class_names": list("abc"), "validation": 2})
+    assert fine_tuned(older) == fine_tuned(older, validation=2)
+    with pytest.raises(NotStatedError, match="validation=2"):
+        fine_tuned(older, validation=9)
+    add(tmp_path / "val", range(46, 52))
+    lists_none = card_of(opened(tmp_path))
+    assert sorted(fine_tuned(lists_none)) == list(range(46, 52))
+    with pytest.raises(InputError, match="was trained on these images"):
+        fine_tuned(lists_none, validation=5, assume_unseen=True)
 
 
 def test_an_unpacked_copy_is_not_reused_for_other_content_of_the_same_size_and_date(tmp_path):

@@ -14,8 +14,7 @@ from pyarrow import parquet
 
 from sdf_at import InputError
 from sdf_at.cli import main
-from sdf_at.data import ImageData
-from sdf_at.data.stores import cache as cache_module
+from sdf_at.data import ImageData, cache as cache_module
 from tests.data.readers.test_reading import make_folders
 from tests.data.test_batches import shares
 from tests.helpers import SABOTAGE, CrashError, same_weights, train, weights_of

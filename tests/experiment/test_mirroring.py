@@ -62,12 +62,18 @@ def test_asking_for_it_without_flips_is_refused(tmp_path, capsys):
     assert "data.flip is off" in " ".join(capsys.readouterr().err.split())
 
 
-@pytest.mark.parametrize(("flags", "flips"), [([], False), (["--data.flip=true"], True)])
-def test_a_recipe_s_flips_are_not_for_digits_unless_they_are_asked_for(flags, flips, tmp_path):
+@pytest.mark.parametrize(
+    ("flag", "flips"),
+    [("--data.root={}", False), ("--data.dataset=digits", False), ("--data.flip=true", True)],
+)
+def test_a_recipe_s_flips_and_normalisation_are_not_for_digits(flag, flips, tmp_path):
     digits, root = load_digits(), tmp_path.with_name("digits.npz")
-    np.savez(root, images=(15 * digits.images).astype(np.uint8), labels=digits.target)
-    command = ["train", "--config=paper-small", f"--data.root={root}", f"--output={tmp_path}"]
+    images = (15 * digits.images[..., None]).astype(np.uint8).repeat(3, 3)
+    np.savez(root, images=images, labels=digits.target)
+    command = ["train", "--config=paper-small", f"--output={tmp_path}", "--data.train_samples=256"]
     command += ["--model.clean.epochs=1", "--model.adversarial.epochs=0", "--wandb.mode=disabled"]
     command += ["--trainer.limit_test_batches=0", "--trainer.limit_val_batches=0"]
-    assert main([*command, "--model.mean=[0.3]", "--model.std=[0.4]", *flags]) == 0
-    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["data"]["flip"] is flips
+    assert main([*command, "--data.dataset=digits", flag.format(root)]) == 0
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert config["data"]["flip"] is flips
+    assert all(abs(mean - 0.3) < 0.03 for mean in load_model(tmp_path).card.mean)

@@ -20,15 +20,16 @@ from tests.helpers import ROOT, TINY_CONFIG
 HERE = Path(__file__).parent
 OWN_NETWORK = "--model.network=tests.releases.own_network.OwnNetwork"
 SMALL = "--data={dataset: digits, train_samples: 96, validation: 16, batch_size: 32}"
+FLIP = "--data.flip=true"  # As these recipes do on their own data.
 SHORT = [SMALL, "--model.clean.epochs=1", "--model.adversarial.epochs=2", "--wandb.mode=disabled"]
 SHORT += ["--mixed_precision=false", "--trainer={accelerator: cpu, limit_test_batches: 0}"]
 SHORT += ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0"]
 TINY = ["--config", TINY_CONFIG, OWN_NETWORK, "--trainer.limit_test_batches=0"]
 RUNS = {
-    "paper": ["--config=paper", OWN_NETWORK, *SHORT],
-    "trades-awp": ["--config=trades", OWN_NETWORK, *SHORT, "--model.awp=0.005"],
-    "pgd-moved": ["--config=pgd-l2", OWN_NETWORK, *SHORT, "--threat=linf:0.05"],
-    "speedrun": ["--config=speedrun", *SHORT, "--model.network.widths=[4,8,8,8]"],
+    "paper": ["--config=paper", FLIP, OWN_NETWORK, *SHORT],
+    "trades-awp": ["--config=trades", FLIP, OWN_NETWORK, *SHORT, "--model.awp=0.005"],
+    "pgd-moved": ["--config=pgd-l2", FLIP, OWN_NETWORK, *SHORT, "--threat=linf:0.05"],
+    "speedrun": ["--config=speedrun", FLIP, *SHORT, "--model.network.widths=[4,8,8,8]"],
     "robust": ["--config=robust", *SHORT, "--threat=linf:0.1"],
     "robust-l2": ["--config=robust", *SHORT, "--threat=l2:0.3", OWN_NETWORK],
     "two-threats": [
@@ -44,7 +45,14 @@ RUNS = {
         "--model.scheduler_interval=step",
         "--trainer.accumulate_grad_batches=2",
     ],
-    "finetune": ["--config=fast", "--finetune=mnist-l2", SMALL, "--data.image_size=28", *SHORT[2:]],
+    "finetune": [
+        "--config=fast",
+        FLIP,
+        "--finetune=mnist-l2",
+        SMALL,
+        "--data.image_size=28",
+        *SHORT[2:],
+    ],
 }
 THREATS = ("", "l2:0.25", "linf:0.1", "linf:8/255,l1:12")
 

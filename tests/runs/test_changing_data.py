@@ -74,7 +74,7 @@ def test_a_fine_tune_on_a_grown_pool_holds_out_what_its_source_did(tmp_path, fai
     tuned = train(tmp_path / "tuned", *flags)
     assert load_model(tuned).card.data.held_out == load_model(source).card.data.held_out
     command = ["train", "--config", TINY_CONFIG, *flags, "--data.validation=50"]
-    assert "Give --data.validation" in fails(*command, f"--output={tmp_path}/more")
+    assert "--data.validation 4" in fails(*command, f"--output={tmp_path}/more")
 
 
 def test_a_pool_that_was_saved_again_as_jpeg_is_kept_to_its_test_split(tmp_path):
@@ -106,7 +106,7 @@ def test_a_trainer_of_one_s_own_resumes_with_the_splits_that_it_had(tmp_path, is
         validation = [31, 34, 9]  # What the release fd3364a held out.
     else:
         add(tmp_path / "pool", range(40, 80))
-        assert numbers_in(opened(tmp_path / "pool").held_out_sets()["validation"]) != validation
+        assert numbers_in(opened(tmp_path / "pool").val_dataloader().dataset) != validation
     with pytest.warns(match="no fingerprint" if is_older else "has changed"):
         assert fit(2, tmp_path / "own.ckpt") == validation
 

@@ -1,6 +1,5 @@
 """CIFAR's binary batches: rows of one or two label bytes, and then 3,072 pixels."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,14 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.arrays import MAX_WHOLE_BYTES
 from sdf_at.data.readers.shards import Content, Shard
 from sdf_at.data.readers.split_names import files_in
-from sdf_at.data.stores.array_files import PlainArray
-from sdf_at.data.stores.base import reading
-
-_SHAPE = (3, 32, 32)
-_PIXELS = math.prod(_SHAPE)
-_MAX_NAMES_BYTES = 2**16
+from sdf_at.data.stores import check_limit, reading
 
 
 def find_cifar_binary(root: Path) -> list[Shard]:
@@ -30,22 +25,17 @@ def find_cifar_binary(root: Path) -> list[Shard]:
 
 def _content(path: Path) -> Content:
     is_cifar10 = "batch" in path.name.lower()
-    label_bytes = 1 if is_cifar10 else 2  # CIFAR-100's coarse label comes before the fine one.
-    count, rest = divmod(path.stat().st_size, label_bytes + _PIXELS)
-    if rest:
+    # CIFAR-100's coarse label comes before the fine one.
+    row = np.dtype([("labels", "u1", (1 if is_cifar10 else 2,)), ("pixels", "u1", (3, 32, 32))])
+    check_limit(path, size := path.stat().st_size, "bytes", MAX_WHOLE_BYTES)
+    if size % row.itemsize or not size:
         raise InputError(
-            f"{path} is not a whole number of CIFAR's rows of {label_bytes + _PIXELS:,} bytes. "
+            f"{path} is not a whole number of CIFAR's rows of {row.itemsize:,} bytes. "
             "Copy or download it again."
         )
-    byte = np.dtype(np.uint8)
-    images = PlainArray(path, None, (count, *_SHAPE), byte, label_bytes, gap=label_bytes)
-    labels = PlainArray(path, None, (count,), byte, label_bytes - 1, gap=_PIXELS + label_bytes - 1)
+    rows = np.fromfile(path, row)
+    content = Content.of_arrays(str(path), rows["pixels"], rows["labels"][:, -1])
     names = path.with_name("batches.meta.txt" if is_cifar10 else "fine_label_names.txt")
-    return replace(Content.of_arrays(images, labels), class_names=_names_in(names))
-
-
-def _names_in(path: Path) -> list[str] | None:
-    if not path.is_file():
-        return None
-    with reading(path, "list of classes"), path.open(encoding="utf-8-sig") as file:
-        return file.read(_MAX_NAMES_BYTES).split() or None
+    with reading(names, "list of classes"):
+        listed = names.read_text("utf-8-sig").split() if names.is_file() else []
+    return replace(content, class_names=listed or None)

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.arrays import ArrayImages, chunks_of
 from sdf_at.data.image_set import ImageSet
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.numpy_files import SEVERITIES, npy_file
 from sdf_at.data.readers.split_names import some_of
-from sdf_at.data.stores.array_pixels import ArrayPixels
 
 # The archives hold four more, which are meant for validation.
 CORRUPTIONS = (
@@ -31,7 +31,7 @@ def read_corruptions(root: str | Path, classes: int, layout: Layout) -> dict[str
             f"--corruptions {root} lacks {some_of(missing)}. Give the folder that CIFAR-10-C.tar "
             "or CIFAR-100-C.tar unpacks to."
         )
-    stored = np.concatenate(list(npy_file(paths["labels"]).chunks()))
+    stored = np.concatenate(list(chunks_of(npy_file(paths["labels"]))))
     if stored.ndim != 1 or stored.dtype.kind not in "iuf" or len(stored) % SEVERITIES:
         raise InputError(f"{paths['labels']} is not {SEVERITIES} equal runs of class numbers.")
     labels = torch.from_numpy(stored.astype(np.int64))
@@ -48,6 +48,6 @@ def read_corruptions(root: str | Path, classes: int, layout: Layout) -> dict[str
                 f"{paths[kind]} has {len(array):,} images of {array.dtype}, where the published "
                 f"layout has one of uint8 for each of the {len(labels):,} labels."
             )
-        pixels = ArrayPixels.of(array, [])
+        pixels = ArrayImages(str(paths[kind]), array)
         found[kind] = [ImageSet(pixels, labels, rows, layout) for rows in runs]
     return found

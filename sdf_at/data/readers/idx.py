@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from sdf_at.data.arrays import ArrayFile
 from sdf_at.data.readers.shards import Content, Shard
 from sdf_at.data.readers.split_names import files_in
-from sdf_at.data.stores.array_files import Array, PackedArray, PlainArray
-from sdf_at.data.stores.base import reading
+from sdf_at.data.stores import reading
 
 _IMAGES = r"(.*)images[-._]?idx\d.*"
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_MAGIC, _MOST_GZIP_SHRINKS = b"\x1f\x8b", 1032
 
 
 def find_idx(root: Path) -> list[Shard]:
@@ -30,10 +30,10 @@ def find_idx(root: Path) -> list[Shard]:
 
 
 def _content(images: Path, labels: Path | None) -> Content:
-    return Content.of_arrays(_array(images), _array(labels) if labels else None)
+    return Content.of_arrays(str(images), _array(images), _array(labels) if labels else None)
 
 
-def _array(path: Path) -> Array:
+def _array(path: Path) -> ArrayFile:
     with reading(path, "idx file"):
         with path.open("rb") as file:
             is_packed = file.read(2) == _GZIP_MAGIC
@@ -42,5 +42,6 @@ def _array(path: Path) -> Array:
             if zero or kind not in _TYPES:
                 raise ValueError("it does not start as one")
             shape = struct.unpack(f">{dimensions}I", stream.read(4 * dimensions))
-            array = PackedArray if is_packed else PlainArray
-            return array(path, None, shape, np.dtype(_TYPES[kind]), stream.tell())
+            array = ArrayFile(path, stream.tell(), shape, np.dtype(_TYPES[kind]), is_packed)
+    array.check(str(path), path.stat().st_size * (_MOST_GZIP_SHRINKS if is_packed else 1))
+    return array

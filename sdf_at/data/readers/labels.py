@@ -1,17 +1,21 @@
 """Turn a file's label column into class indices and names."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sdf_at._core.errors import InputError
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at.data.readers.split_names import some_of
+from sdf_at.data.stated import Stated
 
 MAX_CLASSES = 100_000
 _MISSING = -1
+_NO_LABEL = re.compile(r"|nan|n/a|<na>|null|unlabell?ed|#[a-z/0]+[!?]?", re.IGNORECASE)
+_NO_NUMBER = re.compile(r"na|none|unknown|missing|[-?.]+", re.IGNORECASE)
 
 Indices = NDArray[np.signedinteger[Any]]
 
@@ -75,6 +79,33 @@ def class_names_of(columns: Sequence[Labels]) -> list[str]:
     return [str(index) for index in range(max(2, highest + 1))]
 
 
+def missing_labels(source: object, words: Collection[str], stated: Stated) -> set[str]:
+    """Those of a table's labels that stand for none. One that may be a class is asked about."""
+    known = set(stated.known_classes)
+    missing = set(filter(_NO_LABEL.fullmatch, words))
+    doubtful = {"-1", "NA", "None", "?", "-"} & set(words)
+    others = set(words) - missing - doubtful
+    if any(map(str.isdecimal, others)) and all(
+        word.isdecimal() or _NO_NUMBER.fullmatch(word) for word in others
+    ):
+        missing |= set(filter(_NO_NUMBER.fullmatch, words))
+    elif any(len(word) > 1 for word in others) and "+" not in others:
+        missing |= {"?", "-"}
+    doubtful -= missing | known
+    if "+" in others or others == {"1"}:  # Two signs, or -1 and 1.
+        doubtful -= {"-", "-1"}
+    if doubtful and others and not (stated.classes or stated.purpose == "resume"):
+        rest = sorted(others - missing, key=lambda word: (word.isdecimal() and int(word), word))
+        raise NotStatedError(
+            f"{source} has the label {min(doubtful)}, which may be a class or mean no label.",
+            {
+                "it is a class": {"data.classes": [*sorted(doubtful), *rest]},
+                "those pictures have no label": {"data.classes": rest},
+            },
+        )
+    return (missing | doubtful) - known
+
+
 def _one_per_image(source: str, labels: NDArray[Any]) -> NDArray[Any]:
     if labels.ndim == 2 and labels.shape[1] == 1:
         return labels[:, 0]
@@ -86,9 +117,9 @@ def _one_per_image(source: str, labels: NDArray[Any]) -> NDArray[Any]:
 
 
 def _code_of(word: object, words: dict[str, int]) -> int:
-    if word is None:
-        return _MISSING
     text = word.decode(errors="replace") if isinstance(word, bytes) else str(word)
+    if word is None or _NO_LABEL.fullmatch(text.strip()):
+        return _MISSING
     return words.setdefault(text, len(words))
 
 

@@ -1,27 +1,24 @@
 """npz and npy files, whose arrays' names say which are images and which their labels."""
 
-import io
 import re
 import struct
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sdf_at._core.errors import InputError
+from sdf_at.data.arrays import CHUNK_BYTES, MAX_WHOLE_BYTES, Array, ArrayFile
 from sdf_at.data.readers.shards import Content, Shard
 from sdf_at.data.readers.split_names import files_in, some_of, split_of, words_of
-from sdf_at.data.stores.array_files import Array, PackedArray, PlainArray, WholeArray
-from sdf_at.data.stores.base import CHUNK_BYTES, reading
+from sdf_at.data.stores import check_limit, reading
 
 _IMAGE_WORDS = {"x", "image", "images", "img", "imgs", "data"}
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
-_MAX_HEADER_BYTES = 2**14
 _MAX_BYTES_TO_VERIFY = 2**26
 _ZIP_ENTRY = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow it.
 SEVERITIES = 5
@@ -67,9 +64,16 @@ def _shards_in(path: Path) -> list[Shard]:
             f"{path} holds {some_of(members) or 'no arrays'}. Name its arrays x_train, y_train, "
             "x_test and y_test, or images and labels."
         )
+    paired = {name for pair in pairs for name in pair}
+    marks = [name for name in members.keys() - paired if split_of(name) or "split" in name.lower()]
+    if marks and not any(split_of(name) for name in (path.stem, *filter(None, paired))):
+        raise InputError(
+            f"{path} seems to mark its splits in {some_of(sorted(marks))}. Store each split's own "
+            "arrays, as x_train, y_train, x_test and y_test."
+        )
     return [
         Shard(
-            images if words_of(images) - _IMAGE_WORDS - {""} else path.stem,
+            images if words_of(images) - _IMAGE_WORDS else path.stem,
             f"{path} ({images})",
             partial(_npz_content, path, members[images], members[labels] if labels else None),
         )
@@ -92,72 +96,54 @@ def _pairs(names: Mapping[str, object]) -> Iterator[tuple[str, str | None]]:
 
 
 def _npz_content(path: Path, images: str, labels: str | None) -> Content:
-    return Content.of_arrays(_member(path, images), _member(path, labels) if labels else None)
+    source = f"{path} ({images.removesuffix('.npy')})"
+    return Content.of_arrays(
+        source, _member(path, images), _member(path, labels) if labels else None
+    )
 
 
 def _npy_content(images: Path, labels: Path | None) -> Content:
-    content = Content.of_arrays(npy_file(images), npy_file(labels) if labels else None)
-    if content.labels is None or labels is None or labels.stem.lower() != "labels":
+    content = Content.of_arrays(str(images), npy_file(images), npy_file(labels) if labels else None)
+    is_shared = labels is not None and labels.stem.lower() == "labels"
+    if content.labels is None or not is_shared or len(content.pixels) % SEVERITIES:
         return content
-    if len(content.pixels) % SEVERITIES:
-        return content
+    # CIFAR-10-C's severities are shuffled together, or the first images would be the mildest.
     blocks = content.labels().codes.reshape(SEVERITIES, -1)
-    if (blocks != blocks[0]).any():
-        return content
-    note = (
-        f"{images} is taken to hold five severities of a corruption, as CIFAR-10-C does. They are "
-        "shuffled together, so that the first images are not just the mildest."
-    )
-    return replace(content, shuffled=True, notes=[*content.notes, note])
+    return replace(content, shuffled=bool((blocks == blocks[0]).all()))
 
 
 def npy_file(path: Path) -> Array:
     with reading(path, "npy file"), path.open("rb") as file:
-        return _array(path, None, file, path.stat().st_size, partial(PlainArray, path, None))
+        return _array(path, str(path), file, path.stat().st_size)
 
 
 def _member(path: Path, name: str) -> Array:
     with reading(path, "npz file"), zipfile.ZipFile(path) as archive, archive.open(name) as member:
         entry = archive.getinfo(name)
-        kind: Callable[..., Array] = partial(PackedArray, path, name)
-        if entry.compress_type == zipfile.ZIP_STORED:
-            kind = partial(_stored_member, path, entry)
-        array = _array(path, name, member, entry.file_size, kind)
+        array = _array(path, f"{path} ({name.removesuffix('.npy')})", member, entry.file_size)
         while entry.file_size <= _MAX_BYTES_TO_VERIFY and member.read(CHUNK_BYTES):
             pass  # At the end, zipfile compares the checksum.
-        return array
+        if not isinstance(array, ArrayFile):
+            return array
+        if entry.compress_type != zipfile.ZIP_STORED:
+            return replace(array, is_packed=True, member=name)
+        with path.open("rb") as file:
+            file.seek(entry.header_offset)
+            fields = sum(_ZIP_ENTRY.unpack(file.read(_ZIP_ENTRY.size)))
+            return replace(array, offset=file.tell() + fields + array.offset)
 
 
-def _stored_member(
-    path: Path, entry: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype[Any], offset: int
-) -> PlainArray:
-    with path.open("rb") as file:
-        file.seek(entry.header_offset)
-        fields = sum(_ZIP_ENTRY.unpack(file.read(_ZIP_ENTRY.size)))
-    start = entry.header_offset + _ZIP_ENTRY.size + fields
-    return PlainArray(path, entry.filename, shape, dtype, start + offset)
-
-
-def _array(
-    path: Path, name: str | None, stream: IO[bytes], size: int, kind: Callable[..., Array]
-) -> Array:
-    """`kind` makes an array in row order from its shape, type and the length of its header."""
-    header = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
+def _array(path: Path, source: str, stream: IO[bytes], size: int) -> Array:
+    """One in column order is read whole."""
     formats = np.lib.format
-    is_first_version = formats.read_magic(header) == (1, 0)
+    is_first_version = formats.read_magic(stream) == (1, 0)
     read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
-    shape, is_in_column_order, dtype = read(header)
-    if is_in_column_order:
-        array: Array = WholeArray(path, name, shape, dtype, partial(_load_whole, path, name))
-    else:
-        array = kind(shape, dtype, header.tell())
-    if header.tell() + array.nbytes > size:
-        raise array.cut_short()
-    return array
-
-
-def _load_whole(path: Path, name: str | None) -> NDArray[Any]:
-    if name is None:
-        return np.load(path, mmap_mode="r")
-    with np.load(path) as archive:
-        return archive[name]
+    shape, is_in_column_order, dtype = read(stream)
+    array = ArrayFile(path, stream.tell(), shape, dtype)
+    array.check(source, size - array.offset)
+    if not is_in_column_order:
+        return array
+    cure = "Save it with np.savez and np.ascontiguousarray."
+    check_limit(source, array.nbytes, "bytes in column order", MAX_WHOLE_BYTES, cure)
+    stream.seek(0)
+    return formats.read_array(stream)

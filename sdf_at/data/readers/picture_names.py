@@ -1,16 +1,39 @@
 """Which files are pictures, and which picture a table's cell names."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from unicodedata import normalize
 
 from sdf_at.data.readers.split_names import split_of
-from sdf_at.data.readers.text import folded, name_as_text
 
 SEVERAL = -1
 _SUFFIXES = {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".jif", ".pjpeg", ".mpo", ".bmp"}
 _SUFFIXES |= {".dib", ".gif", ".tif", ".tiff", ".webp", ".avif", ".jp2", ".j2k", ".jpx", ".tga"}
 _SUFFIXES |= {".ppm", ".pgm", ".pbm", ".pnm", ".pcx", ".qoi"}
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:[.,]0+)?")
+
+
+def name_as_text(name: str) -> str:
+    r"""A file's name in Unicode's composed form. Bytes that are not UTF-8 are read as Western.
+
+    >>> name_as_text("jose\u0301") == name_as_text("jos\udce9") == "jos\xe9"
+    True
+    """
+    if name.isascii():
+        return name
+    if re.search("[\udc80-\udcff]", name):
+        content = os.fsencode(name)
+        for encoding in ("utf-8", "cp1252", "latin1"):
+            with suppress(UnicodeDecodeError):
+                return normalize("NFC", content.decode(encoding))
+    return normalize("NFC", name)
+
+
+def folded(text: str) -> str:
+    """What is left of a name without its letter case, Unicode form and spacing."""
+    return " ".join(normalize("NFKC", text).casefold().replace("_", " ").split())
 
 
 def is_picture(name: str) -> bool:

@@ -2,12 +2,13 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Self
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.readers.picture_names import is_picture
+from sdf_at.data.readers.picture_names import is_picture, name_as_text, stem_of
 from sdf_at.data.readers.split_names import (
     is_clutter,
     is_split_name,
@@ -15,22 +16,17 @@ from sdf_at.data.readers.split_names import (
     split_meant_by,
     split_of,
 )
-from sdf_at.data.readers.text import name_as_text
-from sdf_at.data.stores.base import reading
+from sdf_at.data.stated import Stated
+from sdf_at.data.stores import reading
 
 _TABLE = re.compile(r".*\.(csv|tsv|tab|txt|jsonl|ndjson|json)", re.IGNORECASE)
-_NO_PICTURE = re.compile(r".*\.(db|ini|md|xml|ya?ml|html|pdf|py|zip)|readme|licen[cs]e", re.I)
+_UNREAD = re.compile(
+    r".*\.(hei[cf]|jxl|dcm|dicom|nii(\.gz)?|dng|cr[23]|nef|arw|exr|fits|svg)", re.I
+)
 _NO_CLASS = re.compile(r"images?|imgs?|pictures|photos|data|unknown|unlabell?ed|jpegimages", re.I)
 _MOST_TABLES_IN_A_FOLDER = 32  # More are notes on single pictures.
 
 Folder = tuple[str, ...]
-
-
-class Place(NamedTuple):
-    """The name of a picture's split folder, and of its class folder. Either may be empty."""
-
-    group: str
-    label: str
 
 
 def is_table(name: str) -> bool:
@@ -41,11 +37,11 @@ def names_no_class(name: str) -> bool:
     return bool(_NO_CLASS.fullmatch(name)) or is_split_name(name)
 
 
-def tables_in(folder: Path, names: list[str]) -> list[Path]:
-    """Kaggle's sample_submission.csv has made-up labels."""
-    tables = [
-        folder / name for name in names if is_table(name) and "submission" not in name.lower()
-    ]
+def _tables_in(folder: Path, names: list[str]) -> list[Path]:
+    """Not Kaggle's sample_submission.csv, whose labels are made up, or a note on one picture."""
+    tables = [Path(name) for name in names if is_table(name) and "submission" not in name.lower()]
+    pictures = {stem_of(name) for name in names} if tables else set()
+    tables = [folder / table for table in tables if table.stem not in pictures]
     return tables if len(tables) <= _MOST_TABLES_IN_A_FOLDER else []
 
 
@@ -58,7 +54,7 @@ class PictureTree:
     folders: dict[Folder, range] = field(default_factory=dict)
     tables: list[Path] = field(default_factory=list)
     empty: list[Folder] = field(default_factory=list)
-    unread: dict[Folder, list[str]] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
 
     @classmethod
     def under(cls, root: Path) -> Self:
@@ -75,18 +71,34 @@ class PictureTree:
         self.paths += [prefix + name for name in files if is_picture(name)]
         if len(self.paths) > first:
             self.folders[folder] = range(first, len(self.paths))
-        others = [name for name in files if not is_picture(name)]
-        self.tables += tables_in(path, others)
-        self.unread[folder] = [
-            prefix + name for name in others if not (is_table(name) or _NO_PICTURE.fullmatch(name))
-        ]
+        self.tables += _tables_in(path, files)
+        others = (name for name in files if not is_picture(name) and _UNREAD.fullmatch(name))
+        self.unread += [prefix + name for name in others]
         for name in folders:
             self._walk((*folder, name), (*above, real))
         if len(self.paths) == first:
             self.empty.append(folder)
 
-    def places(self, notes: list[str]) -> dict[Folder, Place]:
-        """For each folder that has pictures."""
+    def tables_for(self, has_classes: bool) -> list[Path]:
+        """The table of a folder such as val/ or images/ often lies beside it."""
+        root = self.root.resolve()
+        if self.tables or has_classes or not names_no_class(root.name):
+            return self.tables
+        beside = _tables_in(root.parent, listing(root.parent)[1])
+        own = [path for path in beside if split_meant_by(path.name) == split_of(root.name)]
+        return own or [path for path in beside if not split_meant_by(path.name)]
+
+    def near(self, table: Path) -> Sequence[int]:
+        """The pictures under a table's own folder, or all if it has none."""
+        own = table.parent.relative_to(self.root).parts if self.root in table.parents else ()
+        under = (numbers for folder, numbers in self.folders.items() if folder[: len(own)] == own)
+        return (own and [n for numbers in under for n in numbers]) or range(len(self.paths))
+
+    def splits_only(self) -> tuple[list[str], list[str]]:
+        return self._by_picture({f: (split_of("/".join(f)) or "", "") for f in self.folders})
+
+    def places(self, stated: Stated, notes: list[str]) -> tuple[list[str], list[str]]:
+        """For each picture, the name of its split folder and of its class folder, or ""."""
         sizes = {folder: len(numbers) for folder, numbers in self.folders.items()}
         top = 0
         while _is_wrapper(sizes, top):
@@ -108,34 +120,37 @@ class PictureTree:
                 name = folder[depth]
                 depth += bool(len(wrapped) == len(groups) or split_of(name) or names_no_class(name))
             label = name_as_text(folder[depth]) if folder[depth:] else ""
-            places[folder] = Place(renamed.get(group, group), label)
+            if not groups and not stated.was_pooled(len(self.paths)):  # As in CLASS/train/.
+                group = (
+                    next((split_of(n) for n in folder[depth + 1 :] if is_split_name(n)), "") or ""
+                )
+            places[folder] = renamed.get(group, group), label
             parents |= {folder[:depth]} if folder[depth:] else set()
-        classless = {place.group for place in places.values()} - {
-            group for group, label in places.values() if label and not names_no_class(label)
+        with_classes = {
+            group for group, name in places.values() if name and not names_no_class(name)
         }
-        places = {f: Place(p.group, "") if p.group in classless else p for f, p in places.items()}
-        if any(place.label for place in places.values()):
-            notes += self._notes(places, parents, top)
-        notes += self._unread_notes(places, parents)
-        return places
+        if with_classes:
+            self._report_unread(parents, stated, notes)
+        return self._by_picture(
+            {
+                f: (group, name if group in with_classes else "")
+                for f, (group, name) in places.items()
+            }
+        )
 
-    def _notes(self, places: dict[Folder, Place], parents: set[Folder], top: int) -> list[str]:
-        notes = []
+    def _by_picture(self, places: dict[Folder, tuple[str, str]]) -> tuple[list[str], list[str]]:
+        each = [places[folder] for folder, numbers in self.folders.items() for _ in numbers]
+        return [group for group, _ in each], [label for _, label in each]
+
+    def _report_unread(self, parents: set[Folder], stated: Stated, notes: list[str]) -> None:
+        """`parents` are the folders that hold class folders."""
+        pictures = {name.rpartition(".")[0] for name in self.paths} if self.unread else set()
+        if unread := [name for name in self.unread if name.rpartition(".")[0] not in pictures]:
+            what = f"Pictures in {self.root} are of formats that are not read: {some_of(unread)}"
+            stated.leave_out(what, "Convert them to PNG, or move them away.", notes)
         empty = [f for f in self.empty if f[:-1] in parents and not names_no_class(f[-1])]
         if names := some_of(self.root.joinpath(*folder) for folder in empty):
             notes.append(f"These folders hold no images, and are left out: {names}.")
-        nested = [f for f, p in places.items() if f[top + 1 :] and p.label and not p.group]
-        if nested and all(is_split_name(folder[top + 1]) for folder in nested):
-            notes.append(
-                f"The class folders hold folders named as splits, such as {'/'.join(nested[0])}, "
-                "which are pooled. To keep the splits, arrange them as train/CLASS and test/CLASS."
-            )
-        return notes
-
-    def _unread_notes(self, places: dict[Folder, Place], parents: set[Folder]) -> list[str]:
-        folders = [f for f in self.unread if f in places or (f and f[:-1] in parents)]
-        names = some_of(name for folder in folders for name in self.unread[folder])
-        return [f"These files in {self.root} are not read as pictures: {names}."] if names else []
 
 
 def listing(folder: Path) -> tuple[list[str], list[str]]:

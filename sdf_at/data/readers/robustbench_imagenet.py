@@ -10,7 +10,7 @@ from sdf_at._core.errors import InputError
 from sdf_at.data.image_set import ImageSet, Splits
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.split_names import some_of
-from sdf_at.data.stores.base import Files
+from sdf_at.data.stores import Files
 
 
 def _package_file(name: str) -> str:

@@ -13,7 +13,7 @@ _NAMES_TO_LIST = 5
 
 
 def words_of(name: str) -> set[str]:
-    return set(re.split(r"[^a-z]+", name.lower()))
+    return set(re.findall("[a-z]+", name.lower()))
 
 
 def split_of(name: str) -> str | None:

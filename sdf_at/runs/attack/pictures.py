@@ -5,22 +5,21 @@ import itertools
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from PIL import Image, PngImagePlugin
 from torch import Tensor
 
-from sdf_at._core.adapted import Adapted, Averaged
-from sdf_at._core.contact import first_contact, widen_to_float32
-from sdf_at._core.errors import InputError
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at._core.files import make_output_folder, replacing
-from sdf_at._core.model_access import device_of
+from sdf_at._core.model_access import Averaged, CheckedModel, device_of
+from sdf_at._core.model_check import UnfitImagesError, check_model, widen_to_float32
 from sdf_at._core.norms import NORMS, NormName, distance_between
-from sdf_at._core.probing import UnfitImagesError
+from sdf_at._core.text import say
 from sdf_at.attacks import superdeepfool
-from sdf_at.data import Layout, load_image
+from sdf_at.data import Layout, Stated, load_image
 from sdf_at.evaluation import measuring
 from sdf_at.models import Card, Classifier
 from sdf_at.report import full_picture, side_by_side
@@ -39,7 +38,7 @@ class _Picture:
 
     path: Path
     image: Tensor
-    model: Adapted
+    model: CheckedModel
     notes: list[str]
 
 
@@ -48,15 +47,15 @@ class PictureAttack:
     """`target` is a class's name or number. With none, any class but the model's answer will do."""
 
     model: Classifier
+    stated: Stated
     norm: NormName
     budget: int
     target: str | None
-    image_size: int | None
 
     def run(self, paths: Sequence[Path], folder: Path) -> bool:
         """Print a few lines for each picture, and return whether all were fooled."""
         pictures = self._read(paths)
-        target = self._target(pictures[0].model.behaviour.classes)
+        target = self._target(pictures[0].model.traits.classes)
         make_output_folder(folder)
         for note in dict.fromkeys(note for picture in pictures for note in picture.notes):
             warnings.warn(note, stacklevel=1)
@@ -66,24 +65,24 @@ class PictureAttack:
 
     def _read(self, paths: Sequence[Path]) -> list[_Picture]:
         """Every picture is read and tried on the model before the first is attacked."""
-        side = self.image_size or _side_of(self.model.card)
+        side = self.stated.image_size or _side_of(self.model.card)
         layout, pictures = layout_for(self.model, side), []
-        met: dict[torch.Size, tuple[Adapted, list[str]]] = {}
+        met: dict[torch.Size, tuple[CheckedModel, list[str]]] = {}
         for path in paths:
-            image = _read_one(path, layout)
+            image = _read_one(path, layout, replace(self.stated, card=self.model.card))
             if image.shape not in met:
                 notes = widen_to_float32(self.model, image)
                 try:
-                    adapted = first_contact(self.model, image)
+                    adapted = check_model(self.model, image)
                 except InputError as error:
                     is_unfit = isinstance(error, UnfitImagesError)
                     hint = " Give its size with --image_size." if is_unfit else ""
                     raise InputError(f"{path}: {error}{hint}") from error
-                if adapted.behaviour.no_gradient:
-                    raise InputError(adapted.behaviour.no_gradient)
+                if adapted.traits.no_gradient:
+                    raise InputError(adapted.traits.no_gradient)
                 if side is None:
                     notes.append("The model names no image size, so pictures keep their own.")
-                met[image.shape] = adapted, notes + adapted.behaviour.notes
+                met[image.shape] = adapted, notes + adapted.traits.notes
             pictures.append(_Picture(path, image, *met[image.shape]))
         return pictures
 
@@ -108,16 +107,16 @@ class PictureAttack:
         return f"class {name}" if name.isdecimal() else name
 
     def _attack(self, picture: _Picture, target: int | None, folder: Path) -> bool:
-        behaviour = picture.model.behaviour
+        traits = picture.model.traits
         image = picture.image.to(device_of(self.model, picture.image.device))
         attacked, judge = (
-            Averaged(picture.model, draws if behaviour.random else 1)
+            Averaged(picture.model, draws if traits.random else 1)
             for draws in (_DRAWS_TO_ATTACK, _DRAWS_TO_JUDGE)
         )
         label = judge(image).argmax(1)
-        before = self._name(int(label), behaviour.classes)
+        before = self._name(int(label), traits.classes)
         if int(label) == target:
-            print(f"{picture.path}: the model already answers {before}, so nothing was written.")
+            say(f"{picture.path}: the model already answers {before}, so nothing was written.")
             return True
         result = superdeepfool(
             attacked,
@@ -130,17 +129,19 @@ class PictureAttack:
         )
         # What counts is the file: the verdict and the distance are those of its pixels.
         png = full_picture(result.adversarial[0])
-        example = load_image(Image.open(io.BytesIO(_encoded(png, []))), Layout())[None].to(image)
+        example = load_image(
+            Image.open(io.BytesIO(_encoded(png, []))), Layout(channels=image.shape[1])
+        )[None].to(image)
         answer = int(judge(example).argmax(1))
         if not result.success or answer == int(label) or target not in (None, answer):
-            print(
+            say(
                 f"{picture.path}: no 8-bit picture that fools the model was found. That is no "
                 "proof of robustness; try a larger --budget."
             )
             return False
-        after, distance = self._name(answer, behaviour.classes), self._distance(image, example)
+        after, distance = self._name(answer, traits.classes), self._distance(image, example)
         summary = f"{before} becomes {after}, at {distance}"
-        if behaviour.random:
+        if traits.random:
             summary += (
                 f", and {1 - float(judge.share_right(example, label)):.0%} of draws are fooled"
             )
@@ -150,9 +151,9 @@ class PictureAttack:
         for file, content in zip(files, (png, view), strict=True):
             with replacing(file) as stream:
                 stream.write(_encoded(content, record))
-        print(f"{picture.path}: {summary}.")
-        print(f"  Adversarial   {files[0]} ({png.width} x {png.height}; do not resize it)")
-        print(f"  Side by side  {files[1]}", flush=True)
+        say(f"{picture.path}: {summary}.")
+        say(f"  Adversarial   {files[0]} ({png.width} x {png.height}; do not resize it)")
+        say(f"  Side by side  {files[1]}")
         return True
 
     def _distance(self, image: Tensor, example: Tensor) -> str:
@@ -166,14 +167,14 @@ def _side_of(card: Card) -> int | None:
     return card.image_size or _STANDARD_SIDES.get("cifar10" if is_cifar10 else card.dataset or "")
 
 
-def _read_one(path: Path, layout: Layout) -> Tensor:
+def _read_one(path: Path, layout: Layout, stated: Stated) -> Tensor:
     if not path.is_file():
         raise InputError(f"{path} is {'a folder, not a picture' if path.is_dir() else 'missing'}.")
-    image = load_image(path, layout)
+    image = load_image(path, layout, stated)
     if layout.size is None and image[0].numel() > _LARGEST_UNRESIZED:
-        raise InputError(
-            f"{path} has {image.shape[2]} x {image.shape[1]} pixels, and the model names no image "
-            "size. Give one with --image_size."
+        raise NotStatedError(
+            f"{path} has {image.shape[2]} x {image.shape[1]} pixels, and the model names no size.",
+            {"the model's own side, such as ImageNet's": {"data.image_size": 224}},
         )
     return image[None]
 

@@ -6,7 +6,9 @@ import torch
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.records import sha256_of
-from sdf_at.data import ImageSet, Layout, Splits, hashes_of, read_robustbench_imagenet, read_splits
+from sdf_at.data import ImageSet, Layout, Splits, read_splits
+from sdf_at.data.fingerprints import hashes_of
+from sdf_at.data.readers.robustbench_imagenet import read_robustbench_imagenet
 from sdf_at.models import Card
 from sdf_at.runs.evaluate.settings import Settings
 
@@ -28,14 +30,18 @@ class Benchmark:
         return replace(settings, dataset=self.dataset, samples=samples)
 
 
-def read_benchmark(
-    settings: Settings, card: Card, layout: Layout, training: bool
-) -> tuple[Splits, Benchmark]:
+def read_benchmark(settings: Settings, card: Card, layout: Layout) -> tuple[Splits, Benchmark]:
     """The data set is the one that was named, or else the one that the data turns out to be."""
     if settings.root is not None and settings.dataset in (None, "imagenet"):
-        resizing, notes = replace(layout, channels=3, exif_rotation=False), []
+        resizing, notes = replace(layout, channels=3, exif_rotation=False, drops_alpha=True), []
         if layout.size is None:
-            resizing = Layout((224, 224), 3, crop_share=224 / 256, exif_rotation=False)
+            resizing = replace(
+                resizing,
+                size=(224, 224),
+                crop_share=224 / 256,
+                interpolation="bilinear",
+                fit="crop",
+            )
             notes = ["The model names no size, so photos are resized to 256 and cropped to 224."]
         if listed := read_robustbench_imagenet(settings.root, resizing, settings.samples):
             return replace(listed, notes=tuple(notes)), Benchmark("imagenet")
@@ -44,9 +50,9 @@ def read_benchmark(
             "Give ImageNet's validation images as --data.root, under their own names, such as "
             "val/n01440764/ILSVRC2012_val_00000293.JPEG."
         )
-    named = settings.dataset or card.dataset or "cifar10"
+    named = settings.dataset or card.dataset
     as_stored = replace(layout, size=None)
-    splits = read_splits(named, settings.root, as_stored, training, settings.label_column)
+    splits = read_splits(named, settings.root, as_stored, settings.stated(None))
     images, classes = splits.test or splits.pool, len(splits.class_names)
     dataset = f"cifar{classes}"
     is_other = settings.dataset not in (None, dataset)

@@ -13,6 +13,7 @@ from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.records import digest_of
 from sdf_at._core.threat import Threats, domain_of, threat_models
+from sdf_at.data import Stated
 from sdf_at.evaluation import Evaluation, GivenSuite, attack_name, show_warnings
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
@@ -73,6 +74,9 @@ def evaluate(
     progress: bool = True,
     threat: Threats = None,
     surrogate: Model | str | os.PathLike[str] | None = None,
+    scale: float | None = None,
+    channels: int | None = None,
+    classes: Sequence[str] | None = None,
 ) -> Report:
     """Measure a model's robustness as `sdf-at evaluate` does. It writes no file until `save`.
 
@@ -103,6 +107,9 @@ def evaluate(
         threat: One `ThreatModel` or several, also as text such as `"linf:8/255"`. By default,
             those that the model was trained for. Of several norms, the union is reported too.
         surrogate: A second model, given like the first, whose gradients the attacks follow as well.
+        scale: The value that stands for white, for images that are not in [0, 1] or 8-bit.
+        channels: The model's, to leave out transparency or a fourth channel.
+        classes: The data's class names, in the order of the model's outputs.
     """
     check_counts(samples=samples)
     named, threats = _named(_listed(attacks)), threat_models(threat)
@@ -116,6 +123,9 @@ def evaluate(
         root=None,
         split="given",
         image_size=image_size,
+        scale=scale,
+        channels=channels,
+        classes=None if classes is None else [str(name) for name in classes],
         samples=samples or 1,
         measure=_listed(measure),
         norms=None if norms is DEFAULTS.norms else _listed(norms),
@@ -136,7 +146,8 @@ def evaluate(
         domain = domain_of(threats or threat_models(classifier.card.threat))
         if image_size is not None and not domain.is_pixels:
             raise InputError(f"image_size cannot be used with {domain}. Resize the inputs first.")
-        data = gather(images, labels, samples, layout, domain)
+        stated = Stated("test", classifier.card, None, settings.classes, scale, channels)
+        data = gather(images, labels, samples, layout, domain, stated)
         notes = list(classifier.notes)
         subject = given_subject(classifier, data, layout, batch_size, notes)
         if surrogate is not None:

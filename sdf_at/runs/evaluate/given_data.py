@@ -1,8 +1,9 @@
 """Gather the images that were given from Python: arrays, a Dataset, or batches."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, Sub
 from sdf_at._core.checks import check_classes, check_images
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError, OutOfBoundsError
-from sdf_at.data import Layout, fixed_shuffle, is_ordered, load_image, representative, seem_sorted
+from sdf_at.data import ImageSet, Layout, Splits, Stated, as_sequence, is_channels_last, load_image
+from sdf_at.data.readers.standard_sets import STANDARD_TESTS
+from sdf_at.data.sampling import fixed_shuffle, is_ordered, representative, seem_sorted
+from sdf_at.data.scale import ALL_BUT_BLACK, Peak, as_pixels, scale_of
+from sdf_at.data.seen import unseen_images
 
-_IMAGE_KEYS = ("image", "images", "img", "pixel_values", "x")
-_LABEL_KEYS = ("label", "labels", "target", "targets", "fine_label", "y")
 _NO_IMAGES = "There are no images to measure."
 
 _Batch = tuple[Tensor, Tensor | None]
@@ -36,30 +39,52 @@ class GivenData:
     class_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     domain: Domain = PIXELS
+    stated: Stated = field(default_factory=Stated)
 
 
 def gather(
-    images: Any, labels: Any, samples: int | None, layout: Layout, domain: Domain = PIXELS
+    images: Any,
+    labels: Any,
+    samples: int | None,
+    layout: Layout,
+    domain: Domain = PIXELS,
+    stated: Stated | None = None,
 ) -> GivenData:
-    """The first `samples` images, or all. Pictures and files are brought to the layout.
+    """The first `samples` images, or all, without those that the model's card lists as seen.
 
-    Of data that is ordered by class, they are taken from all over it.
+    Of data that is ordered by class, they are taken from all over it. Pictures and files are
+    brought to the layout.
     """
+    stated = stated or Stated("test")
+    data = _gather(images, labels, samples, layout, domain, stated)
+    data = replace(
+        data, pixels=_in_domain(data.pixels, domain, data.stated), domain=domain, stated=stated
+    )
+    record = stated.card and stated.card.data
+    pixels = data.pixels[:, None] if data.pixels.ndim == 3 else data.pixels
+    if not (record and record.seen and pixels.ndim == 4) or record.counts["test"] == STANDARD_TESTS:
+        return data
+    pixels = pixels.permute(0, 3, 1, 2) if is_channels_last(pixels.shape[1:]) else pixels
+    given = ImageSet(pixels, torch.zeros(len(pixels)), data.rows, replace(layout, drops_alpha=True))
+    return replace(data, rows=unseen_images(given, Splits([]), stated, data.notes).rows)
+
+
+def _gather(
+    images: Any, labels: Any, samples: int | None, layout: Layout, domain: Domain, stated: Stated
+) -> GivenData:
+    """Arrays are still on their own scale. Pictures are not, and come back with nothing stated."""
     if isinstance(images, str | Path):
         raise InputError(
             "images is a tensor, a Dataset or a DataLoader, not a path. For files, use the "
             "command: sdf-at evaluate MODEL --data.root DIR."
         )
     if isinstance(images, Tensor | np.ndarray) or hasattr(images, "to_numpy"):  # Or a DataFrame.
-        pixels, classes = _as_pixels(images, domain), _as_labels(labels, len(images))
+        if not len(pixels := _as_tensor("images", images)):
+            raise InputError(_NO_IMAGES)
+        classes = _as_labels(labels, len(pixels))
         rows = torch.arange(len(pixels))[:samples]
-        return GivenData(
-            pixels,
-            classes,
-            rows if classes is None else representative(classes, samples),
-            "tensors",
-            domain=domain,
-        )
+        rows = rows if classes is None else representative(classes, samples)
+        return GivenData(pixels, classes, rows, "tensors", stated=stated)
     is_batches = isinstance(images, DataLoader | Iterator)
     if not (is_batches or hasattr(images, "__getitem__") or isinstance(images, IterableDataset)):
         raise InputError(
@@ -67,15 +92,26 @@ def gather(
         )
     holder = getattr(images, "dataset", images) if is_batches else images
 
-    size, notes = _length_in_order(images), []
+    size, notes, of_arrays = _length_in_order(images), [], stated
+    has_scale = stated.scale or stated.trained_scale
+    batch_of = partial(_batch_of, may_be_bytes=Domain(domain.bounds).is_pixels and not has_scale)
+
+    def batch_of_one(item: Any) -> _Batch:
+        nonlocal layout, of_arrays
+        image, label = _split(item)
+        if isinstance(image, Image.Image | str | Path):
+            image, of_arrays = load_image(image, layout, stated), Stated()
+            if layout.channels is None:  # The first picture sets them for all.
+                layout = replace(layout, channels=len(image), drops_colour=False)
+        return batch_of(_as_tensor("images", image)[None], None if label is None else [label])
 
     def read(rows: Tensor | None) -> _Batch:
         if is_batches:
             loader = images if rows is None else _loader_of(images, rows.tolist())
-            return _joined((_batch_of(*_split(batch), domain) for batch in loader), samples)
+            return _joined((batch_of(*_split(batch)) for batch in loader), samples)
         wanted = range(size or 0)[:samples] if rows is None else rows.tolist()
         items = islice(images, samples) if size is None else (images[row] for row in wanted)
-        return _joined(_batches_of_items(items, layout, domain), samples)
+        return _joined(map(batch_of_one, items), samples)
 
     places = None
     if size and samples and samples < size:
@@ -98,7 +134,13 @@ def gather(
             pixels, found = read(fixed_shuffle(size)[:samples])
     names = _class_names(holder, found)
     return GivenData(
-        pixels, found, torch.arange(len(pixels)), type(holder).__name__, names, notes, domain
+        pixels,
+        found,
+        torch.arange(len(pixels)),
+        type(holder).__name__,
+        names,
+        notes,
+        stated=of_arrays,
     )
 
 
@@ -141,34 +183,16 @@ def _labels_shown(dataset: Any) -> Tensor | None:
 
 def _split(item: Any) -> tuple[Any, Any]:
     """The images and labels of a batch, or of one item."""
-    if isinstance(item, Mapping):
-        images, labels = (
-            next((item[key] for key in keys if key in item), None)
-            for keys in (_IMAGE_KEYS, _LABEL_KEYS)
-        )
-        if images is None or (labels is None and len(item) > 1):
-            raise InputError(f"The data has the keys {list(item)}. Name them image and label.")
-        return images, labels
+    item = as_sequence(item)
     if isinstance(item, tuple | list):
         return item[0], item[1] if len(item) > 1 else None
     return item, None
 
 
-def _batches_of_items(items: Iterator[Any], layout: Layout, domain: Domain) -> Iterator[_Batch]:
-    for item in items:
-        image, label = _split(item)
-        if isinstance(image, Image.Image | str | Path):
-            image = load_image(image, layout)
-            layout = replace(layout, channels=len(image))  # The first picture sets them for all.
-        yield _batch_of(
-            _as_tensor("images", image)[None], None if label is None else [label], domain
-        )
-
-
-def _batch_of(images: Any, labels: Any, domain: Domain) -> _Batch:
-    pixels = _as_pixels(images, domain)
-    if pixels.is_floating_point():  # Most images came from 8-bit files, and take less room so.
-        levels = (pixels * 255).round().byte()
+def _batch_of(images: Any, labels: Any, may_be_bytes: bool) -> _Batch:
+    pixels = _as_tensor("images", images)
+    if may_be_bytes and pixels.is_floating_point() and (pixels > ALL_BUT_BLACK).any():
+        levels = (pixels * 255).round().byte()  # Most came from 8-bit files, and take less room so.
         pixels = levels if torch.equal(levels / 255, pixels) else pixels
     # A loader may hand out the same buffer again, and its workers' tensors each hold a file open.
     return pixels.clone(), _as_labels(labels, len(pixels))
@@ -205,27 +229,34 @@ def _as_tensor(name: str, values: Any) -> Tensor:
         raise InputError(f"{name} are numbers, in a tensor or an array: {error}") from error
 
 
-def _as_pixels(images: Any, domain: Domain) -> Tensor:
-    pixels = _as_tensor("images", images)
-    if pixels.ndim and not len(pixels):
-        raise InputError(_NO_IMAGES)
+def _in_domain(pixels: Tensor, domain: Domain, stated: Stated) -> Tensor:
     if not Domain(domain.bounds).is_pixels:  # Whole numbers are then taken as they are.
-        check_images(pixels := pixels.float(), domain)
+        check_images(pixels := pixels.float() / (stated.scale or 1), domain)
         return pixels
+    pixels = _scaled(pixels.float() if pixels.is_floating_point() else pixels, stated)
     if pixels.dtype == torch.uint8 and pixels.ndim > 1:
         domain.check(pixels[:1] / 255)
         return pixels
-    pixels = pixels.float() if pixels.is_floating_point() else pixels
     try:
         check_images(pixels, domain)
     except OutOfBoundsError as error:
         raise InputError(
             f"{error} Take Normalize out of the data's transform, and give its values as mean= "
-            "and std=; divide 8-bit values by 255. For inputs that are not pictures, give threat= "
-            "a ThreatModel with their bounds."
+            "and std=; for values up to 255 or the like, give scale=. For inputs that are not "
+            "pictures, give threat= a ThreatModel with their bounds."
         ) from error
     lowest, highest = pixels.aminmax()
     return pixels if lowest >= 0 and highest <= 1 else pixels.clamp(0, 1)
+
+
+def _scaled(pixels: Tensor, stated: Stated) -> Tensor:
+    """Floats are taken to be in [0, 1], unless the user or the card has a scale that they need."""
+    trained_on = stated.trained_scale
+    if pixels.is_floating_point() and not (stated.scale or (trained_on and pixels.max() > 1.001)):
+        return pixels
+    values = pixels.numpy()
+    scale = scale_of([Peak.of("images", values)], stated.scale, trained_on)
+    return torch.from_numpy(as_pixels("images", values, scale))
 
 
 def _as_labels(labels: Any, count: int) -> Tensor | None:

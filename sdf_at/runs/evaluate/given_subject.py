@@ -20,7 +20,6 @@ from sdf_at.data import (
     channel_notes,
     in_model_order,
     is_channels_last,
-    without_alpha,
 )
 from sdf_at.evaluation import measuring, predict
 from sdf_at.models import Card, Classifier, Normalisation, load_classifier
@@ -78,7 +77,9 @@ def given_subject(
     notes += data.notes
     images, classes = _fit_together(model, data, layout, notes)
     device = device_of(model, torch.device("cpu"))
-    images, names = in_model_order(images, data.class_names, model.card.class_names, classes, notes)
+    images, names = in_model_order(
+        images, data.class_names, model.card.class_names, classes, data.stated.classes
+    )
     subject = Subject(model, images, names, data.source, device, notes)
     if data.labels is None:
         subject = replace(subject, is_labelled=False)
@@ -97,7 +98,7 @@ def _fit_together(
     """The images in the first form that the model takes, and its number of classes."""
     labels = torch.zeros(len(data.pixels), dtype=torch.long) if data.labels is None else data.labels
     refusals = []
-    for pixels, fitted, remarks in _forms(data.pixels, layout, data.domain):
+    for pixels, fitted, remarks in _forms(data.pixels, data.stated.applied_to(layout), data.domain):
         images = ImageSet(pixels, labels, data.rows, fitted)
         first = images.batch(torch.arange(min(len(images), FIRST_IMAGES)))[0]
         try:
@@ -119,7 +120,7 @@ def _forms(
     """As (N, C, H, W) in the model's layout, and failing that, just as they were given."""
     usual, remarks = pixels[:, None] if pixels.ndim == 3 else pixels, []
     if is_channels_last(pixels.shape[1:]):
-        usual = pixels.permute(0, 3, 1, 2)[:, : without_alpha(pixels.shape[3])]
+        usual = pixels.permute(0, 3, 1, 2)
         remarks.append("The images' last dimension was taken for their channels.")
     if usual.ndim == 4 and domain.is_pixels:  # Bounds and masks are for the shape that was given.
         yield usual, layout, remarks + channel_notes(usual.shape[1], layout)

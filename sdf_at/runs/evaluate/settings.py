@@ -9,6 +9,7 @@ from sdf_at._core.domain import Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.norms import L2, NORMS, NormName
 from sdf_at._core.threat import ThreatModel, domain_of, threat_models
+from sdf_at.data import Stated
 from sdf_at.evaluation import (
     CleanAccuracy,
     GivenSuite,
@@ -22,6 +23,7 @@ from sdf_at.evaluation import (
     measurement_named,
     supports,
 )
+from sdf_at.models import Card
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS
 
 _MEASUREMENTS = (*EVALUATION_DEFAULTS.measure, "corruptions")
@@ -47,17 +49,21 @@ class Settings:
     image_size: int | None
     samples: int
     measure: list[str]
-    norms: list[NormName] | None
     attacks: list[str]
     suites: list[GivenSuite]
     radii: dict[NormName, list[float]]
     batch_size: int
     seed: int
     save_examples: bool
+    norms: list[NormName] | None = None
     threat: list[Any] | None = None  # Each as `ThreatModel.stored` gives it.
     union: Sequence[ThreatModel] = ()
     trust_card: bool = False
     label_column: str | None = None
+    scale: float | None = None
+    channels: int | None = None
+    classes: list[str] | None = None
+    assume_unseen: bool = False
     surrogate: str | None = None
     protocol: str | None = None
     corruptions: str | None = None
@@ -66,6 +72,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
         check_seed(self.seed)
+        self.stated(None)  # Refuse bad options before the model is loaded.
         norms, known = self.norms or list(NORMS), _MEASUREMENTS
         unknown = [name for name in self.measure if name not in known and ":" not in name]
         if self.norms == [] or not self.measure or unknown:
@@ -89,6 +96,11 @@ class Settings:
             raise InputError("To measure corruptions, give sdf-at evaluate --corruptions DIR.")
         if self.surrogate and not {"minimum_norm", "robust_accuracy"} & {*self.measure}:
             raise InputError("--surrogate is for attacks, and --measure names none.")
+
+    def stated(self, card: Card | None) -> Stated:
+        options = self.label_column, self.classes, self.scale, self.channels, self.image_size
+        purpose: Any = "validation" if self.split == "validation" else "test"
+        return Stated(purpose, card, *options, assume_unseen=self.assume_unseen)
 
     @property
     def domain(self) -> Domain:

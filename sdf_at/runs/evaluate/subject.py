@@ -19,12 +19,11 @@ from sdf_at.data import (
     Layout,
     in_model_order,
     input_channels,
-    read_splits,
 )
 from sdf_at.evaluation import CorruptionAccuracy, measuring, predict
 from sdf_at.models import Classifier, load_classifier
-from sdf_at.runs.evaluate.benchmark_data import Benchmark, read_benchmark
-from sdf_at.runs.evaluate.chosen_images import choose_images, corrupted_images
+from sdf_at.runs.evaluate.benchmark_data import Benchmark
+from sdf_at.runs.evaluate.chosen_images import choose_images, corrupted_images, read_data
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.surrogate import Surrogate
 from sdf_at.runs.job.parts import Task
@@ -71,16 +70,8 @@ class Subject:
             other = _load_surrogate(settings)
         card = model.card
 
-        dataset = settings.dataset or card.dataset or "cifar10"
-        layout = layout_for(model, settings.image_size)
-        needs_training, benchmark = settings.split != "test", None
-        if settings.protocol:
-            splits, benchmark = read_benchmark(settings, card, layout, needs_training)
-            settings, dataset = benchmark.limited(settings), benchmark.dataset
-        else:
-            splits = read_splits(
-                dataset, settings.root, layout, needs_training, settings.label_column, card
-            )
+        splits, benchmark = read_data(settings, card, layout_for(model, settings.image_size))
+        settings = benchmark.limited(settings) if benchmark else settings
         notes = [*splits.notes, *model.notes]
         images, available = choose_images(splits, settings, card, notes)
 
@@ -88,7 +79,9 @@ class Subject:
         notes += widen_to_float32(model, first)
         traits = check_once(model, first, len(splits.class_names) or None)
         classes = traits.classes
-        images, names = in_model_order(images, splits.class_names, card.class_names, classes, notes)
+        images, names = in_model_order(
+            images, splits.class_names, card.class_names, classes, settings.classes
+        )
 
         surrogate = None
         if other is not None:
@@ -98,7 +91,7 @@ class Subject:
         if not splits.is_labelled:
             images = _self_labelled(images, model, first.to(device))
         corrupted = corrupted_images(splits, images, settings, card, classes)
-        source = settings.root or dataset
+        source = str(settings.root or splits.dataset)
         return cls(
             model, images, names, source, device, notes, surrogate, benchmark, corrupted,
             available, splits.is_labelled,

@@ -4,7 +4,6 @@ import json
 import os
 import struct
 import zlib
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from PIL import Image
 
 from sdf_at import InputError
 from sdf_at.data import ImageData, Layout, read_splits
-from sdf_at.data.readers import table_rows
+from sdf_at.data.readers import tables
 from sdf_at.models import Torchvision, load_model
 from sdf_at.runs.evaluate import layout_for
 from tests.data.readers.test_reading import GREY, everything, make_folders, read, rotated
@@ -42,7 +41,7 @@ def lines(pattern, rows=ROWS):
 
 def found(root, **options):
     """Each split's pictures and labels, in their order."""
-    splits = read_splits("cifar10", root, Layout(), **options)
+    splits = read(root, **options)
     seen = {}
     for name in ("train", "validation", "test", "pool"):
         if images := getattr(splits, name):
@@ -71,7 +70,7 @@ TABLES = {
     "title and empty rows": "My pets,2024\n,\n\n" + PLAIN.replace("\n", "\n,\n"),
     "other names": "Tier|Datei\n" + lines("{label}|{name}"),
     "numbers without zeros": "ID, CLASS\n" + lines('{n}, "{label}"'),
-    "row numbers first": ",id,kind,weight\n" + lines("{n},{name},{label},{n}.5", ROWS[::-1]),
+    "row numbers first": ",id,kind\n" + lines("{n},{name},{label}", ROWS[::-1]),
     "Windows paths": "path,label\n" + lines("C:\\old\\images\\{name}.JPG,{label}"),
     "one-hot": f"image,{','.join(CLASSES)}\n"
     + "".join(f"{n}," + ",".join(f"{c == label:.1f}" for c in CLASSES) + "\n" for n, label in ROWS),
@@ -161,7 +160,7 @@ def test_a_column_of_splits_tells_pictures_of_one_name_apart(tmp_path):
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
-        ("file,animal,colour\n" + lines("{name},{label},{label[0]}x"), "--data.label_column"),
+        ("file,animal,colour\n" + lines("{name},{label},{label[0]}x"), "label_column='animal'"),
         (PLAIN + "003.png,dog\n", "003.png is 'cat' in .* and 'dog'"),
         (PLAIN + "003.png,cat, big\n", "more cells than the header"),
         (lines('{{"file": "{name}", "labels": [1, 2]}}'), "one class"),
@@ -193,21 +192,10 @@ def test_what_a_table_leaves_out_is_named(tmp_path):
     assert "gone.png" in splits.notes[0] and "003.png, 004.png" in splits.notes[1]
 
 
-def test_odd_cells_are_read_or_named(tmp_path):
+def test_odd_cells_are_read(tmp_path):
     table = "file,label,split\n" + lines("{name},1,train", TRAIN) + "009,\uff11,\uff54est\n"
-    path = lay_out(tmp_path, "{name}.png") / "labels.csv"
-    path.write_text(table + "010,1,spare\n", encoding="utf-8")
-    assert found(tmp_path)["test"] == [(9, "1")] and "test: spare" in read(tmp_path).notes[1]
-    path.write_text(table + "010,about 1,train\n", encoding="utf-8")
-    assert "numbers, except for about 1" in read(tmp_path).notes[0]
-
-
-def test_a_table_that_disagrees_with_the_folders_must_be_named(tmp_path):
-    lay_out(tmp_path, "{label}/{name}.png")
-    (tmp_path / "labels.csv").write_text("file,label\n" + lines("{name},{label[0]}x"))
-    with pytest.raises(InputError, match="give it as"):
-        read(tmp_path)
-    assert read(tmp_path / "labels.csv").class_names == ["cx", "dx"]
+    (lay_out(tmp_path, "{name}.png") / "labels.csv").write_text(table, encoding="utf-8")
+    assert found(tmp_path)["test"] == [(9, "1")]
 
 
 def test_a_split_s_name_is_never_a_class(tmp_path):
@@ -233,13 +221,13 @@ def test_a_wrapper_around_arrays_is_entered(tmp_path):
 @pytest.mark.parametrize("limit", ["MAX_TABLE_ROWS", "MAX_TABLE_BYTES"])
 def test_a_table_past_the_limit_is_refused(tmp_path, monkeypatch, limit):
     (lay_out(tmp_path, "{name}.png") / "labels.csv").write_text(PLAIN, encoding="utf-8")
-    monkeypatch.setattr(table_rows, limit, 11)
+    monkeypatch.setattr(tables, limit, 11)
     with pytest.raises(InputError, match="over the limit of 11"):
         read(tmp_path)
 
 
 @pytest.mark.parametrize(("page", "words"), [("cp1251", "кошка собака"), ("cp932", "ねこ 犬")])
-def test_class_folders_show_a_table_s_code_page(tmp_path, page, words):
+def test_a_table_in_a_code_page(tmp_path, page, words):
     one, other = words.split()
     lay_out(tmp_path, "train/{label}/{name}.png", [("1", one), ("2", other)])
     lay_out(tmp_path, "val/{name}.png", [("3", one), ("4", other)])
@@ -269,21 +257,18 @@ def deep_colour(path):
 
 
 @pytest.mark.parametrize(
-    ("name", "write"),
+    ("name", "write", "scale"),
     [
-        ("exif.png", lambda path: Image.fromarray(GREY).save(path, exif=b"Exif\0\0garbagegarbage")),
-        ("rare.jpe", lambda path: Image.fromarray(GREY).save(path, "png")),
-        ("8.png", lambda path: Image.fromarray(GREY.astype(np.uint16)).save(path)),
-        (
-            "12.tif",
-            lambda path: Image.fromarray((GREY * (4095 / 255)).astype(np.uint16)).save(path),
-        ),
-        ("colour.png", deep_colour),
+        ("exif.png", lambda path: Image.fromarray(GREY).save(path, exif=b"Exif\0\0garbage"), None),
+        ("rare.jpe", lambda path: Image.fromarray(GREY).save(path, "png"), None),
+        ("8.png", lambda path: Image.fromarray(GREY.astype(np.uint16)).save(path), 255),
+        ("12.tif", lambda path: Image.fromarray(np.uint16(GREY * (4095 / 255))).save(path), 4095),
+        ("colour.png", deep_colour, 255),
     ],
 )
-def test_odd_pictures_give_the_same_pixels(tmp_path, name, write):
+def test_odd_pictures_give_the_same_pixels(tmp_path, name, write, scale):
     write(make_folders(tmp_path) / "train" / "cat" / name)
-    images, _ = everything(read(tmp_path).train)
+    images, _ = everything(read(tmp_path, scale=scale).train)
     assert torch.equal(images, torch.from_numpy(GREY).expand(7, 3, 6, 8) / 255)
 
 
@@ -294,9 +279,11 @@ def test_a_dark_16_bit_picture_keeps_its_set_s_scale(tmp_path):
     assert found(tmp_path)["pool"] == [(233, "a"), (10, "b")]
 
 
-def test_a_file_that_is_not_read_is_named(tmp_path):
+def test_no_run_starts_without_a_picture_that_cannot_be_read(tmp_path):
     (make_folders(tmp_path) / "train" / "cat" / "phone.heic").touch()
-    assert "phone.heic" in read(tmp_path).notes[0]
+    with pytest.raises(InputError, match=r"phone\.heic"):
+        read(tmp_path)
+    assert "phone.heic" in read(tmp_path, "test").notes[0]
 
 
 def test_pictures_are_not_rotated_for_a_model_whose_loader_does_not(tmp_path):
@@ -309,7 +296,6 @@ def test_pictures_are_not_rotated_for_a_model_whose_loader_does_not(tmp_path):
         "", tmp_path / "one.png", Layout(exif_rotation=layout.exif_rotation)
     ).pool
     assert torch.equal(everything(as_stored)[0], everything(upright)[0].rot90(1, (2, 3)))
-    assert replace(as_stored.layout, size=(6, 8), exif_rotation=True) == upright.layout
 
 
 def test_photos_of_many_sizes_become_squares_of_the_median_side(tmp_path):

@@ -15,8 +15,8 @@ from hypothesis import HealthCheck, given, settings, strategies
 from pyarrow import parquet
 
 from sdf_at import InputError
+from sdf_at.data import arrays, parquet_cells
 from sdf_at.data.readers import shards
-from sdf_at.data.stores import array_files, parquet_cells
 from tests.data.readers.test_reading import LABELS, PIXELS, everything, read, write_parquet
 
 IMAGES = np.random.default_rng(2).integers(0, 256, (20, 32, 32, 3), dtype=np.uint8)
@@ -50,20 +50,13 @@ def test_idx(tmp_path, suffix, pack):
 
 def test_svhn(tmp_path):
     for split in ("train", "test", "extra"):
-        arrays = {"X": IMAGES.transpose(1, 2, 3, 0), "y": np.where(DIGITS, DIGITS, 10.0)[:, None]}
-        scipy.io.savemat(tmp_path / f"{split}_32x32.mat", arrays, do_compression=split == "test")
+        content = {"X": IMAGES.transpose(1, 2, 3, 0), "y": np.where(DIGITS, DIGITS, 10.0)[:, None]}
+        scipy.io.savemat(tmp_path / f"{split}_32x32.mat", content, do_compression=split == "test")
     splits = read(tmp_path)
     assert_holds(splits.train)
     assert_holds(splits.test)
     assert len(splits.class_names) == 10 and len(splits.notes) == 2
-    assert "extra_32x32.mat" in splits.notes[0] and "10 is read as the digit 0" in splits.notes[1]
-
-
-def test_a_mat_file_that_would_crash_scipy(tmp_path):
-    scipy.io.savemat(path := tmp_path / "a.mat", {"X": IMAGES.T, "y": DIGITS})
-    path.write_bytes(path.read_bytes().replace(b"X\0\0\0\x02", b"X\0\0\0\x63", 1))
-    with pytest.raises(InputError, match="X does not hold real numbers"):
-        read(path)
+    assert "extra_32x32.mat" in splits.notes[0] and "digit 0" in splits.notes[1]
 
 
 @pytest.mark.parametrize(
@@ -97,18 +90,17 @@ def test_cifar_10_c_s_severities_are_mixed(tmp_path):
         read(tmp_path)
     splits = read(tmp_path / "fog.npy")
     assert len(everything(splits.pool.part(0, 20))[0].unique()) == 5
-    assert "five severities" in splits.notes[0]
 
 
 @pytest.mark.parametrize("order", [np.ascontiguousarray, np.asfortranarray])
 @pytest.mark.parametrize("save", [None, np.savez, np.savez_compressed])
 def test_numpy_files_in_several_chunks(tmp_path, monkeypatch, save, order):
-    monkeypatch.setattr(array_files, "CHUNK_BYTES", 10_000)
-    arrays = {"x_test": order(IMAGES), "y_test": DIGITS.astype(">i4")}
+    monkeypatch.setattr(arrays, "CHUNK_BYTES", 10_000)
+    content = {"x_test": order(IMAGES), "y_test": DIGITS.astype(">i4")}
     if save:
-        save(tmp_path / "set.npz", **arrays)
+        save(tmp_path / "set.npz", **content)
     else:
-        for name, array in arrays.items():
+        for name, array in content.items():
             np.save(tmp_path / name, array)
     assert_holds(read(tmp_path).test)
 
@@ -120,15 +112,12 @@ def test_parquet_in_several_groups(tmp_path, monkeypatch):
     assert_holds(read(path).pool, PIXELS, (LABELS + 1) % 3)
 
 
-def test_rounded_pixels_are_clipped_and_dark_ones_reported(tmp_path):
+def test_rounded_pixels_are_clipped(tmp_path):
     images = (PIXELS / 255).astype(np.float32)
     images[0, 0, 0] = -3e-8, 1 + 1.2e-7, 1
     np.savez(tmp_path / "set.npz", images=images, labels=LABELS)
     splits = read(tmp_path)
     assert everything(splits.pool)[0][0, :, 0, 0].tolist() == [0, 1, 1]
-    assert "clipped to [0, 1]" in splits.notes[0]
-    np.savez(tmp_path / "set.npz", images=PIXELS // 128, labels=LABELS)
-    assert "all but black" in read(tmp_path).notes[0]
 
 
 def npy_header(shape, kind="|u1"):

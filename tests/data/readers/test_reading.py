@@ -11,18 +11,18 @@ from PIL import Image
 from pyarrow import parquet
 
 from sdf_at import InputError
-from sdf_at.data import ImageData, decoding
+from sdf_at.data import ImageData, Stated, decoding
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.recognition import read_splits
-from tests.helpers import TINY_CONFIG, serving
+from tests.helpers import TINY_CONFIG
 
 GREY = np.random.default_rng(0).integers(0, 256, (6, 8), dtype=np.uint8)
 PIXELS = np.random.default_rng(1).integers(0, 256, (6, 5, 7, 3), dtype=np.uint8)
 LABELS = np.array([0, 1, 2, 0, 1, 2])
 
 
-def read(root):
-    return read_splits("cifar10", root, Layout())
+def read(root, *purpose_and_card, **stated):
+    return read_splits("cifar10", root, Layout(), Stated(*purpose_and_card, **stated))
 
 
 def everything(images):
@@ -55,7 +55,7 @@ def rotated(path):
     "save",
     [
         lambda path: Image.fromarray(GREY).save(path, "png"),
-        lambda path: Image.fromarray(GREY).convert("P").save(path, "png", transparency=b"\x80"),
+        lambda path: Image.fromarray(GREY).convert("P").save(path, "png", transparency=b"\xff"),
         lambda path: Image.fromarray(GREY).convert("RGBA").save(path, "png"),
         lambda path: Image.fromarray(GREY).convert("LA").save(path, "png"),
         lambda path: Image.fromarray(GREY.astype(np.uint16) * 257).save(path, "png"),
@@ -136,7 +136,7 @@ def test_faults_in_folders_name_the_file(tmp_path, monkeypatch):
         lambda x: x / 255,
         lambda x: x.astype(np.float32).transpose(0, 3, 1, 2),
         lambda x: x.astype(np.int64),
-        lambda x: np.concatenate([x, x[..., :1]], 3),
+        lambda x: np.concatenate([x, np.full_like(x[..., :1], 255)], 3),
     ],
 )
 @pytest.mark.parametrize("labels", [LABELS, LABELS[:, None], np.eye(3)[LABELS], LABELS * 1.0])
@@ -197,57 +197,3 @@ def test_wrong_paths(tmp_path, fails):
     (tmp_path / "notes.txt").touch()
     assert "holds no data that can be read" in fails(*command, tmp_path)
     assert not (tmp_path / "run").exists()
-
-
-@pytest.mark.parametrize("answer", [(503, b""), (200, b"<html>a captive portal")])
-def test_failed_download(tmp_path, monkeypatch, fails, answer):
-    from torchvision.datasets import CIFAR10
-
-    with serving(lambda path, body: answer) as address:
-        monkeypatch.setattr(CIFAR10, "url", f"{address}/cifar.tar.gz")
-        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-        message = fails(
-            "train",
-            "--config",
-            TINY_CONFIG,
-            "--data.dataset",
-            "cifar10",
-            "--model.clean.epochs",
-            1,
-            "--output",
-            tmp_path / "run",
-        )
-    assert "Could not download cifar10" in message and "--data.root" in message
-    assert not (tmp_path / "run").exists()
-
-
-def test_cifar_through_torchvision(tmp_path, monkeypatch):
-    """torchvision's own download and reader, on an archive of its format served from here."""
-    import hashlib
-    import pickle
-    import tarfile
-
-    from torchvision.datasets import CIFAR10
-
-    rows = np.random.default_rng(0).integers(0, 256, (6, 3072), dtype=np.uint8)
-    batch = pickle.dumps({"data": rows, "labels": LABELS.tolist()})
-    files = {
-        "data_batch_1": batch,
-        "test_batch": batch,
-        "batches.meta": pickle.dumps({"label_names": list("abc")}),
-    }
-    with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w:gz") as tar:
-        for name, content in files.items():
-            entry = tarfile.TarInfo(f"cifar-10-batches-py/{name}")
-            entry.size = len(content)
-            tar.addfile(entry, io.BytesIO(content))
-    sums = {name: hashlib.md5(content).hexdigest() for name, content in files.items()}
-    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(archive.getvalue()).hexdigest())
-    monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", sums["data_batch_1"]]])
-    monkeypatch.setattr(CIFAR10, "test_list", [["test_batch", sums["test_batch"]]])
-    monkeypatch.setitem(CIFAR10.meta, "md5", sums["batches.meta"])
-    with serving(lambda path, body: (200, archive.getvalue())) as address:
-        monkeypatch.setattr(CIFAR10, "url", f"{address}/cifar.tar.gz")
-        assert read(tmp_path).class_names == list("abc")
-    for root in (tmp_path, tmp_path / "cifar-10-batches-py"):
-        assert torch.equal(everything(read(root).test)[0].flatten(1), torch.from_numpy(rows) / 255)

@@ -10,8 +10,9 @@ from PIL import Image
 from torch import nn
 
 from sdf_at.cli import main
-from sdf_at.data import Layout, read_robustbench_imagenet, read_splits
+from sdf_at.data import Layout, read_splits
 from sdf_at.data.readers.corruptions import CORRUPTIONS
+from sdf_at.data.readers.robustbench_imagenet import read_robustbench_imagenet
 from sdf_at.models import import_robustbench
 from sdf_at.report import read_results
 from sdf_at.runs.evaluate import benchmark_data

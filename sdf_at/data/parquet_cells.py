@@ -8,9 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.decoding import Encoded
-from sdf_at.data.stores.base import CHUNK_IMAGES, Chunk, Rows, Store, by_block, pieces, reading
-from sdf_at.data.stores.cache import check_room, unpack_once
+from sdf_at.data.cache import check_room, unpack_once
+from sdf_at.data.stores import CHUNK_IMAGES, Chunk, Encoded, Rows, Store, by_block, pieces, reading
 
 MAX_EXPANDED_BYTES = 2**28
 _PLAUSIBLE_EXPANSION = 20
@@ -56,6 +55,8 @@ def _cells_at_once(part: Any) -> int:
 class ParquetCells(Store):
     """`column` holds bytes; for Hugging Face's records of bytes and a path, it is `image.bytes`."""
 
+    is_seekable = False
+
     def __init__(self, path: Path, column: str, metadata: Any) -> None:
         self._path, self._column = path, column
         parts = column_parts(path, metadata, column)
@@ -67,36 +68,23 @@ class ParquetCells(Store):
     def __len__(self) -> int:
         return int(self._starts[-1])
 
-    @property
-    def is_seekable(self) -> bool:
-        return False
-
-    def scan(self, rows: Rows) -> Iterator[Chunk]:
+    def scan(self, rows: Rows) -> Iterator[list[Encoded]]:
         with reading(self._path, "parquet file"), open_parquet(self._path) as file:
             for group, wanted in by_block(rows, self._starts):
-                first = 0
-                for cells in self._batches(file, group):
+                first, size = 0, self._batch_sizes[group]
+                for batch in file.iter_batches(size, [group], [self._column], use_threads=False):
+                    cells = batch.column(0).flatten()[0] if "." in self._column else batch.column(0)
                     here, wanted = np.split(wanted, [np.searchsorted(wanted, first + len(cells))])
-                    contents = [cells[row].as_py() for row in (here - first).tolist()]
-                    if contents:
-                        numbers = here + self._starts[group]
-                        yield list(map(self._named, numbers.tolist(), contents))
+                    for part in pieces(here, CHUNK_IMAGES):
+                        yield [
+                            _cell(self._path, self._starts[group] + row, cells[row - first].as_py())
+                            for row in part.tolist()
+                        ]
                     first += len(cells)
                     if not len(wanted):
                         break
                 else:
                     raise ValueError("it has fewer images than its footer says")
-
-    def _batches(self, file: Any, group: int) -> Iterator[Any]:
-        size = self._batch_sizes[group]
-        for batch in file.iter_batches(size, [group], [self._column], use_threads=False):
-            cells = batch.column(0)
-            yield cells.flatten()[0] if "." in self._column else cells
-
-    def _named(self, row: int, content: object) -> Encoded:
-        if not isinstance(content, bytes):
-            raise InputError(f"{self._path}, row {row}: {self._column!r} holds no image bytes.")
-        return Encoded(f"{self._path}, row {row},", content)
 
     def seekable(self) -> Store:
         size = self._bytes + len(self) * _OFFSET.itemsize
@@ -105,7 +93,8 @@ class ParquetCells(Store):
 
     def _unpack(self, target: BinaryIO) -> None:
         row, end, checked = 0, (len(self) + 1) * _OFFSET.itemsize, self._bytes
-        for contents in self._every_cell():
+        for cells in self.scan(np.arange(len(self))):
+            contents = [cell.content or b"" for cell in cells]
             offsets = np.cumsum([end, *map(len, contents)], dtype=_OFFSET)
             if offsets[-1] > checked:  # Repeated cells take more room than the footer says.
                 check_room(self._path, MAX_EXPANDED_BYTES)
@@ -115,14 +104,10 @@ class ParquetCells(Store):
             target.seek(end)
             target.writelines(contents)
             row, end = row + len(contents), int(offsets[-1])
-        if row != len(self):
-            raise InputError(f"{self._path} has {row} images, and its footer says {len(self)}.")
 
-    def _every_cell(self) -> Iterator[list[bytes]]:
-        with reading(self._path, "parquet file"), open_parquet(self._path) as file:
-            for group in range(len(self._batch_sizes)):
-                for cells in self._batches(file, group):
-                    yield [content or b"" for content in cells.to_pylist()]
+
+def _cell(path: Path, row: int, content: bytes | None) -> Encoded:
+    return Encoded(f"{path}, row {row},", content or b"")
 
 
 @dataclass(frozen=True)
@@ -145,4 +130,4 @@ class _UnpackedCells(Store):
         file.seek(row * _OFFSET.itemsize)
         start, end = np.frombuffer(file.read(2 * _OFFSET.itemsize), _OFFSET).tolist()
         file.seek(start)
-        return Encoded(f"{self.source}, row {row},", file.read(end - start))
+        return _cell(self.source, row, file.read(end - start))

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shutil
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +12,7 @@ from filelock import FileLock
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import replacing
 from sdf_at._core.records import digest_of
+from sdf_at._core.text import say
 
 _SPARE_BYTES = 2**28
 _BYTES_WORTH_A_NOTICE = 2**27
@@ -35,7 +35,7 @@ def unpack_once(source: Path, part: str, size: int, write: Callable[[BinaryIO], 
                 return path
             check_room(source, size)
             if size > _BYTES_WORTH_A_NOTICE:
-                print(f"Unpacking {source} once, as {size / 1e9:.1f} GB in {path}", file=sys.stderr)
+                say(f"Unpacking {source} once, as {size / 1e9:.1f} GB in {path}", stderr=True)
             with replacing(path) as file:
                 write(file)
     except OSError as error:

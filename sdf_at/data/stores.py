@@ -1,45 +1,56 @@
-"""What every store of images offers, and the stores that need no file format."""
+"""Where pixels stay until they are asked for."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from sdf_at._core.errors import InputError
-from sdf_at.data.decoding import Encoded
 
-CHUNK_BYTES = 2**21
 MAX_ROWS = 200_000_000
 CHUNK_IMAGES = 256
 
+
+class Encoded(NamedTuple):
+    """An image file's path; or its bytes, with a name for error messages."""
+
+    name: str
+    content: bytes | None = None
+
+
+class StoredRows(NamedTuple):
+    """Some images of an array, as (N, C, H, W) on the scale that they were stored on."""
+
+    name: str
+    values: NDArray[Any]
+
+
 Rows = NDArray[np.int64]
-Chunk = Tensor | list[Encoded]  # (N, C, H, W) uint8 or floats in [0, 1], or N images to decode.
+Chunk = StoredRows | list[Encoded]
 
 
 class Store(ABC):
     """Numbered images. A store keeps no file open, so it can be sent to other processes.
 
-    `shape` is each image's (C, H, W), or None where images are encoded and may differ.
+    Attributes:
+        shape: Each image's (C, H, W), or None where images are encoded and may differ.
+        is_seekable: Whether a row can be read without reading those before it.
     """
 
     shape: tuple[int, ...] | None = None
+    is_seekable = True
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
     def scan(self, rows: Rows) -> Iterator[Chunk]:
-        """The images of these ascending rows, a few at a time."""
-
-    @property
-    def is_seekable(self) -> bool:
-        """Whether a row can be read without reading those before it."""
-        return True
+        """The images of these ascending rows, at most `CHUNK_IMAGES` at a time."""
 
     def seekable(self) -> "Store":
         """The same images, unpacked into the cache if they can only be read from the start."""
@@ -61,30 +72,27 @@ class Files(Store):
 
     def scan(self, rows: Rows) -> Iterator[Chunk]:
         for part in pieces(rows, CHUNK_IMAGES):
-            yield [Encoded(str(self._root / os.fsdecode(path))) for path in self._paths[part]]
+            yield [Encoded(str(self._root / path)) for path in self.paths(part)]
 
 
 class Chain(Store):
     """Several stores, numbered on from one to the next."""
 
     def __init__(self, parts: Sequence[Store]) -> None:
-        self._parts = parts
+        self.parts = parts
         self._starts = np.cumsum([0, *map(len, parts)])
         self.shape = parts[0].shape if len({part.shape for part in parts}) == 1 else None
+        self.is_seekable = all(part.is_seekable for part in parts)
 
     def __len__(self) -> int:
         return int(self._starts[-1])
 
     def scan(self, rows: Rows) -> Iterator[Chunk]:
         for index, own_rows in by_block(rows, self._starts):
-            yield from self._parts[index].scan(own_rows)
-
-    @property
-    def is_seekable(self) -> bool:
-        return all(part.is_seekable for part in self._parts)
+            yield from self.parts[index].scan(own_rows)
 
     def seekable(self) -> Store:
-        return Chain([part.seekable() for part in self._parts])
+        return Chain([part.seekable() for part in self.parts])
 
 
 def pieces(rows: Rows, size: int) -> Iterator[Rows]:
@@ -103,9 +111,10 @@ def by_block(rows: Rows, starts: Rows) -> Iterator[tuple[int, Rows]]:
         yield block, rows[cuts[block] : cuts[block + 1]] - starts[block]
 
 
-def check_rows(source: object, rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise InputError(f"{source} has {rows:,} rows, over the limit of {MAX_ROWS:,}.")
+def check_limit(source: object, count: int, what: str, limit: int, cure: str = "") -> None:
+    if count > limit:
+        message = f"{source} has {count:,} {what}, over the limit of {limit:,}. {cure}"
+        raise InputError(message.rstrip())
 
 
 @contextmanager
@@ -116,5 +125,8 @@ def reading(source: object, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise InputError(f"{source} is not a readable {kind}: {cause}.") from error
+        raise InputError(f"{source} is not a readable {kind}: {brief(error)}.") from error
+
+
+def brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__

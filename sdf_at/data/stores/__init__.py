@@ -1,1 +1,0 @@
-"""Where pixels stay until they are asked for: in files, in arrays on disk, in parquet cells."""
