@@ -1,7 +1,6 @@
 """`sdf-at dashboard`."""
 
 from sdf_at import InputError
-from sdf_at._core.norms import NORMS
 from sdf_at._core.text import say
 from sdf_at.cli.commands import Parser
 
@@ -14,19 +13,21 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--entity", help="the W&B user or team (default: your own)")
     parser.add_argument("--project", default="sdf-at", help="(default: %(default)s)")
-    norm = parser.add_mutually_exclusive_group()
-    norm.add_argument("--threat", metavar="NORM:RADIUS", help="that of the runs")
-    norm.add_argument("--norm", choices=NORMS, default="l2", help="or only its norm (default: l2)")
+    parser.add_argument(
+        "--threat",
+        default="l2:0.5",
+        metavar="NORM:RADIUS",
+        help="that of the runs (default: l2:0.5)",
+    )
     options = parser.parse_args(arguments)
 
     from sdf_at._core.threat import threat_models
     from sdf_at.report.dashboard import is_logged_in, save_workspace
 
-    given = [threat.norm for threat in threat_models(options.threat)] or [options.norm]
-
+    norms = dict.fromkeys(threat.norm for threat in threat_models(options.threat))
     if not is_logged_in():
         raise InputError(
             "A workspace needs a W&B account: run `wandb login`. Without one, each run's "
             "report.html has the same curves."
         )
-    say(save_workspace(options.entity, options.project, list(dict.fromkeys(given))))
+    say(save_workspace(options.entity, options.project, list(norms)))

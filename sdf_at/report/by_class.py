@@ -1,11 +1,10 @@
-"""An evaluation class by class. With many classes, it shows the worst and the spread of all."""
+"""An evaluation class by class. With many classes, it leads with the worst."""
 
 import statistics
-from collections import Counter, defaultdict
+from collections import defaultdict
 from typing import Any
 
 from sdf_at.evaluation import Results, wilson_interval
-from sdf_at.report.charts import Chart, Series
 from sdf_at.report.formatting import format_interval, format_percent
 from sdf_at.report.status import leading_rows
 from sdf_at.report.table import Table
@@ -64,9 +63,6 @@ class ByClass:
         header = ["Class", "Its examples are most often taken for"] if self._answers else ["Class"]
         return Table(title, [*header, "Images", *self._correct], rows, len(header))
 
-    def charts(self) -> list[Chart]:
-        return [self._accuracy_chart(), self._answers_chart()]
-
     def columns(self) -> dict[str, Any]:
         """For classes.csv, in the model's order."""
         labels = range(len(self._names))
@@ -99,30 +95,3 @@ class ByClass:
     def _taken_for(self, title: str, label: int, most: int | None = None) -> str:
         answers = self._answers[title][label][:most]
         return "; ".join(f"{self._names[answer]} ({count})" for answer, count in answers)
-
-    def _accuracy_chart(self) -> Chart:
-        series = []
-        for title in self._correct:
-            values = [self._accuracy(title, label) for label in self._ranked]
-            if self.are_many:
-                series.append(Series(title, list(enumerate(sorted(values))), "steps"))
-            else:
-                series.append(Series(title, [(x, y) for y, x in enumerate(values)], "points"))
-        corners = [(0, 0), (1, 1)]
-        if self.are_many:
-            axes = "Classes, from the worst", "Accuracy (%)"
-            note = "Each line has its own order of the classes."
-            return Chart("Accuracy over the classes", *axes, series, note, corners)
-        rows = [self._names[label] for label in self._ranked]
-        return Chart("Accuracy of each class", "Accuracy (%)", "", series, "", corners, rows=rows)
-
-    def _answers_chart(self) -> Chart:
-        totals = Counter[int]()
-        for answers in self._answers.get(self._leading, {}).values():
-            totals.update(dict(answers))
-        commonest = totals.most_common(_WORST_LISTED)
-        bars = Series("", [(count, y) for y, (_, count) in enumerate(commonest)], "bars")
-        note = f"The commonest answers, for the column {self._leading}."
-        rows = [self._names[label] for label, _ in commonest]
-        title = "What the examples are taken for"
-        return Chart(title, "Examples", "", [bars], note, rows=rows, has_whole_x=True)

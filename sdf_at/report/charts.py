@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -38,19 +38,19 @@ _STYLE: Any = {
 }
 # In inches. The width is that of a paper's column. An automatic layout would draw all thrice.
 _WIDTH, _AXES_HEIGHT, _LINE_HEIGHT, _BOTTOM, _TICKS_WIDTH = 3.25, 1.8, 0.17, 0.42, 0.48
-_CHARACTERS_A_LINE, _LONGEST_ROW_NAME = 44, 12
+_CHARACTERS_A_LINE = 44
 
 
 @dataclass(frozen=True)
 class Series:
     """`points` has rows of x and y, and `intervals` the least and the greatest y at each.
 
-    A `cloud` is hollow points round their filled mean. `bars` lie on their side.
+    A `cloud` is hollow points round their filled mean.
     """
 
     label: str
     points: Any
-    kind: Literal["line", "steps", "points", "cloud", "bars"] = "line"
+    kind: Literal["line", "steps", "points", "cloud"] = "line"
     intervals: Any = ()
 
 
@@ -64,7 +64,6 @@ class Chart:
         in_view: Points that the axes include, such as the origin.
         marks: Where vertical lines stand.
         shade: A range of x.
-        rows: Names that stand for y = 0, 1, 2 and so on, from the top.
         cautions: Written on the chart itself, so that they go wherever it is pasted.
         records: The rows of its CSV file, if it has one.
     """
@@ -77,11 +76,10 @@ class Chart:
     in_view: Sequence[tuple[float, float]] = ()
     marks: Sequence[float] = ()
     shade: tuple[float, float] | None = None
-    rows: Sequence[str] = ()
     is_log: bool = False
     has_whole_x: bool = False
     cautions: Sequence[str] = ()
-    records: Sequence[Mapping[str, Any]] = field(default=(), repr=False)
+    records: Sequence[Mapping[str, Any]] = ()
 
     def __bool__(self) -> bool:
         return any(len(one.points) for one in self.series)
@@ -120,8 +118,7 @@ class Chart:
             warning = _wrapped(f"Warning: {'. '.join(self.cautions)}.")
             axes.set_title(warning, fontsize=7, fontstyle="italic", loc="right")
             lines_above += len(warning.splitlines())
-        lines_beside = 3 if self.rows else len(self.y_label.splitlines())
-        left = (_TICKS_WIDTH + 0.14 * lines_beside) / _WIDTH
+        left = (_TICKS_WIDTH + 0.14 * len(self.y_label.splitlines())) / _WIDTH
         height = _BOTTOM + _AXES_HEIGHT + _LINE_HEIGHT * lines_above + 0.1
         figure.set_size_inches(_WIDTH, height)
         axes.set_position((left, _BOTTOM / height, 0.96 - left, _AXES_HEIGHT / height))
@@ -140,12 +137,6 @@ class Chart:
         axes.locator_params("x", integer=self.has_whole_x, nbins=5)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:.4g}")
-        if self.rows:
-            names = [printable(name) for name in self.rows]
-            most = _LONGEST_ROW_NAME
-            names = [name if len(name) <= most else f"{name[: most - 1]}…" for name in names]
-            axes.set_yticks(range(len(names)), names, fontsize=7)
-            axes.invert_yaxis()
 
 
 def _scale(label: str) -> int:
@@ -174,8 +165,6 @@ def _draw(axes: "Axes", series: Series, scale: Any, place: int, places: int) -> 
         case "cloud":
             axes.plot(x, y, marker, c=colour, mfc="none", mew=0.7)
             return axes.plot(x.mean(), y.mean(), marker, c=colour, ms=7, alpha=0.85)[0]
-        case "bars":
-            return axes.barh(y, x, color=colour)[0]
 
 
 def _wrapped(text: str) -> str:

@@ -1,7 +1,6 @@
 """The charts on an evaluation's page."""
 
 import math
-from itertools import chain
 
 import numpy as np
 
@@ -14,7 +13,7 @@ def accuracy_charts(results: Results) -> list[Chart]:
     norms = [row.norm for row in results.robust_accuracy]
     best = {row.norm: row for row in results.minimum_norm}  # The last attack in each.
     charts = []
-    for norm in dict.fromkeys(chain(norms, best)):
+    for norm in dict.fromkeys([*norms, *best]):
         series = []
         if norm in best:
             series.append(Series(f"from distances ({best[norm].attack})", best[norm].curve))
@@ -23,38 +22,22 @@ def accuracy_charts(results: Results) -> list[Chart]:
             rows = [row for row in in_norm if row.suite == suite]
             points = [(row.epsilon, row.accuracy) for row in rows]
             series.append(Series(f"suite {suite}", points, "points", [r.interval for r in rows]))
-        axes = f"ε ({norm}){_unit(norm, results)}", "Accuracy (%)"
+        unit = LEVELS if is_in_levels(norm, results) else ""
+        axes = f"ε ({norm}){unit}", "Accuracy (%)"
         charts.append(Chart(f"In {norm}", *axes, series, in_view=[(0, 0), (0, 1)]))
     return charts
 
 
 def geometry_charts(results: Results) -> list[Chart]:
-    attacks = [r for r in results.minimum_norm if r.attack != BEST and not math.isnan(r.mean)]
     gammas, cosines = [], []
-    for row in attacks:
-        if geometry := row.geometry:
+    for row in results.minimum_norm:
+        if (geometry := row.geometry) and row.attack != BEST and not math.isnan(row.mean):
             gammas.append(Series(row.attack, geometry.gamma_curve))
             counts = geometry.cosine_histogram
             middles = (2 * np.arange(len(counts)) + 1) / len(counts) - 1
             label = f"{row.attack} (mean {format_number(geometry.mean_cosine)})"
             cosines.append(Series(label, np.column_stack([middles, counts]), "steps"))
-    charts = [
+    return [
         Chart("Fooling rate of γr, in l2", "γ", "Fooled (%)", gammas),
         Chart("Cosine between r and the normal, in l2", "Cosine", "Images", cosines),
     ]
-    for norm in dict.fromkeys(row.norm for row in attacks):
-        series = [
-            Series(row.attack, [(row.forwards + row.backwards, row.mean)], "points")
-            for row in attacks
-            if row.norm == norm
-        ]
-        axes = (
-            "Passes an image, forward and backward",
-            f"Mean {norm} distance{_unit(norm, results)}",
-        )
-        charts.append(Chart(f"Distance against passes, in {norm}", *axes, series))
-    return list(filter(None, charts))
-
-
-def _unit(norm: str, results: Results) -> str:
-    return LEVELS if is_in_levels(norm, results) else ""

@@ -15,18 +15,14 @@ def full_picture(image: Tensor) -> Image.Image:
     return Image.fromarray((pixels.permute(1, 2, 0) if len(pixels) == 3 else pixels[0]).numpy())
 
 
-def picture(image: Tensor) -> Image.Image:
-    """Small enough for a page."""
-    shown = full_picture(image)
-    shown.thumbnail((_MAX_SIDE, _MAX_SIDE))
-    return shown
-
-
 def triple(image: Tensor, example: Tensor) -> list[Image.Image]:
     """The image, its perturbation stretched around grey to be seen, and the example."""
     perturbation = example - image
     stretched = 0.5 + perturbation / (2 * perturbation.abs().max().clamp_min(1e-12))
-    return [picture(part) for part in (image, stretched, example)]
+    parts = [full_picture(part) for part in (image, stretched, example)]
+    for part in parts:
+        part.thumbnail((_MAX_SIDE, _MAX_SIDE))
+    return parts
 
 
 def side_by_side(image: Tensor, example: Tensor, captions: Sequence[str]) -> Image.Image:

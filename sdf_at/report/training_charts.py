@@ -21,8 +21,9 @@ class TrainingCharts:
         self.best_epoch = self._best_epoch()
 
     def sections(self) -> dict[str, list[Chart]]:
+        subject = "Robustness" if self._validated("robust_accuracy") else "Accuracy"
         sections = {
-            "Robustness on validation images": self._robustness(),
+            f"{subject} on validation images": self._robustness(),
             "Training": self._training(),
             "The adversary": self._adversary(),
             "Geometry on validation images": self._geometry(),

@@ -10,6 +10,7 @@ from sdf_at.evaluation import Accuracy, Radius
 from sdf_at.report import read_results, write_training_page
 from sdf_at.report.run_files import PHASE, read_curves
 from sdf_at.report.training_charts import TrainingCharts
+from tests.helpers import train
 
 
 def text_of(page):
@@ -84,3 +85,9 @@ def test_every_point_lies_inside_its_chart(values, key, scale):
     assert all(left <= x <= right and bottom <= scale * y <= top for x, y in curve.items())
     labels = [label.get_text() for label in axes.get_yticklabels()]
     assert len(set(labels)) == len(labels) >= 2
+
+
+def test_nothing_is_called_robust_that_was_not_measured(tmp_path, capsys):
+    train(tmp_path, "--model.adversarial.epochs=0", "--callbacks.minimum_norm.samples=0")
+    said = capsys.readouterr().out + text_of((tmp_path / "report.html").read_text())
+    assert "best.ckpt" in said and not re.search("(?i)most robust|robust(ness)? (at|on)", said)
