@@ -160,9 +160,15 @@ def implied(settings: Namespace, layers: Sequence[Layer]) -> Settings:
 
 
 def asked_of_the_source(layers: Sequence[Layer]) -> Settings:
-    """The user's settings from the layer that names `finetune` on. Earlier ones give way to it."""
-    naming = [place for place, layer in enumerate(layers) if layer.flat.get("finetune")]
-    return above_recipes(layers[naming[-1] :]) if naming else {}
+    """The user's settings from the layer that names `finetune` on. Earlier ones give way to it.
+
+    FILE#KEY after FILE only picks one of that model's sets of weights, and names no other.
+    """
+    start, source = len(layers), None
+    for place, layer in enumerate(layers):
+        if (name := layer.flat.get("finetune")) and not str(name).startswith(f"{source}#"):
+            start, source = place, name
+    return above_recipes(layers[start:])
 
 
 def _clean_epochs(settings: Namespace, layers: Sequence[Layer]) -> Settings:

@@ -14,7 +14,6 @@ from sdf_at._core.files import append_line, write_text
 from sdf_at.experiment.building import build_setting
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.own_classes import RUN_FOLDER
-from sdf_at.experiment.wandb_log import check_wandb
 from sdf_at.report.run_files import PHASE, read_metrics
 
 
@@ -68,8 +67,6 @@ class CsvLog(Logger):
 
 
 def own_loggers(config: TrainConfig, folder: Path) -> list[Logger]:
-    """It also refuses what would keep W&B from starting, as a run calls it before long work."""
-    check_wandb(config.wandb)
     setting = config.trainer["logger"]
     entries = setting if isinstance(setting, list) else [setting]
     entries = [_in_folder(entry, folder) for entry in entries if isinstance(entry, dict)]

@@ -90,3 +90,10 @@ def test_a_stored_config_reads_back_as_it_was_meant(capsys, tmp_path):
     assert (config["data"]["root"], config["wandb"]["name"]) == ("12/21", "1e3")
     averaging = config["trainer"]["callbacks"][0]["init_args"]
     assert averaging["swa_lrs"] == 1e-8 and "device" not in averaging
+
+
+@pytest.mark.parametrize(("model", "epochs"), [("a.pt#ema", 3), ("b.pt", 0)])
+def test_a_file_s_settings_give_way_only_to_another_model(capsys, tmp_path, model, epochs):
+    (tmp_path / "a.yaml").write_text("finetune: a.pt\nmodel: {clean: {epochs: 3}}")
+    config = resolved(capsys, "--config", tmp_path / "a.yaml", "--finetune", model)
+    assert config["model"]["clean"]["epochs"] == epochs
