@@ -4,14 +4,10 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any, TextIO, cast
+from collections.abc import Iterable
 
 # Controls but for the tab, line breaks, overrides of the text's direction, and undecodable bytes.
 _UNPRINTABLE = re.compile("[\0-\x08\n-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-# These print our messages. Other packages draw progress bars and colours with control codes.
-_PLAIN_WRITERS = ("sdf_at", "argparse", "jsonargparse")
 
 
 def printable(text: str) -> str:
@@ -45,27 +41,3 @@ def _quoted(word: str) -> str:
         chr(byte) if bytes([byte]).isalnum() else rf"\x{byte:02x}" for byte in os.fsencode(word)
     )
     return f"$'{''.join(spelt)}'"
-
-
-@contextmanager
-def printing_plain_text() -> Iterator[None]:
-    """All that this package prints in the block is made printable, in the stream's encoding."""
-    output, errors = (cast(TextIO, _PlainStream(one)) for one in (sys.stdout, sys.stderr))
-    with redirect_stdout(output), redirect_stderr(errors):
-        yield
-
-
-class _PlainStream:
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def write(self, text: str) -> int:
-        writer = sys._getframe(1).f_globals.get("__name__", "")  # noqa: SLF001
-        if writer.partition(".")[0] in _PLAIN_WRITERS:
-            encoding = self._stream.encoding or "utf-8"
-            text = "\n".join(map(printable, text.split("\n")))
-            text = text.encode(encoding, "backslashreplace").decode(encoding)
-        return self._stream.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)

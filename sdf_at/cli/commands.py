@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any, NoReturn
 
 from sdf_at import InputError, __version__
 from sdf_at._core.errors import NotStatedError
-from sdf_at._core.text import printable, printing_plain_text, say
+from sdf_at._core.text import printable, say
 from sdf_at.cli.asking import command_with
 from sdf_at.runs import keep_freed_memory
 
@@ -50,11 +51,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return _exit_status(arguments)
 
 
-@printing_plain_text()
 def _exit_status(command: list[str]) -> int:
     """Run one command. Bad input becomes a short message."""
     run = importlib.import_module(f"sdf_at.cli.{command[0]}").run
     keep_freed_memory()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A name may lie outside its encoding.
+            stream.reconfigure(errors="backslashreplace")
     if "" not in sys.path:
         sys.path.append("")  # An installed command would not find the user's own modules.
     try:

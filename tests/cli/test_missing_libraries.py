@@ -36,7 +36,7 @@ def test_the_reports_import_no_library_that_only_a_feature_needs():
 
 
 @pytest.mark.parametrize("library", ["matplotlib", "jinja2"])
-@pytest.mark.parametrize("command", ["train", "compare"])
+@pytest.mark.parametrize("command", ["train", "evaluate", "compare"])
 def test_a_page_s_library_is_named_first(command, library, tiny_run, tmp_path, monkeypatch, fails):
     monkeypatch.setitem(sys.modules, library, None)
     subject = f"--config={TINY_CONFIG}" if command == "train" else tiny_run

@@ -1,5 +1,6 @@
 """Users' text stays text in the terminal, in Markdown and in LaTeX."""
 
+import ast
 import csv
 import io
 import os
@@ -20,7 +21,7 @@ from sdf_at._core.text import shell_command
 from sdf_at.cli import main
 from sdf_at.report import print_results
 from sdf_at.report.table import Table, csv_text
-from tests.helpers import Function
+from tests.helpers import ROOT, Function
 
 HOSTILE = "a\x1b[2J\x9b31m\r\x07\u202e\udce9é"
 SPELT_OUT = r"a\x1b[2J\x9b31m\r\x07\u202e\udce9é"
@@ -28,6 +29,17 @@ SPELT_OUT = r"a\x1b[2J\x9b31m\r\x07\u202e\udce9é"
 
 def controls(text):
     return [c for c in text if unicodedata.category(c) in ("Cc", "Cs") and c not in "\n\t"]
+
+
+def test_only_one_file_prints_or_quotes_a_command():
+    unguarded = {"print", "shlex.join", "shlex.quote", "argparse.ArgumentParser"}
+    files = {
+        path.name
+        for path in (ROOT / "sdf_at").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in unguarded
+    }
+    assert files == {"text.py"}
 
 
 @given(st.text(st.sampled_from(HOSTILE + "\n|&\\") | st.characters()))
