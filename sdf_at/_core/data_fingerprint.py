@@ -2,7 +2,7 @@
 
 import base64
 from dataclasses import dataclass, field
-from typing import Annotated, Protocol
+from typing import Annotated
 
 from pydantic import AfterValidator, Field, NonNegativeInt
 
@@ -46,20 +46,3 @@ class DataFingerprint:
     by_position: bool = False
     description: Annotated[str, Field(max_length=200)] = ""
     seen: _Hashes = ""
-
-
-class TrainedOn(Protocol):
-    """The part of a card that the data's readers need."""
-
-    @property
-    def class_names(self) -> list[str] | None: ...
-    @property
-    def dataset(self) -> str | None: ...
-    @property
-    def pool(self) -> int | None: ...
-    @property
-    def validation(self) -> int | None: ...
-    @property
-    def scale(self) -> float | None: ...
-    @property
-    def data(self) -> DataFingerprint | None: ...

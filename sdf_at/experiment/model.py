@@ -18,10 +18,10 @@ from sdf_at._core.text import say
 from sdf_at.data import DataDescription, ImageData
 from sdf_at.experiment.building import Section, build, build_setting
 from sdf_at.experiment.config import TrainConfig
-from sdf_at.experiment.data import channel_statistics, held_out_examples
+from sdf_at.experiment.data import held_out_examples
 from sdf_at.experiment.finetune import FineTuning, load_source
 from sdf_at.experiment.resume import Resumed
-from sdf_at.models import Card, Classifier, Zoo, flip_averaging_parts, with_new_head
+from sdf_at.models import Card, Classifier, Zoo, flip_averaging_parts, keep_init_args, with_new_head
 from sdf_at.training import DDN, PGD, AdversarialTraining, NoisyFGSM, OnePass, SuperDeepFool
 
 _IMAGES_FOR_STARTING_ACCURACY = 256
@@ -43,7 +43,7 @@ def build_model(
         config = replace(config, finetune_mean=mean, finetune_std=std)
     else:
         card = resumed.card if resumed else None
-        card = card or _new_card(config, asked, data, described)
+        card = card or Card(mean=config.model["mean"], std=config.model["std"])
         if settings is None:  # No config can describe a factory's network, so it is built again.
             own = load_source(config).network
         else:
@@ -102,22 +102,11 @@ def _sized(network: Section, data: DataDescription, asked: Mapping[str, Any]) ->
 
 
 def _build_network(settings: Section) -> nn.Module:
-    init_args = settings.get("init_args", {})
+    init_args = settings.get("init_args", {}) | settings.get("dict_kwargs", {})
     network: nn.Module = build_setting("model.network", nn.Module, settings)
     if "class_path" not in json.dumps(init_args):  # Then a checkpoint can rebuild a user's class.
-        vars(network).setdefault("init_args", dict(init_args))
+        keep_init_args(network, init_args)
     return network
-
-
-def _new_card(
-    config: TrainConfig, asked: Mapping[str, Any], data: LightningDataModule, known: DataDescription
-) -> Card:
-    """A recipe's normalisation is for its own data. Where it cannot fit, this data's is used."""
-    mean, std = config.model["mean"], config.model["std"]
-    lengths = {len(values) for values in (mean, std) if values}
-    if not lengths <= {1, known.shape[0]} and not asked.keys() & {"model.mean", "model.std"}:
-        mean, std = channel_statistics(data)
-    return Card(mean=mean, std=std)
 
 
 def _check_same_normalisation(config: TrainConfig, asked: Mapping[str, Any], card: Card) -> None:

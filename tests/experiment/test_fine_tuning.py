@@ -79,7 +79,6 @@ def test_a_stored_normalisation_gives_way_to_a_whole_one(start, tiny_run):
 class Lookalike(WideResNet):
     def __init__(self, classes: int = 10, channels: int = 3):
         super().__init__(10, 1, classes=classes, channels=channels)
-        self.init_args = dict(classes=classes, channels=channels)
 
 
 @pytest.mark.parametrize("is_in_a_file", [False, True])

@@ -109,7 +109,7 @@ def _fit_together(
             continue
         if pixels.ndim == 4 and first.shape[2:] != pixels.shape[2:]:
             remarks.append(f"The images were resized to the model's {tuple(first.shape[2:])}.")
-        notes += [*remarks, *widened, *traits.notes]
+        notes += [*remarks, *widened, *traits.remarks]
         return images, traits.classes
     raise refusals[0]
 

@@ -10,16 +10,11 @@ from torch import Tensor
 
 from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at._core.model_access import remember, traits_of
-from sdf_at._core.model_check import check_model, widen_to_float32
+from sdf_at._core.model_check import CHECKED_IMAGES, check_model, widen_to_float32
 from sdf_at._core.records import digest_of, sha256_of
 from sdf_at._core.text import shell_command
 from sdf_at._core.traits import Traits
-from sdf_at.data import (
-    ImageSet,
-    Layout,
-    in_model_order,
-    input_channels,
-)
+from sdf_at.data import ImageSet, Layout, in_model_order, input_channels
 from sdf_at.evaluation import CorruptionAccuracy, measuring, predict
 from sdf_at.models import Classifier, load_classifier
 from sdf_at.runs.evaluate.benchmark_data import Benchmark
@@ -28,7 +23,7 @@ from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.surrogate import Surrogate
 from sdf_at.runs.job.parts import Task
 
-FIRST_IMAGES = 4  # What a model is checked on.
+FIRST_IMAGES = CHECKED_IMAGES
 _HASHED_AT_ONCE = 100
 
 
@@ -87,7 +82,7 @@ class Subject:
         if other is not None:
             other.to(device).requires_grad_(False)
             surrogate = Surrogate.beside(model, other, str(settings.surrogate), first, notes)
-        notes += traits.remarks if surrogate else traits.notes
+        notes += traits.remarks
         if not splits.is_labelled:
             images = _self_labelled(images, model, first.to(device))
         corrupted = corrupted_images(splits, images, settings, card, classes)
