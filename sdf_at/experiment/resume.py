@@ -3,11 +3,13 @@
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 
+import yaml
 from torch import nn
 
 from sdf_at._core.errors import InputError
@@ -164,23 +166,28 @@ def stored_config(folder: Path) -> dict[str, Any] | None:
 
 def _check_runs_no_code(checkpoint: Path, config: dict[str, Any], readable: set[str]) -> None:
     """Nobody has read the config inside a checkpoint, so it gets the rule of a model's card."""
-    flat = flattened(config)
-    values = [value for key, value in flat.items() if key not in ("data.root", "data.extra")]
+    model = config.get("model", {})
+    network = model.get("init_args", model).get("network") or {}
+    # A fine-tune's source is opened again only for a network that no config describes.
+    files = {"data.root", "data.extra", *(["finetune"] if network else [])}
+    values = [value for key, value in flattened(config).items() if key not in files]
     for text in sorted({*_texts(values)} - readable):
-        if not (path := _CODE_PATH.fullmatch(text)) or imported_already(text):
-            continue
-        if path["package"] in sys.modules or find_spec(path["package"]):
+        path = _CODE_PATH.fullmatch(text)
+        is_code = path and (path["package"] in sys.modules or find_spec(path["package"]))
+        if is_code and not imported_already(text):
             raise NeedsTrustError(f"Only {checkpoint} names {text}, and its code would be run")
-    model = config["model"].get("init_args", config["model"])
-    network = model.get("network") or {}
-    if (name := network.get("class_path")) and name not in readable:
-        check_options(cast(type, imported_already(name) or object), network.get("init_args") or {})
+    name = network.get("class_path", "")
+    if name not in readable and isinstance(kind := imported_already(name), type):
+        check_options(kind, network.get("init_args", {}))
 
 
 def _texts(value: object) -> Iterator[str]:
+    """Also those in a text that the parser would read as a mapping or a list."""
     if isinstance(value, str):
         yield value
-    elif isinstance(value, Mapping | list):
+        with suppress(yaml.YAMLError, ValueError):
+            value = yaml.safe_load(value)
+    if isinstance(value, Mapping | list):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _texts(item)
 

@@ -7,7 +7,10 @@ from sdf_at._core.code_fingerprint import is_users
 from sdf_at._core.errors import InputError
 
 # Their classes only compute. Other installed packages' may fetch, read or run anything.
-_LIBRARIES = ("torch.nn.", "torch.optim.", "torchvision.models.", "timm.models.", "lightning.")
+_LIBRARIES = (
+    *("sdf_at.", "torch.nn.", "torch.optim.", "torchvision.models.", "timm.models."),
+    *("lightning.pytorch.callbacks.", "lightning.pytorch.strategies."),
+)
 
 
 class NeedsTrustError(InputError):
@@ -29,5 +32,5 @@ def imported_already(path: str) -> object:
         member = getattr(found, "__dict__", {}).get(name)
         found = member if count == len(names) else sys.modules.get(".".join(names[:count]), member)
     module = f"{getattr(found, '__module__', 'builtins')}."
-    is_library_class = isinstance(found, type) and module.startswith(("sdf_at.", *_LIBRARIES))
+    is_library_class = isinstance(found, type) and module.startswith(_LIBRARIES)
     return found if is_library_class or is_users(module[:-1]) else None

@@ -210,8 +210,9 @@ def test_a_user_s_class_gets_no_path_or_size_from_a_card(own_code, tmp_path):
     "hidden",
     [
         {"measure": ["lab:Net"]},
-        {"finetune": "lab.nets:Net"},
+        {"finetune": "lab.nets:Net", "model": {"network": None}},
         {"trainer": {"callbacks": [{"class_path": "lab.Net"}]}},
+        {"trainer": {"callbacks": '[{"class_path": "lab.Net"}]'}},
         {"trainer": {"plugins": {"class_path": "os.getcwd"}}},
         {"model": {"network": {"class_path": TIMM, "init_args": {"name": "hf-hub:a/b"}}}},
     ],
@@ -226,9 +227,11 @@ def test_a_lone_checkpoint_s_config_runs_no_code(own_code, tiny_run, tmp_path, f
 
 def test_a_lone_checkpoint_resumes_with_our_classes_or_with_trust(own_code, tiny_run, tmp_path):
     content, flags = checkpoint(tiny_run), ["--trainer.limit_test_batches=0"]
+    config = yaml.safe_load(content["sdf_at"]["config"])
+    config |= {"finetune": "timm:resnet18.a1_in1k", "finetune_clean_epochs": 2}
+    content["sdf_at"]["config"] = yaml.safe_dump(config)
     resume(saved(content, tmp_path), "--output=plain", *flags)
     (tmp_path / "lab" / "nets.py").write_text(OWN_CODE + HOOK)
-    config = yaml.safe_load(content["sdf_at"]["config"])
     config["trainer"]["callbacks"] = [{"class_path": "lab.nets.Hook"}]
     content["sdf_at"]["config"] = yaml.safe_dump(config)
     resume(saved(content, tmp_path), "--output=trusted", "--trust_card=true", *flags)
