@@ -11,6 +11,7 @@ from sdf_at.data.description import (
     as_sequence as as_sequence,
     describe_data as describe_data,
 )
+from sdf_at.data.fingerprints import held_out_hashes as held_out_hashes
 from sdf_at.data.image_set import ImageSet as ImageSet, Splits as Splits
 from sdf_at.data.layout import (
     Layout as Layout,

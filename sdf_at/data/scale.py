@@ -40,11 +40,12 @@ class Peak(NamedTuple):
 
     def question(self, why: str) -> NotStatedError:
         usual = [one for one in (1, 16, 100, BYTE, TWELVE_BITS, SIXTEEN_BITS) if self.fits(one)]
-        scales: list[float] = [one for one in usual if one in (usual[0], BYTE, SIXTEEN_BITS)]
+        least = usual[0] if usual else self.value
+        whole = SIXTEEN_BITS if self.is_16_bit else BYTE  # It may only be dark.
         return NotStatedError(
             f"{self.source} holds {self.dtype.name} values up to {self.value:g}, {why}. The scale "
             "is the value that stands for white.",
-            {f"from 0 to {one:g}": {"data.scale": one} for one in scales or [self.value]},
+            {f"from 0 to {one:g}": {"data.scale": one} for one in (max(whole, least), least)},
         )
 
 

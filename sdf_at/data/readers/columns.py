@@ -12,7 +12,6 @@ from sdf_at.data.readers.split_names import is_split_name, some_of, split_meant_
 LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "classid", "target", "category"}
 LABEL_WORDS |= {"y"}
 _BESIDE_A_LABEL = {"id", "idx", "index", "name", "number", "text", "true", "gt", "fine", "image"}
-_ROW_NUMBERS = {"id", "idx", "index", "unnamed", "row"}
 _SIZES = {"width", "height", "size", "bytes", "x", "y", "w", "h", "xmin", "xmax", "ymin", "ymax"}
 _SPLIT_WORDS = {"split", "subset", "partition"}
 _MAY_NAME_SPLITS = _SPLIT_WORDS | {"set", "dataset", "usage", "phase", "fold", "stage", "mode"}
@@ -58,11 +57,9 @@ def plain_label_columns(columns: Columns, classes: Collection[str]) -> list[str]
     """The one that is plainly the label, or one-hot columns. `classes` are known from elsewhere."""
     named, holding = named_as_labels(columns), columns_of_classes(columns, classes)
     options = [name for name in named if name in holding] or named or holding
-    options = options or [name for name in columns if not _is_filler(name, columns)]
-    if len(options) > 1 and all(one_hot([columns[name] for name in options], options)):
+    options = options or possible_labels(columns)
+    if _are_one_hot(options, columns):
         return options
-    if not (named or holding) and options != possible_labels(columns):
-        return []
     # A class's number and its name say the same. The number is also its place in a model's output.
     best = max(options, key=lambda name: all(map(str.isdecimal, set(columns[name]))), default="")
     if options and all(group_alike(columns[best], columns[name]) for name in options):
@@ -70,12 +67,8 @@ def plain_label_columns(columns: Columns, classes: Collection[str]) -> list[str]
     return [name for name in options if folded(name) in ("label", "labels")][:1]
 
 
-def _is_filler(name: str, columns: Columns) -> bool:
-    """Empty, or row numbers."""
-    cells = columns[name]
-    may_count = len(columns) > 1 and header_words(name) <= _ROW_NUMBERS
-    are_numbers = may_count and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
-    return are_numbers or not any(cells)
+def _are_one_hot(names: list[str], columns: Columns) -> bool:
+    return len(names) > 1 and all(one_hot([columns[name] for name in names], names))
 
 
 def possible_labels(columns: Columns) -> list[str]:
@@ -84,8 +77,8 @@ def possible_labels(columns: Columns) -> list[str]:
     for name, cells in columns.items():
         values = set(cells) - {""}
         repeats = 1 < len(values) < len(cells) or (len(columns) == 1 and len(values) <= _FEW_ROWS)
-        is_measure = header_words(name) & _SIZES or any(map(_FRACTION.fullmatch, values))
-        if values and repeats and not is_measure:
+        is_size = header_words(name) & _SIZES and all(map(str.isdecimal, values))
+        if values and repeats and not (is_size or any(map(_FRACTION.fullmatch, values))):
             names.append(name)
     return names
 
@@ -95,7 +88,7 @@ def label_question(source: object, columns: Columns) -> InputError:
     if not names:
         return InputError(f"{source} has no column of labels. Name one with --data.label_column.")
     flags = [name for name in columns if set(columns[name]) <= {"0", "1"}]
-    if len(flags) > 1 and all(one_hot([columns[name] for name in flags], flags)):
+    if _are_one_hot(flags, columns):
         names = [*(name for name in names if name not in flags), ",".join(flags)]
     cause = f"No column of {source} is plainly the label."
     return NotStatedError(cause, label_answers(names, columns))

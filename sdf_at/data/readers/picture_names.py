@@ -9,6 +9,7 @@ from unicodedata import normalize
 from sdf_at.data.readers.split_names import split_of
 
 SEVERAL = -1
+_MOST_ALIKE = 16  # Names that differ only in their suffix, letter case or leading zeros.
 _SUFFIXES = {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".jif", ".pjpeg", ".mpo", ".bmp"}
 _SUFFIXES |= {".dib", ".gif", ".tif", ".tiff", ".webp", ".avif", ".jp2", ".j2k", ".jpx", ".tga"}
 _SUFFIXES |= {".ppm", ".pgm", ".pbm", ".pnm", ".pcx", ".qoi"}
@@ -59,34 +60,46 @@ class PictureIndex:
 
     def __init__(self, paths: Sequence[str], numbers: Sequence[int]) -> None:
         self._paths, self._numbers = paths, numbers
-        self._indexes: dict[tuple[Callable[[str], str], int], dict[str, int]] = {}
+        self._indexes: dict[int, dict[str, tuple[int, ...]]] = {}
         self._depth = 1 + max((paths[number].count("/") for number in numbers), default=0)
 
     def find(self, cell: str) -> int | None:
         """The picture's number, or `SEVERAL`. The closest spelling and the longest path decide."""
         parts = name_as_text(cell.strip()).replace("\\", "/").split("/")
         for depth in range(min(len(parts), self._depth), 0, -1):
-            for spelling in (
-                (str, stem_of, loosely) if is_picture(parts[-1]) else (stem_of, loosely)
-            ):
-                key = "/".join(map(spelling, parts[-depth:]))
-                if (number := self._index(spelling, depth).get(key)) is not None:
-                    is_whole = depth == len(parts) or number == SEVERAL
-                    return (
-                        number if is_whole or self._agrees("/".join(parts[:-1]), number) else None
-                    )
+            found = self._index(depth).get(_spelt(loosely, parts, depth), ())
+            if len(found) > 1:
+                found = self._closest(found, parts, depth)
+            if len(found) > 1:
+                return SEVERAL
+            if found:
+                is_it = depth == len(parts) or self._agrees("/".join(parts[:-1]), found[0])
+                return found[0] if is_it else None
         return None
+
+    def _closest(self, found: tuple[int, ...], parts: list[str], depth: int) -> tuple[int, ...]:
+        for spelling in (str, stem_of) if len(found) < _MOST_ALIKE else ():
+            wanted = _spelt(spelling, parts, depth)
+            if same := tuple(n for n in found if _spelt(spelling, self._parts(n), depth) == wanted):
+                return same
+        return found
 
     def _agrees(self, folder: str, number: int) -> bool:
         """test/1.png is not train/1.png, though old/1.png may be."""
         splits = {split_of(folder), split_of(self._paths[number].rpartition("/")[0])}
         return len(splits - {None}) < 2
 
-    def _index(self, spelling: Callable[[str], str], depth: int) -> dict[str, int]:
-        if (index := self._indexes.get((spelling, depth))) is None:
-            index = self._indexes[spelling, depth] = {}
+    def _parts(self, number: int) -> list[str]:
+        return name_as_text(self._paths[number]).split("/")
+
+    def _index(self, depth: int) -> dict[str, tuple[int, ...]]:
+        if depth not in self._indexes:
+            index = self._indexes[depth] = {}
             for number in self._numbers:
-                parts = name_as_text(self._paths[number]).split("/")
-                key = "/".join(map(spelling, parts[-depth:]))
-                index[key] = SEVERAL if key in index else number
-        return index
+                key = _spelt(loosely, self._parts(number), depth)
+                index[key] = (*index.get(key, ()), number)[:_MOST_ALIKE]
+        return self._indexes[depth]
+
+
+def _spelt(spelling: Callable[[str], str], parts: list[str], depth: int) -> str:
+    return "/".join(map(spelling, parts[-depth:]))

@@ -86,7 +86,9 @@ def plain_cell(cell: str) -> str:
     >>> [plain_cell(cell) for cell in (" cat ", "3.0", "1.2E+01", "n03995372 85 1 499 272")]
     ['cat', '3', '12', 'n03995372']
     """
-    text = normalize("NFC", " ".join(cell.split())).encode(errors="replace").decode()
+    text = (
+        normalize("NFC", " ".join(cell.replace("\0", "").split())).encode(errors="replace").decode()
+    )
     if _WHOLE_NUMBER.fullmatch(text) and (number := float(text.replace(",", "."))).is_integer():
         return str(int(number))
     return synset[1] if (synset := _SYNSET_WITH_BOXES.fullmatch(text)) else text
@@ -143,7 +145,10 @@ def _json_lines(text: str) -> list[str]:
 def _record(line: str) -> Any:
     """Titles, comments and blank lines hold none."""
     line = line.strip().removesuffix(",")
-    return json.loads(line) if line.startswith(("{", "[")) else []
+    try:
+        return json.loads(line) if line.startswith(("{", "[")) else []
+    except ValueError as error:
+        raise ValueError(f"the line {line[:60]!r} is not JSON") from error
 
 
 def _from_json(keys: list[str], lines: Iterable[str]) -> Iterator[Row]:

@@ -70,11 +70,12 @@ TABLES = {
     "title and empty rows": "My pets,2024\n,\n\n" + PLAIN.replace("\n", "\n,\n"),
     "other names": "Tier|Datei\n" + lines("{label}|{name}"),
     "numbers without zeros": "ID, CLASS\n" + lines('{n}, "{label}"'),
-    "row numbers first": ",id,kind\n" + lines("{n},{name},{label}", ROWS[::-1]),
+    "row numbers first": ",id,kind,weight\n" + lines("{n},{name},{label},{n}.5", ROWS[::-1]),
     "Windows paths": "path,label\n" + lines("C:\\old\\images\\{name}.JPG,{label}"),
     "one-hot": f"image,{','.join(CLASSES)}\n"
     + "".join(f"{n}," + ",".join(f"{c == label:.1f}" for c in CLASSES) + "\n" for n, label in ROWS),
     "JSON lines": lines('{{"label": "{label}", "file": "{name}.png"}}'),
+    "a NUL": lines('{{"label": "{label}", "file": "{name}.png"}}').replace("cat", "cat\\u0000", 1),
     "JSON array": json.dumps([{"id": int(name), "y": label} for name, label in ROWS], indent=1),
     "JSON mapping": json.dumps({f"{name}.png": label for name, label in ROWS}),
 }
