@@ -67,13 +67,20 @@ def in_model_order(
     if not names:
         return images, own if given is None else given + numbers[len(given) :]
     used = images.classes()
+    has_no_names = own in (numbers, [f"LABEL_{number}" for number in numbers])
     if given is not None:
-        return _in_given_order(names, used, given).relabel(images), given + numbers[len(given) :]
+        match, by_name = _in_given_order(names, used, given), _by_name(names, own, used)
+        if (
+            by_name
+            and not has_no_names
+            and any(match.outputs[n] != by_name.outputs[n] for n in used)
+        ):
+            raise InputError(f"data.classes has another order than the model's: {some_of(own)}.")
+        return match.relabel(images), given + numbers[len(given) :]
     if match := _by_name(names, own) or _by_synset(names, [] if own is numbers else own, classes):
         return match.relabel(images), match.names
     if match := _by_name(names, own, used) or _by_name(names, numbers, used):
         return match.relabel(images), own
-    has_no_names = all(re.fullmatch(r"(LABEL_)?\d+", name) for name in own)
     if len(names) == classes and has_no_names and not _are_numbers(names):
         return images, names
     if _are_numbers(names) and max(used) < classes:

@@ -1,5 +1,6 @@
 """Extra or generated training images, which stay on disk however many they are."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdf_at._core.errors import InputError
+from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at.data.class_order import ClassMatch
 from sdf_at.data.fingerprints import HashedSet, spread_rows
 from sdf_at.data.image_set import ImageSet
@@ -17,7 +18,7 @@ from sdf_at.data.readers.labels import Indices
 from sdf_at.data.readers.recognition import KINDS, find_shards
 from sdf_at.data.readers.shards import Joined, Shard
 from sdf_at.data.readers.split_names import some_of, split_of
-from sdf_at.data.scale import BYTE, scale_before_cards, scale_of
+from sdf_at.data.scale import BYTE, Peak, scale_before_cards, scale_of
 from sdf_at.data.stated import Stated
 from sdf_at.data.stores import MAX_ROWS, Store
 from sdf_at.data.survey import Survey
@@ -56,11 +57,9 @@ class ExtraImages:
                 raise InputError("data.extra has classes that data.classes lacks.")
         channels, height, width = real.shape
         layout = replace(real.layout, size=(height, width), channels=channels)
-        peaks = Survey.of(joined.pixels, layout).peaks
-        if stated.purpose == "resume" and layout.scale is None:
-            layout = replace(layout, scale=scale_before_cards(peaks, by_position=False))
-        elif stated.scale != BYTE:
-            layout = replace(layout, scale=scale_of(peaks, None, layout.scale))
+        layout = replace(
+            layout, scale=_scale(Survey.of(joined.pixels, layout).peaks, layout, stated)
+        )
         if (shape := joined.pixels.shape) not in (None, real.shape):
             notes.append(f"The extra images have shape {shape}, and are brought to {real.shape}.")
         extra = cls(joined.pixels, torch.from_numpy(labels), layout, (*notes, *joined.notes))
@@ -82,6 +81,21 @@ class ExtraImages:
         """With replacement, which needs no list of all the images."""
         rows = torch.randint(len(self), (count,), generator=generator)
         return ImageSet(self.pixels, self.labels, rows, self.layout)
+
+
+def _scale(peaks: list[Peak], real: Layout, stated: Stated) -> float | None:
+    """That of the real images, or else a plain one."""
+    if stated.purpose == "resume" and real.scale is None:
+        return scale_before_cards(peaks, by_position=False)
+    for scale in (real.scale, None):
+        with suppress(NotStatedError):
+            return scale_of(peaks, None, scale)
+    if stated.scale == BYTE:
+        return BYTE
+    raise InputError(
+        f"data.extra has values up to {max(peak.value for peak in peaks):g}. Store it on the scale "
+        "of the real images, or as 8-bit values."
+    )
 
 
 def _training_shards(path: str, stated: Stated) -> tuple[list[Shard], list[str]]:

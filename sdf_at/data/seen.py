@@ -19,6 +19,7 @@ from sdf_at.data.stated import Stated, TrainedOn
 
 _VALUES_WORTH_COMPARING = 2**26
 _IMAGES_TO_RECOGNISE = 128  # At each end of each split.
+_OWN_POOL = "The model was trained on this pool of images, so only its test part is used."
 
 
 class HeldOut(NamedTuple):
@@ -34,7 +35,7 @@ class HeldOut(NamedTuple):
         if self.is_sure:
             return InputError(
                 f"The model was trained on these images, and held out no {split} image that is "
-                f"among them. Give images that it has not seen, in a folder {split}."
+                f"among them. Give {split} images that it has not seen."
             )
         return _question(f"The model may have been trained on these {split} images.")
 
@@ -136,7 +137,7 @@ def split_to_evaluate(splits: Splits, stated: Stated, notes: list[str]) -> Image
             raise own.refusal(split)
         if split == "test":
             notes.append(
-                "The model was trained on this pool of images, so only its test part is used."
+                _OWN_POOL
                 if own.is_sure
                 else "The model was trained on a pool of this size, so only its test part is used. "
                 "If these are other images, --data.assume_unseen scores them all."
@@ -198,6 +199,27 @@ def unseen_images(images: ImageSet, splits: Splits, stated: Stated, notes: list[
         "training images too, and are left out."
     )
     return without(images, is_seen, split)
+
+
+def unseen_of_given(images: ImageSet, stated: Stated, notes: list[str]) -> ImageSet:
+    """The same rules for images that were given from Python, which name no split."""
+    record = stated.card.data if stated.card else None
+    if record is None or not record.shape:
+        return images
+    if _is_split("train", images, record):
+        raise HeldOut({}, True).refusal("test")
+    if listed := held_out_hashes(record):
+        hashes = hashes_of(images, record)
+        is_held_out = np.isin(hashes, np.concatenate(list(listed.values())))
+        if len(np.unique(hashes[is_held_out])) > 1 and not is_held_out.all():
+            is_test = np.isin(hashes, listed.get("test", []))
+            if not is_test.any():
+                raise HeldOut({}, True).refusal("test")
+            notes.append(_OWN_POOL)
+            images = without(images, ~is_test, "test")
+    if record.counts.get("test") == len(images) == STANDARD_TESTS:
+        return images
+    return unseen_images(images, Splits([]), stated, notes)
 
 
 def held_out_by_the_source(

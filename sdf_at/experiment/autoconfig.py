@@ -18,7 +18,7 @@ from sdf_at.experiment.config_files import recipes
 from sdf_at.experiment.data import channel_statistics, training_examples
 from sdf_at.experiment.distributed import devices_a_node
 from sdf_at.experiment.finetune import FineTuning
-from sdf_at.experiment.layers import Layer, above_recipes, merged
+from sdf_at.experiment.layers import Layer, above_recipes, flattened, merged
 from sdf_at.experiment.resume import Resumed
 from sdf_at.training import AdversarialTraining
 
@@ -74,17 +74,17 @@ def fit_to_data(
     With `choose_from_data`, so are the network, the batch, the epochs and the shifts.
     """
     choices, chooses_all = Choices(above_recipes(layers)), config.choose_from_data
-    if not chooses_all and (resumed is not None or _is_the_recipe_s(layers, data)):
-        return config, data, []
     if chooses_all:
         _training(choices, config, layers, data, known, source)
-    normalises = chooses_all or config.model["mean"] or config.model["std"]
-    if normalises and not (config.finetune or choices.asked.keys() & {"model.mean", "model.std"}):
-        mean, std = channel_statistics(data)
-        choices.choose("model.mean", mean)
-        choices.choose("model.std", std, "the normalisation")
-    if isinstance(data, ImageData) and data.flip and "data.flip" not in choices.asked:
-        _flips(choices, config, data, known)
+    elif _is_the_recipe_s(layers, data):
+        return config, data, []
+    if resumed is None or chooses_all:
+        _preprocessing(choices, config, data, known)
+    else:  # It was chosen when the run began.
+        stored = flattened(resumed.config)
+        for key in ("data.flip", "model.network.mirror", "model.mean", "model.std"):
+            if key in stored and key in flattened(config.stored()):
+                choices.choose(key, stored[key])
 
     config = replace(resolve(layers, choices.settings), choose_from_data=False)
     if isinstance(data, ImageData):
@@ -206,6 +206,18 @@ def _shifts(choices: Choices, data: ImageData, known: DataDescription, epochs: i
         padding = side // 12
     said = f"shifts of up to {padding} pixel(s)" if padding else ""
     choices.choose("data.crop_padding", padding, said)
+
+
+def _preprocessing(
+    choices: Choices, config: TrainConfig, data: LightningDataModule, known: DataDescription
+) -> None:
+    normalises = config.choose_from_data or config.model["mean"] or config.model["std"]
+    if normalises and not (config.finetune or choices.asked.keys() & {"model.mean", "model.std"}):
+        mean, std = channel_statistics(data)
+        choices.choose("model.mean", mean)
+        choices.choose("model.std", std, "the normalisation")
+    if isinstance(data, ImageData) and data.flip and "data.flip" not in choices.asked:
+        _flips(choices, config, data, known)
 
 
 def _flips(choices: Choices, config: TrainConfig, data: ImageData, known: DataDescription) -> None:

@@ -93,6 +93,25 @@ def test_scales_that_cannot_be_meant_are_refused(tmp_path):
         read(tmp_path)
 
 
+def test_extra_images_are_on_the_real_scale_or_a_plain_one(tmp_path):
+    def brightest(white):
+        np.savez(extra := tmp_path / "extra.npz", images=LEVELS[:, ::-1] * white, labels=LABELS)
+        data = opened(
+            tmp_path / "set.npz", scale=16, extra=str(extra), extra_share=1, batch_size=30
+        )
+        return (
+            data.train_dataloader()
+            .extra.draw(999, torch.Generator())
+            .batch(torch.arange(999))[0]
+            .max()
+        )
+
+    as_array(tmp_path, LEVELS * 16)
+    assert [brightest(white) for white in (16, 1, 255)] == [1, 1, 1]
+    with pytest.raises(InputError, match=r"data\.extra has values up to 1000"):
+        brightest(1000)
+
+
 def test_the_model_meets_new_pictures_on_its_own_scale(tmp_path):
     root = as_pictures(tmp_path / "set", np.uint16(LEVELS * 4095))
     run = train(tmp_path / "run", f"--data.root={root}", "--data.scale=4095", *SHORT)

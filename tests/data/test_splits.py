@@ -183,6 +183,11 @@ def test_an_order_that_names_do_not_give_is_asked_for(names, model_names, classe
     assert ordered(names, model_names, classes, answer["data.classes"][::-1]) == [2, 1, 0]
 
 
+def test_a_given_order_must_agree_with_the_model_s_names():
+    with pytest.raises(InputError, match="another order"):
+        ordered(list("012"), list("210"), 3, list("012"))
+
+
 def test_training_takes_the_classes_in_the_given_order(tmp_path):
     root = str(all_different(make_folders(tmp_path, "abc")))
     (data := ImageData(root=root, classes=list("cab"))).setup("fit")

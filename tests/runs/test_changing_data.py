@@ -59,6 +59,20 @@ def test_extra_data_that_holds_test_images_keeps_them_out_of_the_run_and_of_eval
     assert record.leaked and results["clean"]["samples"] == own["clean"]["samples"] == unseen
 
 
+def test_python_scores_no_more_of_a_run_s_own_data_than_the_command_does(tmp_path):
+    images, labels = np.array([pixels_of(n) for n in range(90)]), np.arange(90) % 3
+    run = train(tmp_path / "run", f"--data.root={as_array(tmp_path / 'pool')}", *SHORT)
+    options = dict(measure="robust_accuracy", suite="sdf", threat="l2:0", progress=False)
+
+    def scored(rows):
+        return sdf_at.evaluate(run, images[rows], labels[rows], **options).results.clean.samples
+
+    assert [scored(rows) for rows in (slice(None), slice(40), slice(82, None))] == [9, 9, 8]
+    for rows in (slice(9, None), slice(9, 82)):
+        with pytest.raises(sdf_at.InputError, match="was trained on these images"):
+            scored(rows)
+
+
 def test_a_split_with_only_training_images_is_refused(tmp_path, fails):
     pool, extra = add(tmp_path / "pool", range(60)), as_array(tmp_path / "extra", range(60))
     flags = f"--data.root={pool}", f"--data.extra={extra}", f"--output={tmp_path}/run"

@@ -56,14 +56,16 @@ def columns_of_classes(columns: Columns, classes: Collection[str]) -> list[str]:
 def plain_label_columns(columns: Columns, classes: Collection[str]) -> list[str]:
     """The one that is plainly the label, or one-hot columns. `classes` are known from elsewhere."""
     named, holding = named_as_labels(columns), columns_of_classes(columns, classes)
-    options = [name for name in named if name in holding] or named or holding
+    options = [name for name in named if name in holding] or named + holding
     options = options or possible_labels(columns)
     if _are_one_hot(options, columns):
         return options
     # A class's number and its name say the same. The number is also its place in a model's output.
     best = max(options, key=lambda name: all(map(str.isdecimal, set(columns[name]))), default="")
     if options and all(group_alike(columns[best], columns[name]) for name in options):
-        return [best]
+        return [best] if best in holding else holding[:1] or [best]
+    if holding:
+        return []
     return [name for name in options if folded(name) in ("label", "labels")][:1]
 
 

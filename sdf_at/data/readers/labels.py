@@ -91,6 +91,10 @@ def missing_labels(source: object, words: Collection[str], stated: Stated) -> se
         missing |= set(filter(_NO_NUMBER.fullmatch, words))
     elif any(len(word) > 1 for word in others) and "+" not in others:
         missing |= {"?", "-"}
+    if stated.purpose in ("validation", "test") and stated.card and stated.classes is None:
+        outputs = set(stated.card.class_names or ())
+        if others - missing <= outputs:  # The model has it as a class, or could not answer it.
+            return (missing | doubtful) - outputs - ({"-1"} if others == {"1"} else set())
     doubtful -= missing | known
     if "+" in others or others == {"1"}:  # Two signs, or -1 and 1.
         doubtful -= {"-", "-1"}

@@ -20,6 +20,7 @@ from sdf_at._core.norms import NORMS, NormName, distance_between
 from sdf_at._core.text import say
 from sdf_at.attacks import superdeepfool
 from sdf_at.data import Layout, Stated, load_image
+from sdf_at.data.layout import WITH_ALPHA
 from sdf_at.evaluation import measuring
 from sdf_at.models import Card, Classifier
 from sdf_at.report import full_picture, side_by_side
@@ -129,6 +130,8 @@ class PictureAttack:
         )
         # What counts is the file: the verdict and the distance are those of its pixels.
         png = full_picture(result.adversarial[0])
+        if image.shape[1] == WITH_ALPHA:
+            png = Image.merge("RGBA", [full_picture(band[None]) for band in result.adversarial[0]])
         example = load_image(
             Image.open(io.BytesIO(_encoded(png, []))), Layout(channels=image.shape[1])
         )[None].to(image)

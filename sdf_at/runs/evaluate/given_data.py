@@ -17,11 +17,10 @@ from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, Sub
 from sdf_at._core.checks import check_classes, check_images
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError, OutOfBoundsError
-from sdf_at.data import ImageSet, Layout, Splits, Stated, as_sequence, is_channels_last, load_image
-from sdf_at.data.readers.standard_sets import STANDARD_TESTS
-from sdf_at.data.sampling import fixed_shuffle, is_ordered, representative, seem_sorted
+from sdf_at.data import ImageSet, Layout, Stated, as_sequence, is_channels_last, load_image
+from sdf_at.data.sampling import fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.data.scale import ALL_BUT_BLACK, Peak, as_pixels, scale_of
-from sdf_at.data.seen import unseen_images
+from sdf_at.data.seen import unseen_of_given
 
 _NO_IMAGES = "There are no images to measure."
 
@@ -50,7 +49,7 @@ def gather(
     domain: Domain = PIXELS,
     stated: Stated | None = None,
 ) -> GivenData:
-    """The first `samples` images, or all, without those that the model's card lists as seen.
+    """The first `samples` images, or all, without those that the model was trained on.
 
     Of data that is ordered by class, they are taken from all over it. Pictures and files are
     brought to the layout.
@@ -60,13 +59,13 @@ def gather(
     data = replace(
         data, pixels=_in_domain(data.pixels, domain, data.stated), domain=domain, stated=stated
     )
-    record = stated.card and stated.card.data
     pixels = data.pixels[:, None] if data.pixels.ndim == 3 else data.pixels
-    if not (record and record.seen and pixels.ndim == 4) or record.counts["test"] == STANDARD_TESTS:
-        return data
     pixels = pixels.permute(0, 3, 1, 2) if is_channels_last(pixels.shape[1:]) else pixels
-    given = ImageSet(pixels, torch.zeros(len(pixels)), data.rows, replace(layout, drops_alpha=True))
-    return replace(data, rows=unseen_images(given, Splits([]), stated, data.notes).rows)
+    classes = torch.zeros(len(pixels), dtype=torch.long) if data.labels is None else data.labels
+    given = ImageSet(pixels, classes, data.rows, replace(layout, drops_alpha=True))
+    if pixels.ndim == 4 and domain.is_pixels:
+        given = unseen_of_given(given, stated, data.notes)
+    return replace(data, rows=given.sample(samples).rows)
 
 
 def _gather(
@@ -82,9 +81,7 @@ def _gather(
         if not len(pixels := _as_tensor("images", images)):
             raise InputError(_NO_IMAGES)
         classes = _as_labels(labels, len(pixels))
-        rows = torch.arange(len(pixels))[:samples]
-        rows = rows if classes is None else representative(classes, samples)
-        return GivenData(pixels, classes, rows, "tensors", stated=stated)
+        return GivenData(pixels, classes, torch.arange(len(pixels)), "tensors", stated=stated)
     is_batches = isinstance(images, DataLoader | Iterator)
     if not (is_batches or hasattr(images, "__getitem__") or isinstance(images, IterableDataset)):
         raise InputError(

@@ -103,6 +103,12 @@ def test_any_other_is_asked_for(table, others):
     assert read(root, "resume", Card(class_names=list("012"))).class_names
 
 
+def test_a_column_of_the_model_s_classes_is_not_passed_over(table):
+    root, card = table(sex=SEXES, target=DIGITS), Card(class_names=["f", "m"])
+    with pytest.raises(NotStatedError, match="label_column='sex'"):
+        read(root, "test", card)
+
+
 def test_one_hot_columns_can_be_named(table):
     root = table(digit=DIGITS, **DUMMIES)
     assert read(root, label_column="female,male").class_names == ["female", "male"]
