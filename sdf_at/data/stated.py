@@ -10,6 +10,10 @@ from sdf_at.data.layout import Layout
 MAX_SIDE = 4096
 
 
+class NoSuchColumnError(InputError):
+    """The data lacks the label column that was named."""
+
+
 class TrainedOn(Protocol):
     """The part of a card that tells of the model's data."""
 

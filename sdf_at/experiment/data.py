@@ -180,6 +180,7 @@ def record_data(
         fit=known.fit,
         exif_rotation=True,
         scale=known.scale,
+        label_column=data.label_column if isinstance(data, ImageData) else None,
         data=record,
     )
     return history, overlaps

@@ -143,6 +143,17 @@ def test_the_command_takes_the_label_column(tmp_path):
     assert sorted(row["label"] for row in samples(tmp_path / "out")) == list("001122")
 
 
+def test_a_run_is_scored_by_the_column_that_it_was_trained_on(tmp_path):
+    pool, root = add(tmp_path / "set", range(60)), f"--data.root={tmp_path}/set/table.csv"
+    rows = "".join(f"{number}.png,{number % 2},{number % 3}\n" for number in range(60))
+    (pool / "table.csv").write_text("file,label,grade\n" + rows)
+    run = train(tmp_path / "run", root, "--data.label_column=grade", *SHORT)
+    evaluate(run, tmp_path / "out", root, *CLEAN)
+    assert sorted(row["label"] for row in samples(tmp_path / "out")) == list("00011")
+    other = as_array(tmp_path / "other", range(100, 130))
+    assert evaluate(run, tmp_path / "new", f"--data.root={other}", *CLEAN)["clean"]["samples"] == 30
+
+
 def test_a_sorted_stream_is_named_in_the_report():
     stream = iter(DataLoader(TensorDataset(torch.rand(90, 1, 8, 8), torch.arange(90) // 30), 10))
     options = dict(measure="robust_accuracy", suite="sdf", l2=0, samples=50, progress=False)

@@ -12,7 +12,7 @@ from sdf_at.data.readers.picture_names import SEVERAL, PictureIndex, loosely
 from sdf_at.data.readers.picture_tree import PictureTree
 from sdf_at.data.readers.split_names import some_of, split_meant_by, split_of
 from sdf_at.data.readers.tables import Table, read_table
-from sdf_at.data.stated import Stated
+from sdf_at.data.stated import NoSuchColumnError, Stated
 
 FOLDERS = "folders"  # As the label column, it stands for the class folders.
 _PART_OF_A_SET = re.compile(r"(.*[\W_])?(images?|imgs?|part|batch|shard)[\W_]*\d+", re.IGNORECASE)
@@ -159,7 +159,7 @@ class Pictures:
             if not any(names for _, names in chosen):
                 found = some_of(name for table in tables for name in table.columns) or "none"
                 cause = f"--data.label_column is {wanted!r}, but the tables' columns are: {found}."
-                raise InputError(" ".join([cause, *self.why_unlabelled]))
+                raise NoSuchColumnError(" ".join([cause, *self.why_unlabelled]))
             return [(table, names) for table, names in chosen if names]
         named = [t.columns[name] for t in tables for name in columns.named_as_labels(t.columns)]
         words = {word for word in folders.union(*named) if not word.isdecimal()}

@@ -16,7 +16,7 @@ from sdf_at.data.readers.labels import Labels
 from sdf_at.data.readers.shards import Content, Shard
 from sdf_at.data.readers.split_names import files_in, some_of, split_of
 from sdf_at.data.readers.tables import plain_cell
-from sdf_at.data.stated import Stated
+from sdf_at.data.stated import NoSuchColumnError, Stated
 from sdf_at.data.stores import MAX_ROWS, check_limit, reading
 
 _IMAGE_COLUMNS = ("img", "image")
@@ -48,7 +48,9 @@ def _content(path: Path, split: str | None, stated: Stated) -> Content:
         names = [name for name in schema.names if name.lower() in _LABEL_COLUMNS][:1]
     elif not (names := columns.wanted_columns(schema.names, stated.label_column)):
         found = some_of(schema.names)
-        raise InputError(f"--data.label_column is {stated.label_column!r}, but {path} has {found}.")
+        raise NoSuchColumnError(
+            f"--data.label_column is {stated.label_column!r}, but {path} has {found}."
+        )
     # In a file that is sorted by split, the first rows show only one.
     marking = [
         name

@@ -20,7 +20,7 @@ from sdf_at.data.readers.picture_tree import listing
 from sdf_at.data.readers.shards import Shard, gather
 from sdf_at.data.readers.split_names import split_of
 from sdf_at.data.readers.standard_sets import read_standard_set, standard_copy
-from sdf_at.data.stated import Stated, TrainedOn
+from sdf_at.data.stated import NoSuchColumnError, Stated, TrainedOn
 from sdf_at.data.stores import Files
 from sdf_at.data.survey import settled
 
@@ -79,7 +79,9 @@ def find_shards(root: Path, stated: Stated) -> list[Shard]:
 
 def _with_no_table(shards: list[Shard], stated: Stated) -> list[Shard]:
     if shards and stated.label_column is not None:
-        raise InputError(f"--data.label_column is for a table, and {shards[0].source} is none.")
+        raise NoSuchColumnError(
+            f"--data.label_column is for a table, and {shards[0].source} is none."
+        )
     return shards
 
 

@@ -19,7 +19,7 @@ from sdf_at.data.readers import cifar_hub
 from sdf_at.data.readers.cifar_binary import find_cifar_binary
 from sdf_at.data.readers.shards import gather
 from sdf_at.data.readers.split_names import is_clutter
-from sdf_at.data.stated import Stated
+from sdf_at.data.stated import NoSuchColumnError, Stated
 from sdf_at.data.stores import brief
 
 DatasetName = Literal["cifar10", "cifar100", "mnist", "fashion-mnist", "digits"]
@@ -69,10 +69,10 @@ def read_standard_set(name: str | None, root: Path | None, stated: Stated) -> Sp
         raise NotStatedError("Neither the model nor a flag names a data set.", own | answers)
     if name not in get_args(DatasetName):  # A model's card may name any.
         raise NotStatedError(f"{name} cannot be downloaded.", {"": {"data.root": "DIR"}})
-    if stated.label_column is not None or stated.scale is not None:
-        raise InputError(
-            f"--data.label_column and --data.scale are for your files, not for {name}."
-        )
+    if stated.label_column is not None:
+        raise NoSuchColumnError(f"--data.label_column is for a table, and {name} is none.")
+    if stated.scale is not None:
+        raise InputError(f"--data.scale is for your own files, and {name} has its own.")
     if name == "digits":
         return _read_digits()
     root = root or cache_folder()

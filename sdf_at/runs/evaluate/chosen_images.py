@@ -1,10 +1,15 @@
 """The images that the command scores, and what the user should know about them."""
 
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
 from sdf_at._core.errors import InputError
 from sdf_at.data import ImageSet, Layout, Splits, in_model_order, read_splits
 from sdf_at.data.class_order import are_among
 from sdf_at.data.readers.corruptions import read_corruptions
 from sdf_at.data.seen import split_to_evaluate, unseen_images
+from sdf_at.data.stated import NoSuchColumnError
 from sdf_at.models import Card
 from sdf_at.runs.evaluate.benchmark_data import Benchmark, read_benchmark
 from sdf_at.runs.evaluate.settings import Settings
@@ -13,8 +18,12 @@ from sdf_at.runs.evaluate.settings import Settings
 def read_data(settings: Settings, card: Card, layout: Layout) -> tuple[Splits, Benchmark | None]:
     if settings.protocol:
         return read_benchmark(settings, card, layout)
-    dataset = settings.dataset or card.dataset
-    return read_splits(dataset, settings.root, layout, settings.stated(card)), None
+    read = partial(read_splits, settings.dataset or card.dataset, settings.root, layout)
+    stated = settings.stated(card)
+    if card.label_column and not stated.label_column:
+        with suppress(NoSuchColumnError):
+            return read(replace(stated, label_column=card.label_column)), None
+    return read(stated), None
 
 
 def choose_images(
