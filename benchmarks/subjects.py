@@ -70,6 +70,11 @@ def load(name: str, folder: Path) -> nn.Module:
         return load_layers(folder / "outside" / f"{name}.safetensors")
     if dataset_of(name) == "mnist" and name not in SHIPPED_MODELS:
         return load_layers(folder / f"{name}.safetensors")
+    if name == RESNET or name.startswith("wrn-10-2"):  # Bare weights, on [0, 1] pixels.
+        architecture = f"{'ResNet18' if name == RESNET else 'WideResNet'},activation=relu"
+        return _ready(
+            load_model(source(name, folder), architecture=architecture, mean=[0], std=[1])
+        )
     return _ready(load_model(source(name, folder)))
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sdf_at._core.model_access import Model, Wrapper, behaviour_of, logits_of
+from sdf_at._core.model_access import Model, Wrapper, logits_of, traits_of
 
 
 class CountedModel(Wrapper):
@@ -12,7 +12,7 @@ class CountedModel(Wrapper):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._call = lambda images: logits_of(model, images)  # Not a submodule: modes stay ours.
-        self.behaviour = behaviour_of(model)
+        self.traits = traits_of(model)
         self.forwards = self.backwards = 0
         self.eval()
 
@@ -23,7 +23,8 @@ class CountedModel(Wrapper):
         if not torch.is_grad_enabled():
             return logits
         # A model that cuts the graph gets a zero gradient, not a crash inside the library.
-        logits = logits + 0 * images.flatten(1)[:, :1].to(logits.dtype)
+        if not logits.requires_grad or (self.traits and self.traits.no_gradient):
+            logits = logits + 0 * images.flatten(1)[:, :1].to(logits.dtype)
         if logits.requires_grad:
             logits.register_hook(self._count_backward)
         return logits

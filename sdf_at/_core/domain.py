@@ -94,8 +94,8 @@ class Domain:
         (low, high, _), rows = self._flat(inputs), inputs.detach().flatten(1)
         if not rows.numel():
             return
-        lowest, highest = rows.aminmax(dim=0)
-        if not (lowest.isfinite().all() and highest.isfinite().all()):
+        lowest, highest = rows.amin(0), rows.amax(0)
+        if not (lowest.abs() + highest.abs()).amax() < math.inf:
             raise InputError("images hold NaN or infinite values.")
         ends = torch.stack([lowest.new_zeros(lowest.shape) + end for end in (low, high)])
         size = ends.abs().nan_to_num(posinf=0.0).amax(0)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 NormName = str  # A key of `NORMS`.
 
+_MOST_RADIUS = 1e18  # Its square is still a float32.
+
 
 def row_dot(left: Tensor, right: Tensor) -> Tensor:
     """Not `vecdot` or a matrix product, which autocast would run in half precision."""
@@ -36,7 +38,7 @@ def choose_rows(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 where there is none, so that a dead gradient moves nothing."""
-    return (numerator / denominator).nan_to_num(0.0, 0.0, 0.0)
+    return (numerator / denominator).nan_to_num_(0.0, 0.0, 0.0)
 
 
 def _for_each_row(value: Tensor | float, rows: Tensor) -> Tensor:
@@ -56,8 +58,8 @@ class SearchTuning(NamedTuple):
             best distance so far.
     """
 
-    long_move: float = 0.35
-    long_move_on_small_budget: float = 0.6
+    long_move: float = 0.45
+    long_move_on_small_budget: float = 0.9
     start_move: float = 0.1
     steps_per_restart: int = 24
     dithers: bool = False
@@ -100,6 +102,18 @@ class Norm(ABC):
     def steepest(self, normal: Tensor) -> Tensor:
         """The direction of length 1 that gains most along the normal."""
 
+    def alignment(self, rows: Tensor, normal: Tensor) -> Tensor:
+        """What moves gain along the normal, over the most that they could: in l2, their cosine."""
+        return row_dot(rows, normal) / (self.length(rows) * self.dual_length(normal))
+
+    def ascent(self, normal: Tensor) -> Tensor:
+        """The steepest direction, at whatever length costs least."""
+        return self.steepest(normal)
+
+    def shrink(self, rows: Tensor, fraction: float, length: Tensor) -> Tensor:
+        """Project rows of that length onto the ball whose radius is a fraction of it."""
+        return self.limit(rows, fraction * length)
+
     def limit(self, rows: Tensor, radius: Tensor | float) -> Tensor:
         """Project onto the ball of that radius. Scaling does that for any norm, but in l2 alone
         does it give the nearest point."""
@@ -124,8 +138,7 @@ class Norm(ABC):
 
     def unit(self, rows: Tensor) -> Tensor:
         """The rows, scaled to length 1."""
-        length = self.length(rows)
-        return scale_rows(rows, ratio(length.new_ones(length.shape), length))
+        return ratio(rows, self.length(rows).unsqueeze(1))
 
     def sample(self, like: Tensor, radius: float) -> Tensor:
         """Random rows inside the ball."""
@@ -141,8 +154,10 @@ class Norm(ABC):
 
     def check_radius(self, radius: float, value_range: float = 1.0) -> None:
         """Refuse one that can only be a slip. `value_range` is the width of the bounds."""
-        if not 0 <= radius < math.inf:
-            raise InputError(f"epsilon is a finite number, 0 or more, not {radius!r}.")
+        if not 0 <= radius <= _MOST_RADIUS:
+            raise InputError(
+                f"epsilon is a finite number, 0 or more and up to {_MOST_RADIUS:g}, not {radius!r}."
+            )
 
 
 class L2(Norm):
@@ -158,13 +173,19 @@ class L2(Norm):
     def steepest(self, normal: Tensor) -> Tensor:
         return self.unit(normal)
 
+    def ascent(self, normal: Tensor) -> Tensor:
+        return normal
+
+    def shrink(self, rows: Tensor, fraction: float, length: Tensor) -> Tensor:
+        return fraction * rows
+
 
 class LInfinity(Norm):
     name, usual_radius, paper_radii = "linf", 8 / 255, (6 / 255, 8 / 255, 10 / 255)
     library_names: ClassVar = {"autoattack": "Linf", "foolbox": "LInf"}
     # A step moves every value alike, so it is long sooner, and amplifying would change nothing.
     tuning = SearchTuning(
-        0.12, 0.12, start_move=0.2, steps_per_restart=20, dithers=True, restarts_by_class=2
+        0.2, 0.2, start_move=0.2, steps_per_restart=20, dithers=True, restarts_by_class=2
     )
     trains_on_sdf = False
 

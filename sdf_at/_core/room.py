@@ -30,11 +30,6 @@ class Room(NamedTuple):
         """Each value's move to the bound that the direction points at. It may be infinite."""
         return (self.high - self.point).where(direction > 0, self.low - self.point)
 
-    def unblocked(self, direction: Tensor) -> Tensor:
-        """The direction, with 0 where it leads out of a bound that the value is on."""
-        blocked = (self.point >= self.high).where(direction > 0, self.point <= self.low)
-        return direction.masked_fill(blocked, 0.0)
-
     def within(self, reach: Tensor) -> Room:
         """The same, with each infinite bound brought in to its row's `reach` from the point."""
         ends = []

@@ -5,7 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from sdf_at._core.checks import check_counts, check_sizes
-from sdf_at._core.domain import PIXEL_BOUNDS, Bounds, Domain
+from sdf_at._core.domain import PIXEL_BOUNDS, PIXELS, Bounds, Domain
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import Model
 from sdf_at._core.norms import NormName
@@ -14,7 +14,7 @@ from sdf_at.attacks.published import Published
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.running import Runner, Solver, UntilSettled
 
-_PUBLISHED_CANDIDATES, _PUBLISHED_ITERATIONS = 10, 50
+_PUBLISHED_CANDIDATES, _PUBLISHED_ITERATIONS, _MOST_DEEPFOOL_STEPS = 10, 50, 50
 _AUTO_BUDGETS = 20, 100
 
 
@@ -88,7 +88,7 @@ def superdeepfool(
         solver = with_budget(None)
     else:
         solver = UntilSettled(*map(with_budget, _AUTO_BUDGETS))
-    runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)
+    runner = Runner(norm, _domain(bounds, mask), cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 
 
@@ -116,7 +116,7 @@ def deepfool(
     """
     check_counts(iterations=iterations)
     solver = choose_solver(budget, 1, iterations, 0, overshoot, rivals)
-    runner = Runner(norm, Domain(bounds, mask), cap, levels, batch_size, progress)
+    runner = Runner(norm, _domain(bounds, mask), cap, levels, batch_size, progress)
     return runner.run(solver, model, images, labels, targets)
 
 
@@ -132,5 +132,10 @@ def choose_solver(
     check_sizes(overshoot=overshoot)
     if budget is None:
         rivals = rivals or _PUBLISHED_CANDIDATES
+        deepfool_steps = deepfool_steps or _MOST_DEEPFOOL_STEPS
         return Published(iterations, deepfool_steps, projections, overshoot, rivals)
     return Budgeted(budget, pulls=projections > 0, overshoot=overshoot, candidates=rivals)
+
+
+def _domain(bounds: Bounds, mask: Tensor | None) -> Domain:
+    return PIXELS if bounds is PIXEL_BOUNDS and mask is None else Domain(bounds, mask)

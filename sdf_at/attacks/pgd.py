@@ -43,8 +43,8 @@ def falling_pgd(
         fooled |= problem.at_goal(logits)
         # A value on a bound cannot move outwards, so it takes no part of the step's length.
         here, size = room.after(perturbation), first_step * (1 - step / steps) ** _FALL
-        move = norm.steepest_move(here.unblocked(gradient), size, here)
-        moved = norm.project(room.clip(perturbation + move), epsilon, room)
+        move = norm.steepest_move(problem.unblocked(perturbation, gradient), size, here)
+        moved = problem.clip(norm.project(room.clip(perturbation + move), epsilon, room))
         perturbation = choose_rows(fooled, perturbation, moved) if stops else moved
     return perturbation, fooled
 

@@ -14,10 +14,10 @@ from sdf_at._core.checks import (
     check_images,
     check_sizes,
 )
-from sdf_at._core.contact import clean_pass
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
-from sdf_at._core.model_access import Model, behaviour_of, device_of, frozen
+from sdf_at._core.model_access import Model, device_of, frozen, traits_of
+from sdf_at._core.model_check import clean_pass
 from sdf_at._core.norms import NormName, choose_rows, norm_named
 from sdf_at.attacks.result import AttackResult
 from sdf_at.attacks.steps.problem import Problem, Solution
@@ -153,10 +153,10 @@ class Runner:
 
 
 def _classify(model: Model, images: Tensor) -> tuple[Model, Tensor, Tensor]:
-    """The model, adapted on first contact; its logits; and each image's forward passes."""
-    is_new, count = behaviour_of(model) is None, len(images)
+    """The model, adapted by the model check; its logits; and each image's forward passes."""
+    is_new, count = traits_of(model) is None, len(images)
     adapted, logits, extra = clean_pass(model, images)
-    for note in adapted.behaviour.notes if is_new else ():
+    for note in adapted.traits.notes if is_new else ():
         warnings.warn(note, stacklevel=_USERS_FRAME)
     places = torch.arange(count, device=images.device)
     return adapted, logits, 1 + extra // count + (places < extra % count)

@@ -13,10 +13,9 @@ from sdf_at._core.counting import CountedModel
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen
 from sdf_at._core.norms import L2, NORMS, NormName, SparseNorm, distance_between, norm_named
-from sdf_at.attacks.budgeted import Budgeted
 from sdf_at.attacks.ddn import ddn_perturbation
+from sdf_at.attacks.family import choose_solver
 from sdf_at.attacks.pgd import falling_pgd, pgd_perturbation
-from sdf_at.attacks.published_for_training import published_perturbation
 from sdf_at.attacks.steps.ascent import cross_entropy_slope, divergence_slope
 from sdf_at.attacks.steps.problem import Probe, Problem
 from sdf_at.training.context import Context
@@ -24,8 +23,6 @@ from sdf_at.training.labels import classes_of
 
 # `auto` is a multiple of the threat model's radius. A number is used as it is.
 Length = float | Literal["auto"]
-
-_DEEPFOOL_OVERSHOOT, _RIVAL_CLASSES = 0.02, 10  # As published.
 
 
 class Radii(NamedTuple):
@@ -193,13 +190,8 @@ class SuperDeepFool(Adversary):
         self.budget, self.iterations, self.line_search = budget, iterations, line_search
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem = self._problem(model, images, labels)
-        if self.budget is None:
-            return published_perturbation(
-                problem, self.iterations, _DEEPFOOL_OVERSHOOT, _RIVAL_CLASSES, self.line_search
-            )
-        budgeted = Budgeted(self.budget, pulls=True, overshoot=_DEEPFOOL_OVERSHOOT, candidates=None)
-        return budgeted.estimate(problem, self.line_search)
+        solver = choose_solver(self.budget, self.iterations)
+        return solver.estimate(self._problem(model, images, labels), self.line_search)
 
     def length_of(self, name: str) -> float | None:
         if self.cap == "auto" and self.norm != self.context.threat.norm:
@@ -211,8 +203,8 @@ class SuperDeepFool(Adversary):
         return self.budget is not None and not self.line_search
 
     def expected_passes(self, classes: int) -> float:
-        if self.budget is None:  # It compares every rival class once, and then few of them.
-            return min(classes - 1, _RIVAL_CLASSES) + 12
+        if self.budget is None:  # It compares the likely classes once, and then follows one.
+            return min(classes - 1, 5) + 12
         return 2 * self.budget
 
     def with_steps(self, steps: int) -> Adversary:

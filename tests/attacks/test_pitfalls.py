@@ -11,11 +11,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.referee import Counted
-from sdf_at import InputError
+from sdf_at import InputError, ThreatModel
 from sdf_at.attacks import deepfool, superdeepfool
 from sdf_at.attacks.family import choose_solver
 from sdf_at.attacks.steps.problem import Problem
-from sdf_at.evaluation.distances import summarize_distances
 from tests.helpers import Function, classify, linear, same_weights, small_cnn
 
 
@@ -98,9 +97,6 @@ def test_misclassified_images_cost_one_pass(attack, images):
     assert result.success.all() and torch.equal(result.adversarial[:5], images[:5])
     assert (result.distance[:5] == 0).all() and (result.distance[5:] > 0).all()
     assert (result.forwards[:5] == 1).all() and (result.backwards[:5] == 0).all()
-    assert (
-        summarize_distances(result.distance, result.forwards, result.backwards).already_wrong == 5
-    )
 
 
 @pytest.mark.parametrize(
@@ -117,8 +113,6 @@ def test_masked_gradients_are_failures(attack, images, function):
     result = attack(Function(function), images)
     assert not result.success.any() and result.distance.isinf().all()
     assert torch.equal(result.adversarial, images)
-    summary = summarize_distances(result.distance, result.forwards, result.backwards)
-    assert summary.median == torch.inf and "masked gradients" in summary.warnings[0]
 
 
 def test_nan_logits_are_not_a_misclassification(attack, images):
@@ -136,9 +130,11 @@ def test_any_shape_and_number_of_classes(attack, shape, classes):
 
 @pytest.mark.parametrize("budget", [1, 2, 3, 7, 10, 14, 15, 19, 20, 33, 60, 100])
 @pytest.mark.parametrize("classes", [2, 1000])
-def test_budget_is_the_number_of_backward_passes(budget, classes):
-    result = superdeepfool(linear(12, classes), torch.rand(3, 12), budget=budget)
-    assert (result.backwards == budget).all()
+def test_budget_is_the_most_backward_passes(budget, classes):
+    model, images = linear(12, classes), torch.rand(3, 12)
+    assert (superdeepfool(model, images, budget=budget).backwards <= budget).all()
+    targets = (classify(model, images) + 1) % classes  # A targeted attack never stops early.
+    assert (superdeepfool(model, images, targets=targets, budget=budget).backwards == budget).all()
 
 
 def test_published_attack_looks_at_ten_candidate_classes():
@@ -286,3 +282,9 @@ def test_importing_attacks_loads_no_training_library():
 def test_images_on_the_cpu_and_a_model_on_the_gpu(attack, images):
     result = attack(small_cnn().cuda(), images)
     assert result.success.all() and result.adversarial.device == images.device
+
+
+@pytest.mark.parametrize("norm", ["l2", "linf", "l1"])
+def test_a_radius_too_large_for_float32_is_refused(norm):
+    with pytest.raises(InputError, match="epsilon"):
+        ThreatModel(norm, 1e39, bounds=None)

@@ -1,16 +1,13 @@
 import pytest
-import torch
 
+from benchmarks import subjects
 from sdf_at.attacks import deepfool, superdeepfool
 from sdf_at.evaluation.geometry import cosine_with_normal
-from sdf_at.models import load_model
 
 
 @pytest.mark.parametrize("name", ["wrn-10-2-natural", "wrn-10-2-pgd-l2"])
 def test_sdf_is_nearer_and_better_aligned_than_deepfool(shared, cifar, name):
-    model = load_model(shared / "models" / f"{name}.safetensors").to(
-        memory_format=torch.channels_last
-    )
+    model = subjects.load(name, shared / "models")
     images, labels = (part[:16] for part in cifar)
     results = [
         deepfool(model, images, labels),

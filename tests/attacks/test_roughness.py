@@ -12,5 +12,5 @@ from sdf_at.attacks.steps.roughness import is_rough
 def test_a_small_budget_forgives_a_longer_step_in_l2_alone(norm, budget, rough):
     image = torch.tensor([[[[0.0, 0.5, 1.0]]]])
     problem = Problem.of(torch.nn.Flatten(), image, torch.tensor([2]), norm)
-    step = torch.tensor([[0.0, 0.35, 0.0]])
+    step = torch.tensor([[0.0, 0.45, 0.0]])
     assert is_rough(problem, step, step, torch.tensor([0.4]), budget).item() == rough

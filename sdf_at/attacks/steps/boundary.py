@@ -6,45 +6,43 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.norms import SparseNorm, choose_rows, ratio, row_dot, scale_rows
-from sdf_at.attacks.steps.problem import Plane, Probe, Problem
+from sdf_at.attacks.steps.problem import Probe, Problem
 
-MOST_DEEPFOOL_STEPS, DEEPFOOL_NEWTON_STEPS = 50, 5
 # Features with bounds of their own can differ in scale by many powers of ten.
 _NEWTON_STEPS_FOR_ANY_BOUNDS = 12
-_ROUNDINGS = 8
+_LEAST_SLOPE = 1e-3  # Over that without bounds. It keeps λ small where the plane lies outside them.
+# An exact step crosses a flat boundary only if it outdoes the rounding of the logits and values.
+_HAIR, _ROUNDINGS = 1e-4, 8
+_NORMALS_AT_ONCE = 10
 
 
 def step_to_plane(
-    problem: Problem, start: Tensor, normal: Tensor, height: Tensor, newton_steps: int = 3
+    problem: Problem, start: Tensor, here: Tensor, normal: Tensor, gain: Tensor, newton_steps: int
 ) -> Tensor:
-    """The step λd for which normal·clip(start + λd) = height, d being the steepest direction.
+    """The step λd for which normal·(clip(start + λd) − here) = gain, where here = clip(start).
 
-    The first Newton step on λ is DeepFool's |f| / ‖w‖; the others make up for what the bounds clip.
-    In a sparse norm, the step takes the best values to their bounds, one after another.
+    d is the steepest direction. The first Newton step on λ is DeepFool's |f| / ‖w‖; the others make
+    up for what the bounds clip. In a sparse norm, the best values go to their bounds in turn.
     """
-    room = problem.room
     if isinstance(problem.norm, SparseNorm):
-        here = room.clip(start)
-        gain = height - row_dot(normal, here)
-        # The step is exact, so it crosses a flat boundary once it has outdone the rounding.
-        rounding = torch.finfo(gain.dtype).eps * ((normal * room.point).abs().sum(1) + gain.abs())
-        gain = gain + _ROUNDINGS * rounding
-        return here - start + problem.norm.move_to_gain(normal, gain, room.after(start))
-    newton_steps = newton_steps if problem.has_uniform_bounds else _NEWTON_STEPS_FOR_ANY_BOUNDS
-    direction = problem.norm.steepest(normal)
+        rounding = torch.finfo(gain.dtype).eps * (normal * problem.origin).abs().sum(1)
+        gain = gain + _HAIR * gain.abs() + _ROUNDINGS * rounding
+        return here - start + problem.norm.move_to_gain(normal, gain, problem.room.after(start))
+    direction = problem.norm.ascent(normal)
     gains = direction * normal
     full_slope = gains.sum(1)
-    point = problem.origin + start
-    level = height + row_dot(normal, problem.origin)
-    size = ratio(level - room.clamp(point).mul_(normal).sum(1), full_slope)
-    for _ in range(newton_steps - 1):
-        moved = torch.addcmul(point, size.unsqueeze(1), direction)
-        clipped = room.clamp(moved)
+    size = gain / full_slope
+    is_uniform = problem.has_uniform_bounds
+    for _ in range((newton_steps if is_uniform else _NEWTON_STEPS_FOR_ANY_BOUNDS) - 1):
+        moved = torch.addcmul(start, size.unsqueeze(1), direction)
+        clipped = problem.clip(moved)
         slope = moved.eq_(clipped).mul_(gains).sum(1)
-        if problem.has_uniform_bounds:  # This keeps λ small where the plane lies outside them.
-            slope = slope.maximum(1e-3 * full_slope)
-        size += ratio(level - clipped.mul_(normal).sum(1), slope)
-    return scale_rows(direction, size)
+        missing = gain - clipped.sub_(here).mul_(normal).sum(1)
+        if is_uniform:
+            size.addcdiv_(missing, slope.lerp_(full_slope, _LEAST_SLOPE))
+        else:
+            size += ratio(missing, slope)
+    return scale_rows(direction, size.nan_to_num_(0.0, 0.0, 0.0))  # A dead gradient moves nothing.
 
 
 class Boundary(NamedTuple):
@@ -54,60 +52,62 @@ class Boundary(NamedTuple):
     candidate: Tensor
     step: Tensor
 
+    def subset(self, rows: Tensor | slice) -> "Boundary":
+        return Boundary(*(part[rows] for part in self))
 
-def nearest_boundaries(
-    problem: Problem, start: Tensor, candidates: int, newton_steps: int, count: int = 1
-) -> tuple[Tensor, list[Boundary]]:
-    """The logits at `start`, and the `count` nearest boundaries of the top `candidates` classes.
-
-    The nearest is first, and its step is DeepFool's. A target's one candidate is the leading class.
-    """
-    candidates = 1 if problem.targeted else candidates
-    size = problem.rows_to_compare if candidates > 1 else len(start)
-    if size >= len(start):
-        return _compare(problem, start, candidates, newton_steps, count)
-    parts = [
-        _compare(problem.subset(rows), start[rows], candidates, newton_steps, count)
-        for rows in (slice(size), slice(size, None))
-    ]
-    logits, boundaries = zip(*parts, strict=True)
-    return torch.cat(logits), [
-        Boundary(*map(torch.cat, zip(*pair, strict=True))) for pair in zip(*boundaries, strict=True)
-    ]
-
-
-def _compare(
-    problem: Problem, start: Tensor, candidates: int, newton_steps: int, count: int
-) -> tuple[Tensor, list[Boundary]]:
-    probe, kept = Probe(problem, start), list[Boundary]()
-    classes = problem.rivals(probe.logits, candidates).unbind(1)
-    for rank, candidate in enumerate(classes, 1):
-        plane = probe.plane(candidate, keep=rank < len(classes))
-        entry = boundary_at(problem, start, candidate, plane, newton_steps)
-        for place, held in enumerate(kept):  # An insertion sort of each row, in bounded memory.
-            nearer = entry.reach < held.reach
-            kept[place] = _choose(nearer, entry, held)
-            if place + 1 < count:
-                entry = _choose(nearer, held, entry)
-        kept = [*kept, entry][:count]
-    return probe.logits, kept
+    def where(self, chosen: Tensor, other: "Boundary") -> "Boundary":
+        return Boundary(*(choose_rows(chosen, *pair) for pair in zip(self, other, strict=True)))
 
 
 def boundary_at(
-    problem: Problem, start: Tensor, candidate: Tensor, plane: Plane, newton_steps: int
+    problem: Problem,
+    start: Tensor,
+    candidate: Tensor,
+    gain: Tensor,
+    normal: Tensor,
+    newton_steps: int,
 ) -> Boundary:
+    """The plane normal·step = gain. If a step falls short of it, the reach is extrapolated."""
     here = problem.clip(start)
-    height = row_dot(plane.normal, here) - plane.margin
-    step = step_to_plane(problem, start, plane.normal, height, newton_steps)
-    return Boundary(_reach(problem, plane, problem.clip(start + step) - here), candidate, step)
+    step = step_to_plane(problem, start, here, normal, gain, newton_steps)
+    move = problem.clip(start + step).sub_(here)
+    share_closed = (row_dot(normal, move) / gain).clamp_(min=0)
+    reach = (problem.norm.length(move) / share_closed).nan_to_num_(torch.inf, torch.inf, torch.inf)
+    return Boundary(reach, candidate, step)
 
 
-def _choose(rows: Tensor, chosen: Boundary, other: Boundary) -> Boundary:
-    return Boundary(*(choose_rows(rows, *pair) for pair in zip(chosen, other, strict=True)))
+def nearest_boundaries(
+    problem: Problem, start: Tensor, ranks: range, newton_steps: int, count: int = 1
+) -> tuple[Tensor, list[Boundary]]:
+    """The logits at `start`, and the `count` nearest boundaries, of which the first is DeepFool's.
+
+    It compares the other classes whose logits have those `ranks`, 0 being the highest.
+    """
+    kept = list[Boundary]()
+    while ranks:
+        logits, classes, *normals = _normals(problem, start, ranks[:_NORMALS_AT_ONCE])
+        ranks = range(ranks.start + _NORMALS_AT_ONCE, min(ranks.stop, logits.shape[1] - 1))
+        gains = -(1 + _HAIR) * problem.signed(problem.leads(logits).gather(1, classes))
+        for plane in zip(classes.T, gains.T, normals, strict=True):
+            entry = boundary_at(problem, start, *plane, newton_steps)
+            for place, held in enumerate(kept):  # An insertion sort of each row.
+                nearer = entry.reach < held.reach
+                kept[place] = entry.where(nearer, held)
+                if place + 1 < count:
+                    entry = held.where(nearer, entry)
+            kept = [*kept, entry][:count]
+    return logits, kept
 
 
-def _reach(problem: Problem, plane: Plane, move: Tensor) -> Tensor:
-    """A move's length, stretched by what it falls short of the plane; infinite with no gain."""
-    gain = row_dot(plane.normal, move)
-    reach = problem.norm.length(move) * -plane.margin / gain
-    return reach.where(gain > 0, torch.inf)
+def _normals(problem: Problem, start: Tensor, ranks: range) -> list[Tensor]:
+    """The logits, the classes of those ranks (B, R), and then a normal for each rank."""
+    size = problem.rows_to_compare
+    if len(ranks) > 1 and len(start) > size:
+        halves = slice(size), slice(size, None)
+        parts = [_normals(problem.subset(half), start[half], ranks) for half in halves]
+        return [torch.cat(pair) for pair in zip(*parts, strict=True)]
+    probe = Probe(problem, start)
+    classes = problem.rivals(probe.logits, ranks.stop)[:, ranks.start :]
+    *others, last = classes.T
+    normals = [probe.normal_to(candidate, keep=True) for candidate in others]
+    return [probe.logits, classes, *normals, probe.normal_to(last)]

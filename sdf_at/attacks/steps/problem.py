@@ -1,6 +1,8 @@
 """What every attack works on: a batch of images, a goal and a counted model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from types import SimpleNamespace
 from typing import NamedTuple, Self
 
 import torch
@@ -15,13 +17,7 @@ from sdf_at._core.room import Room
 _FLOAT32_SLACK = 3e-5
 _TF32_SLACK = 1e-3
 _LEAST_LOGIT_SIZE = 0.3
-
-
-class Plane(NamedTuple):
-    """A boundary linearised at a point: margin + normal·step = 0. Shapes (B,) and (B, D)."""
-
-    margin: Tensor
-    normal: Tensor
+_FAR = 1e30
 
 
 class Solution(NamedTuple):
@@ -30,6 +26,22 @@ class Solution(NamedTuple):
     perturbation: Tensor
     found: Tensor
     settled: Tensor | None = None
+
+
+class PassCounter:
+    """Notes the positions of each pass's images. Adding up waits until it is asked for."""
+
+    def __init__(self, count: int, device: torch.device) -> None:
+        self.forwards, self.backwards = list[Tensor](), list[Tensor]()
+        self._totals = torch.zeros(2, count, dtype=torch.long, device=device)
+
+    def totals(self) -> Tensor:
+        for total, noted in zip(self._totals, (self.forwards, self.backwards), strict=True):
+            if noted:
+                positions = torch.cat(noted)
+                total.index_add_(0, positions, torch.ones_like(positions))
+                noted.clear()
+        return self._totals
 
 
 @dataclass(frozen=True)
@@ -43,8 +55,8 @@ class Problem:
     targeted: bool
     norm: Norm
     bounds: tuple[Bound, Bound]  # two numbers, or both (B, D); equal where a mask fixes a value
-    passes: Tensor  # (2, all images): forwards and backwards, shared with every subset
-    positions: Tensor  # where these rows stand in `passes`
+    counter: PassCounter  # shared with every subset
+    positions: Tensor  # where these rows stand in the whole batch
     rows_to_compare: int  # most rows whose candidates are compared at once; at least half
     allows_for_rounding: bool = True  # or else float32's allowance holds in any precision
 
@@ -73,7 +85,7 @@ class Problem:
             targeted=targeted,
             norm=NORMS[norm].for_shape(images.shape[1:]),
             bounds=(room.low, room.high),
-            passes=torch.zeros(2, count, dtype=torch.long, device=device),
+            counter=PassCounter(count, device),
             positions=torch.arange(count, device=device),
             rows_to_compare=(count + 1) // 2 if saves_memory else count,
         )
@@ -89,6 +101,11 @@ class Problem:
         )
 
     @property
+    def passes(self) -> Tensor:
+        """The forward and the backward passes of each image of the whole batch, (2, B)."""
+        return self.counter.totals()
+
+    @property
     def room(self) -> Room:
         return Room(self.origin, *self.bounds)
 
@@ -96,16 +113,28 @@ class Problem:
     def has_uniform_bounds(self) -> bool:
         return not isinstance(self.bounds[0], Tensor)
 
+    @cached_property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest perturbation of each value."""
+        low, high = self.bounds
+        return low - self.origin, high - self.origin
+
     def point(self, perturbation: Tensor) -> Tensor:
         return self.room.after(perturbation).point
 
     def clip(self, perturbation: Tensor) -> Tensor:
         """What is left of a perturbation inside the bounds."""
-        return self.room.clip(perturbation)
+        return perturbation.clamp(*self.limits)
+
+    def unblocked(self, perturbation: Tensor, direction: Tensor) -> Tensor:
+        """The direction, with 0 where it leads out of a bound that the perturbation is on."""
+        far = perturbation.add(direction, alpha=_FAR).clamp_(*self.limits)
+        return far.ne_(perturbation).mul_(direction)  # A boolean mask is ten times as slow.
 
     def distance(self, perturbation: Tensor) -> Tensor:
         return self.norm.length(self.clip(perturbation))
 
+    @cached_property
     def contrast(self) -> Tensor:
         """Each image's range of values, as a yardstick for moves. A blank one has the bounds'."""
         contrast = self.origin.amax(1) - self.origin.amin(1)
@@ -115,35 +144,38 @@ class Problem:
 
     def logits_at(self, point: Tensor) -> Tensor:
         """One forward pass."""
-        self.passes[0].index_add_(0, self.positions, torch.ones_like(self.positions))
+        self.counter.forwards.append(self.positions)
         return logits_of(self.model, point.view(-1, *self.shape))
 
     def margin_at(self, perturbation: Tensor) -> Tensor:
         return self.margin(self.logits_at(self.point(perturbation)))
 
     def margin(self, logits: Tensor) -> Tensor:
-        """How far past the boundary each point is, in logits. Above 0 means adversarial.
+        """How far past the boundary each point is, in logits. Above 0 means adversarial."""
+        return self.signed(self.leads(logits).amax(1))
 
-        Logits that are not finite give NaN, which is not above 0.
-        """
-        return self.margin_against(logits, None)
+    def leads(self, logits: Tensor) -> Tensor:
+        """z_k − z_y for each class k, and −∞ for y itself. Rounding counts against the attack."""
+        slack = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
+        convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+        if logits.is_cuda and convolutions.fp32_precision == "tf32":
+            slack = max(slack, _TF32_SLACK)
+        slack = slack if self.allows_for_rounding else _FLOAT32_SLACK
+        logits, own = logits.detach().to(self.origin), self.classes.unsqueeze(1)
+        level = logits.gather(1, own)
+        level.add_(level.abs().add_(_LEAST_LOGIT_SIZE), alpha=-slack if self.targeted else slack)
+        return (logits - level).scatter_(1, own, -torch.inf)
+
+    def signed(self, lead: Tensor) -> Tensor:
+        """Another class's lead as a margin: it is for the attack, or else against its target."""
+        return -lead if self.targeted else lead
+
+    def margin_against(self, leads: Tensor, candidate: Tensor) -> Tensor:
+        return self.signed(leads.gather(1, candidate.unsqueeze(1)).squeeze(1))
 
     def at_goal(self, logits: Tensor) -> Tensor:
         """Whether each point is classified as the attack wants, by however little."""
         return (logits.argmax(1) == self.classes) == self.targeted
-
-    def margin_against(self, logits: Tensor, candidate: Tensor | None) -> Tensor:
-        """The margin against one class, or else the leading one, less an allowance for rounding."""
-        candidate = self.rivals(logits, 1)[:, 0] if candidate is None else candidate
-        relative = max(_FLOAT32_SLACK, torch.finfo(logits.dtype).eps)
-        convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
-        if logits.is_cuda and convolutions.fp32_precision == "tf32":
-            relative = max(relative, _TF32_SLACK)
-        relative = relative if self.allows_for_rounding else _FLOAT32_SLACK
-        pair = logits.detach().gather(1, torch.stack([candidate, self.classes], 1)).to(self.origin)
-        slack = relative * (pair.abs().amax(1) + _LEAST_LOGIT_SIZE)
-        lead = pair[:, 0] - pair[:, 1]
-        return (-lead if self.targeted else lead) - slack
 
     def rivals(self, logits: Tensor, count: int) -> Tensor:
         """The candidate classes, highest logit first, without a row's own: (B, at most `count`)."""
@@ -161,22 +193,26 @@ class Probe:
             self._logits = problem.logits_at(self._point)
         self.logits = self._logits.detach()
 
-    def plane(self, candidate: Tensor, *, keep: bool = False) -> Plane:
-        """The boundary between each row's class and `candidate`. `keep` allows another call."""
-        weights = self._point.new_zeros(self.logits.shape).scatter_(1, candidate.unsqueeze(1), 1.0)
-        margin = self._problem.margin_against(self.logits, candidate)
-        return Plane(margin, self.normal(weights, keep=keep))
+    def plane(self, candidate: Tensor) -> SimpleNamespace:
+        return SimpleNamespace(normal=self.normal_to(candidate))
+
+    def normal_to(self, candidate: Tensor, *, keep: bool = False) -> Tensor:
+        """The normal of the boundary with that class. `keep` allows another call."""
+        return self.normal(one_hot(candidate, self.logits), keep=keep)
 
     def normal(self, class_weights: Tensor, *, keep: bool = False) -> Tensor:
         """The other classes' normals, mixed by weights (B, K) that sum to 1 in each row."""
         weights = class_weights.scatter(1, self._problem.classes.unsqueeze(1), -1.0)
-        return self.gradient(-weights if self._problem.targeted else weights, keep=keep)
+        return self.gradient(self._problem.signed(weights), keep=keep)
 
     def gradient(self, weights: Tensor, *, keep: bool = False) -> Tensor:
         """One backward pass, of weights·logits. It is 0 at values that cannot move."""
-        positions = self._problem.positions
         if self._logits.requires_grad:
-            self._problem.passes[1].index_add_(0, positions, torch.ones_like(positions))
+            self._problem.counter.backwards.append(self._problem.positions)
         gradient = input_gradient(self._logits, self._point, weights, keep=keep)
         low, high = self._problem.bounds
         return gradient if self._problem.has_uniform_bounds else gradient * (low < high)
+
+
+def one_hot(classes: Tensor, like: Tensor) -> Tensor:
+    return torch.zeros_like(like).scatter_(1, classes.unsqueeze(1), 1.0)

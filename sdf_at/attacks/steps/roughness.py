@@ -7,7 +7,6 @@ So the longer the step, the nearer to linear the network has to be along it.
 
 from torch import Tensor
 
-from sdf_at._core.norms import row_dot
 from sdf_at.attacks.steps.problem import Problem
 
 # A step's largest move of a pixel, as a fraction of the image's contrast. Tuned on training images.
@@ -29,24 +28,17 @@ def is_rough(
     long_move = tuning.long_move_on_small_budget if budget <= _SMALL_BUDGET else tuning.long_move
     strictness = _strictness(problem, step, long_move)
     most_left = tiny + (long - tiny) * strictness.clamp(0, 1)
-    return (margin_left > most_left) | ~_is_aligned(problem, step, normal, strictness)
+    is_aligned = problem.norm.alignment(step, normal) > strictness.clamp(max=_LINEAR_ALIGNMENT)
+    return (margin_left > most_left) | ~is_aligned
 
 
 def normal_holds(problem: Problem, step: Tensor, normal: Tensor) -> Tensor:
     """Whether a step from the image is still a steep direction for the normal at its end."""
-    return _is_aligned(
-        problem, step, normal, _strictness(problem, step, problem.norm.tuning.long_move)
-    )
-
-
-def _is_aligned(problem: Problem, step: Tensor, normal: Tensor, strictness: Tensor) -> Tensor:
-    """Alignment is step·normal over the most that it could be, which in l2 is their cosine."""
-    least_alignment = strictness.clamp(max=_LINEAR_ALIGNMENT)
-    most = problem.norm.length(step) * problem.norm.dual_length(normal)
-    return row_dot(step, normal) > least_alignment * most
+    strictness = _strictness(problem, step, problem.norm.tuning.long_move)
+    return problem.norm.alignment(step, normal) > strictness.clamp(max=_LINEAR_ALIGNMENT)
 
 
 def _strictness(problem: Problem, step: Tensor, long_move: float) -> Tensor:
     """0 for a tiny move and 1 for a long one, on a straight line."""
-    move = problem.clip(step).abs().amax(1) / problem.contrast()
+    move = problem.clip(step).abs().amax(1) / problem.contrast
     return (move - _TINY_MOVE) / (long_move - _TINY_MOVE)

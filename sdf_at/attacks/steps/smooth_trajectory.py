@@ -11,17 +11,29 @@ from torch import Tensor
 from sdf_at._core.norms import choose_rows, row_dot
 from sdf_at.attacks.steps.boundary import Boundary, step_to_plane
 from sdf_at.attacks.steps.plan import Schedule
-from sdf_at.attacks.steps.trajectory import Descent, Response, SearchState, Trajectory, cosine_fall
+from sdf_at.attacks.steps.trajectory import (
+    Descent,
+    Response,
+    Search,
+    Trajectory,
+    against,
+    cosine_fall,
+)
 
 # The fraction of its length that a pull takes off a perturbation. 1 is SDF's projection, and 0 is
 # DeepFool's step. Tuned on training images.
 _FIRST_PULL, _FIRST_TARGETED_PULL, _LAST_PULL = 0.8, 0.55, 0.04
 # A targeted step mixes the classes that nearly lead, or it would zigzag between them.
-_TARGETED_SOFTNESS = 0.2
+_TARGETED_SOFTNESS = 0.35
+# The way to a target is long. Where the normal keeps turning, as on a deep natural network, a pull
+# would undo more than a step can make up. So it is scaled by a power of the alignment.
+_TRUST_POWER, _LEAST_TRUST = 1.5, 0.1
 # Other classes can keep overtaking a target. An image that has not reached it by this progress aims
 # ever further beyond the boundary, up to so many times the overshoot.
-_LATE, _MOST_OVERSHOOTS = 0.7, 50
+_LATE, _MOST_OVERSHOOTS = 0.6, 50
 NEWTON_STEPS = 3
+# A long trajectory's later steps make up for what the bounds clip of those with a stronger pull.
+_EXACT_BELOW_PULL = 0.08
 _Classes = list[Tensor | None]
 
 
@@ -30,13 +42,13 @@ class SmoothTrajectory:
     """Without `pulls` it is DeepFool. `checks` keeps the first step on the nearest boundary's
     class, so that its normal can be compared with the one at the image."""
 
-    state: SearchState
+    search: Search
     schedule: Schedule
     pulls: bool
     checks: bool
 
     def run(self, boundaries: list[Boundary]) -> Trajectory:
-        problem, first_class = self.state.problem, None
+        problem, first_class = self.search.problem, None
         if self.schedule.restarts:
             start = yield from self._best_restart(boundaries[: self.schedule.restarts])
         else:
@@ -51,7 +63,7 @@ class SmoothTrajectory:
 
     def _best_restart(self, restarts: list[Boundary]) -> Trajectory:
         """Follow each boundary a few steps: the one that looks nearest at first often is not."""
-        steps, clip = self.schedule.steps_per_restart, self.state.problem.clip
+        steps, clip = self.schedule.steps_per_restart, self.search.problem.clip
         descents = (
             self._descend(clip(step), [candidate] * steps, _FIRST_PULL, _FIRST_PULL / steps)
             for _, candidate, step in restarts
@@ -64,33 +76,37 @@ class SmoothTrajectory:
 
     def _descend(self, here: Tensor, classes: _Classes, first: float, last: float) -> Descent:
         """Take a step for each of `classes`, None being the leading one, as the pull weakens."""
-        state, estimate = self.state, self.state.best.distance
+        search, problem = self.search, self.search.problem
+        if not classes:
+            return here, search.best.distance
         for step, candidate in enumerate(classes, 1):
             pull = cosine_fall(first, last, step / len(classes))
             lateness = 0.0
-            if state.problem.targeted and candidate is None:
+            if problem.targeted and candidate is None:
                 lateness = max(step / len(classes) - _LATE, 0) / (1 - _LATE) * self.checks
-                query = state.blended(_TARGETED_SOFTNESS * pull, here)
+                response = yield search.blended(_TARGETED_SOFTNESS * pull, here)
             else:
-                query = state.against(candidate, here)
-            here, estimate = self._step(here, (yield query), candidate, pull, lateness)
-        return here, estimate
-
-    def _step(
-        self,
-        here: Tensor,
-        response: Response,
-        candidate: Tensor | None,
-        pull: float,
-        lateness: float,
-    ) -> tuple[Tensor, Tensor]:
-        problem, norm, (logits, normal) = self.state.problem, self.state.problem.norm, response
-        margin = problem.margin_against(logits, candidate)
-        length = norm.length(here)
-        pulled = norm.limit(here, (1 - pull) * length) if self.pulls else here
-        height = (
-            row_dot(normal, here) - margin + self.state.beyond(pull, _MOST_OVERSHOOTS**lateness)
-        )
-        after = problem.clip(pulled + step_to_plane(problem, pulled, normal, height, NEWTON_STEPS))
+                response = yield against(candidate, here)
+            if candidate is not None:
+                margin = problem.margin_against(response.leads, candidate)
+                response = response._replace(margin=margin)
+            here = self._step(here, response, pull, _MOST_OVERSHOOTS**lateness)
         # A dead gradient puts the boundary infinitely far away.
-        return after, length - margin / norm.dual_length(normal)
+        return here, response.length - response.margin / problem.norm.dual_length(response.normal)
+
+    def _step(self, here: Tensor, response: Response, pull: float, overshoots: float) -> Tensor:
+        """It aims beyond the plane: by `overshoots` until there is an example, then by `pull`."""
+        problem, depth, overshoot = self.search.problem, self.search.depth, self.search.overshoot
+        _, margin, normal, length, lacks_example = response
+        if not self.pulls:
+            pulled = here
+        elif problem.targeted:
+            trust = problem.norm.alignment(here, normal).nan_to_num_(1.0).clamp_(_LEAST_TRUST, 1)
+            pulled = problem.norm.limit(here, (1 - pull * trust**_TRUST_POWER) * length)
+        else:
+            pulled = problem.norm.shrink(here, 1 - pull, length)
+        gain = (row_dot(normal, here - pulled) - margin).add_(depth, alpha=overshoot * pull)
+        gain.addcmul_(depth, lacks_example, value=overshoot * (overshoots - pull))
+        newton_steps = 1 if self.checks and pull > _EXACT_BELOW_PULL else NEWTON_STEPS
+        step = step_to_plane(problem, pulled, pulled, normal, gain, newton_steps)
+        return problem.clip(step.add_(pulled))

@@ -11,8 +11,8 @@ from torch import Tensor
 from sdf_at._core.norms import L1, SparseNorm, choose_rows, ratio
 from sdf_at.attacks.steps.boundary import Boundary
 from sdf_at.attacks.steps.plan import Schedule
-from sdf_at.attacks.steps.rough_trajectory import RESCALE, START_OVER_REACH, RoughTrajectory
-from sdf_at.attacks.steps.trajectory import SearchState, Trajectory, cosine_fall
+from sdf_at.attacks.steps.rough_trajectory import START_OVER_REACH, RoughTrajectory
+from sdf_at.attacks.steps.trajectory import Response, Search, Trajectory, cosine_fall
 
 # Tuned on training images. A pair holds the values for the first restart, which begins near the
 # image, and for the others, which begin by moving most values and so pass their thresholds.
@@ -26,15 +26,15 @@ _LEAST_SPREAD = 1e-4  # Of a value's gradients, over the largest.
 
 
 class SparseTrajectory(RoughTrajectory):
-    def __init__(self, state: SearchState, schedule: Schedule) -> None:
-        super().__init__(state, schedule)
-        assert isinstance(state.problem.norm, SparseNorm)
-        self._norm, self._restarts = state.problem.norm, 0
+    def __init__(self, search: Search, schedule: Schedule, classes: int) -> None:
+        super().__init__(search, schedule, classes)
+        assert isinstance(search.problem.norm, SparseNorm)
+        self._norm, self._restarts = search.problem.norm, 0
         self._momentum_weight = self._squares_weight = 0.0
 
     def _prepare(self, nearest: Boundary) -> None:
         problem = self._problem
-        self._room = problem.room.within(2 * problem.contrast().maximum(nearest.step.abs().amax(1)))
+        self._room = problem.room.within(2 * problem.contrast.maximum(nearest.step.abs().amax(1)))
         self._widths = torch.as_tensor(self._room.high - self._room.low)
         self._widest_start = _DENSE_START * self._norm.length(self._widths)
         reach = problem.distance(nearest.step)
@@ -42,7 +42,7 @@ class SparseTrajectory(RoughTrajectory):
 
     def _best_restart(self, boundaries: list[Boundary]) -> Trajectory:
         """A restart's last point is often on its way between two choices of values."""
-        end, best = (yield from super()._best_restart(boundaries)), self._state.best
+        end, best = (yield from super()._best_restart(boundaries)), self._search.best
         return choose_rows(best.distance.isfinite(), best.perturbation, end)
 
     def _set_out(self, boundary: Boundary) -> Tensor:
@@ -57,15 +57,17 @@ class SparseTrajectory(RoughTrajectory):
         self._momentum_weight = 0.0
 
     def _step(
-        self, here: Tensor, margin: Tensor, normal: Tensor, progress: float, least_radius: Tensor
+        self, here: Tensor, response: Response, progress: float, least_radius: Tensor
     ) -> Tensor:
+        margin, normal = response.margin, response.normal
         norm, is_dense = self._norm, self._restarts > 1
-        start, widest = self._start_radius, self._state.least_distance
+        start, widest = self._start_radius, self._search.best.distance
         if is_dense and progress < _RELAXED_UNTIL and norm.is_count:
             norm = L1()
             size = ratio(norm.length(self._widths), self._norm.length(self._widths))
             start, widest, least_radius = size * start, size * widest, size * least_radius
-        radius = self._radius(norm, here, margin, normal, progress).maximum(least_radius)
+        gain = (normal * here).abs().sum(1)  # Only the values that are in use count.
+        radius = self._radius(response, norm.length(here), gain, progress).maximum(least_radius)
         if is_dense and progress < _DENSE_UNTIL:
             radius = radius if self._momentum_weight else start
             fall = progress / _DENSE_UNTIL
@@ -85,13 +87,3 @@ class SparseTrajectory(RoughTrajectory):
         step = cosine_fall(*norm.turn, progress) * most * ease * ratio(self._momentum, largest)
         metric = (ease * self._widths * most).clamp(min=torch.finfo(ease.dtype).tiny)
         return norm.project(here + step, radius, self._room, metric)
-
-    def _radius(
-        self, norm: SparseNorm, here: Tensor, margin: Tensor, normal: Tensor, progress: float
-    ) -> Tensor:
-        """Where the boundary is expected, by the slope of the values that are in use."""
-        rescale, length = cosine_fall(*RESCALE, progress), norm.length(here)
-        slope = (normal * here).abs().sum(1) / length
-        to_plane = ((self._state.beyond(rescale) - margin) / slope).nan_to_num(0.0)
-        radius = length + to_plane.clamp(-rescale * length, rescale * length)
-        return radius.where(self._state.least_distance.isfinite(), (1 + RESCALE[0]) * length)

@@ -1,34 +1,48 @@
-"""What budgeted SDF's two trajectories have in common.
+"""What budgeted SDF's trajectories have in common.
 
-A trajectory is a generator: it yields a query point, and is sent the logits and gradient there. It
+A trajectory is a generator: it yields a query point, and is sent what the model does there. It
 never calls the model, so one pass can serve images that are on different trajectories.
 """
 
-import copy
 import math
 from collections.abc import Callable, Generator
-from functools import partial
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from sdf_at._core.norms import choose_rows
 from sdf_at.attacks.steps.line_search import BestExamples
-from sdf_at.attacks.steps.problem import Probe, Problem
+from sdf_at.attacks.steps.problem import Probe, Problem, one_hot
 
 
 class Query(NamedTuple):
-    """A point to evaluate, and the weights (B, K) of the classes' normals, given its logits."""
+    """A point to evaluate, and the weights (B, K) of the classes' normals, given their leads."""
 
     perturbation: Tensor
     class_weights: Callable[[Tensor], Tensor]
 
 
 class Response(NamedTuple):
-    """The logits at a query point, and the normal that it asked for."""
+    """What was found at a query point.
 
-    logits: Tensor
+    Attributes:
+        leads: Of each class, as `Problem.leads` gives them.
+        margin: Against the leading class.
+        normal: The one that was asked for.
+        length: The perturbation's.
+        lacks_example: Whether no point so far has been adversarial.
+    """
+
+    leads: Tensor
+    margin: Tensor
     normal: Tensor
+    length: Tensor
+    lacks_example: Tensor
+
+    def subset(self, rows: Tensor | slice) -> "Response":
+        return Response(*(part[rows] for part in self))
 
 
 # Both return their last point. A descent adds its estimate of the distance to the boundary.
@@ -36,76 +50,124 @@ Trajectory = Generator[Query, Response, Tensor]
 Descent = Generator[Query, Response, tuple[Tensor, Tensor]]
 
 
-def advance(trajectory: Trajectory, response: Response | None) -> Query:
-    """Answer a trajectory's query, or start it with None. Its end is given as a last query."""
-    try:
-        return next(trajectory) if response is None else trajectory.send(response)
-    except StopIteration as ended:
-        return Query(ended.value, torch.zeros_like)
+class Group:
+    """The rows of a batch that follow one trajectory. Its end is given as a last query."""
+
+    def __init__(self, trajectory: Trajectory, rows: slice = slice(None)) -> None:
+        self._trajectory, self.rows = trajectory, rows
+        self._advance(None)
+
+    def answer(self, response: Response) -> None:
+        self._advance(response.subset(self.rows))
+
+    def _advance(self, response: Response | None) -> None:
+        try:
+            self.query = self._trajectory.send(response)  # type: ignore[arg-type]
+        except StopIteration as ended:
+            self.query = Query(ended.value, torch.zeros_like)
 
 
-class SearchState:
-    """What every trajectory on a batch knows.
+@dataclass(frozen=True)
+class Split:
+    """Two groups, one after the other. With `is_second`, both have all the rows, and it chooses."""
 
-    Attributes:
-        depth: How far each image is from the boundary, in logits. Margins are scaled by it.
-        best: The nearest adversarial points that any step has passed.
-    """
-
-    def __init__(self, problem: Problem, clean_logits: Tensor, overshoot: float) -> None:
-        clean_margin = problem.margin(clean_logits)
-        self.problem, self.clean_logits, self._overshoot = problem, clean_logits, overshoot
-        self.depth, self.best = clean_margin.abs(), BestExamples(problem, clean_margin)
-        self.best.distance.masked_fill_(problem.at_goal(clean_logits), 0)
-        self._rows: Tensor | slice = slice(None)
-
-    def subset(self, rows: Tensor | slice) -> Self:
-        """For a trajectory that only some rows follow. It goes on seeing their best distances."""
-        part = copy.copy(self)
-        vars(part).update(problem=self.problem.subset(rows), _rows=rows)
-        part.depth, part.clean_logits = self.depth[rows], self.clean_logits[rows]
-        return part
+    first: Group
+    second: Group
+    is_second: Tensor | None = None
 
     @property
-    def least_distance(self) -> Tensor:
-        return self.best.distance[self._rows]
-
-    def linearise(self, query: Query) -> Response:
-        """One forward and one backward pass."""
-        problem, probe = self.problem, Probe(self.problem, query.perturbation)
-        normal = probe.normal(query.class_weights(probe.logits))
-        length = problem.norm.length(query.perturbation)
-        self.best.offer(query.perturbation, length, problem.margin(probe.logits))
-        return Response(probe.logits, normal)
-
-    def beyond(self, once_across: float, until_then: float = 1.0) -> Tensor:
-        """The margin to aim for, given as multiples of the overshoot."""
-        multiple = torch.where(self.least_distance.isinf(), until_then, once_across)
-        return self._overshoot * self.depth * multiple
-
-    def crossing(self, perturbation: Tensor, margin: Tensor) -> Tensor:
-        """How far out the secant from the image to a point crosses; infinite if it never does."""
-        return (
-            self.problem.norm.length(perturbation) * self.depth / (self.depth + margin).clamp(min=0)
+    def query(self) -> Query:
+        groups = self.first, self.second
+        return Query(
+            self._join(*(group.query.perturbation for group in groups)),
+            lambda leads: self._join(*(one.query.class_weights(leads[one.rows]) for one in groups)),
         )
 
-    def against(self, candidate: Tensor | None, perturbation: Tensor) -> Query:
-        """Query the boundary with one class, or else that with whichever class leads."""
-        return Query(perturbation, partial(self._one_class, candidate))
+    def answer(self, response: Response) -> None:
+        self.first.answer(response)
+        self.second.answer(response)
 
-    def _one_class(self, candidate: Tensor | None, logits: Tensor) -> Tensor:
-        chosen = self.problem.rivals(logits, 1) if candidate is None else candidate.unsqueeze(1)
-        return self.depth.new_zeros(logits.shape).scatter_(1, chosen, 1.0)
+    def _join(self, first: Tensor, second: Tensor) -> Tensor:
+        if self.is_second is None:
+            return torch.cat([first, second])
+        return choose_rows(self.is_second, second, first)
+
+
+Follower = Group | Split
+
+
+class Search(NamedTuple):
+    """What every trajectory on a batch knows. A subset by a slice shares its tensors.
+
+    Attributes:
+        overshoot: How far beyond the boundary a step aims at most, as a fraction of the depth.
+        best: The nearest adversarial points that any step has passed.
+        rows: Where each image stood at first.
+        depth: How far each image is from the boundary, in logits. Margins are scaled by it.
+        is_smooth: Whether the network was judged to be smooth there.
+    """
+
+    problem: Problem
+    overshoot: float
+    best: BestExamples
+    rows: Tensor
+    depth: Tensor
+    is_smooth: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, clean_logits: Tensor, overshoot: float) -> "Search":
+        margin = problem.margin(clean_logits)
+        best = BestExamples.none_yet(problem, margin)
+        best.distance.masked_fill_(problem.at_goal(clean_logits), 0)
+        rows = torch.arange(len(margin), device=margin.device)
+        return cls(
+            problem, overshoot, best, rows, margin.abs(), torch.zeros_like(rows, dtype=torch.bool)
+        )
+
+    def subset(self, rows: Tensor | slice) -> "Search":
+        best = BestExamples(*(part[rows] for part in self.best))
+        own = self.rows[rows], self.depth[rows], self.is_smooth[rows]
+        return Search(self.problem.subset(rows), self.overshoot, best, *own)
+
+    def linearise(self, query: Query, rows: Tensor | None = None) -> Response:
+        """One forward and one backward pass. If it is on some `rows` alone, the others get NaN."""
+        problem = self.problem
+        if rows is None:
+            probe = Probe(problem, query.perturbation)
+            leads = problem.leads(probe.logits)
+            normal = probe.normal(query.class_weights(leads))
+        else:
+            part = problem.subset(rows)
+            probe = Probe(part, query.perturbation[rows])
+            leads = _spread(part.leads(probe.logits), rows, len(self.depth))
+            normal = _spread(probe.normal(query.class_weights(leads)[rows]), rows, len(self.depth))
+        margin, length = problem.signed(leads.amax(1)), problem.norm.length(query.perturbation)
+        self.best.offer(query.perturbation, margin, length)
+        return Response(leads, margin, normal, length, self.best.distance.isinf())
+
+    def crossing(self, length: Tensor, margin: Tensor) -> Tensor:
+        """How far out the secant from the image to a point crosses; infinite if it never does."""
+        return length * self.depth / (self.depth + margin).clamp(min=0)
 
     def blended(self, softness: float, here: Tensor, excluded: Tensor | None = None) -> Query:
         """Query the classes that nearly lead, by a softmax at a temperature of softness × depth."""
         temperature = (softness * self.depth).unsqueeze(1)
-        return Query(here, lambda z: (self.other_logits(z, excluded) / temperature).softmax(1))
+        return Query(here, lambda leads: (without(excluded, leads) / temperature).softmax(1))
 
-    def other_logits(self, logits: Tensor, excluded: Tensor | None = None) -> Tensor:
-        """The logits, with −∞ for each row's own class and for those that are `excluded`."""
-        others = logits.to(self.depth).scatter(1, self.problem.classes.unsqueeze(1), -torch.inf)
-        return others if excluded is None else others.masked_fill(excluded, -torch.inf)
+
+def _spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
+    return values.new_full((count, values.shape[1]), torch.nan).index_copy_(0, rows, values)
+
+
+def against(candidate: Tensor | None, here: Tensor) -> Query:
+    """Query the boundary with one class, or else that with whichever class leads."""
+    return Query(
+        here, lambda leads: one_hot(leads.argmax(1) if candidate is None else candidate, leads)
+    )
+
+
+def without(excluded: Tensor | None, leads: Tensor) -> Tensor:
+    return leads if excluded is None else leads.masked_fill(excluded, -torch.inf)
 
 
 def cosine_fall(first: float, last: float, progress: float) -> float:
