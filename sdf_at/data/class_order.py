@@ -69,14 +69,11 @@ def in_model_order(
     used = images.classes()
     has_no_names = own in (numbers, [f"LABEL_{number}" for number in numbers])
     if given is not None:
-        match, by_name = _in_given_order(names, used, given), _by_name(names, own, used)
-        if (
-            by_name
-            and not has_no_names
-            and any(match.outputs[n] != by_name.outputs[n] for n in used)
-        ):
+        typed = _in_given_order(names, used, given)
+        by_name = None if has_no_names else _by_name(names, own, used)
+        if by_name and any(typed.outputs[index] != by_name.outputs[index] for index in used):
             raise InputError(f"data.classes has another order than the model's: {some_of(own)}.")
-        return match.relabel(images), given + numbers[len(given) :]
+        return typed.relabel(images), given + numbers[len(given) :]
     if match := _by_name(names, own) or _by_synset(names, [] if own is numbers else own, classes):
         return match.relabel(images), match.names
     if match := _by_name(names, own, used) or _by_name(names, numbers, used):
