@@ -43,10 +43,6 @@ class CheckedModel(Wrapper):
         self.model, self.traits = model, traits
         self.training = False  # Not `eval()`, which would change the model's own mode.
 
-    @property
-    def behaviour(self) -> Traits:
-        return self.traits
-
     def forward(self, images: Tensor) -> Tensor:
         if isinstance(self.model, Wrapper):
             return self.model(images)
@@ -174,11 +170,8 @@ def device_of(model: Model, default: torch.device) -> torch.device:
 
 def traits_of(model: Model) -> Traits | None:
     """What the model check found. Our wrappers keep it, and so do the models of the commands."""
-    found = getattr(model, "traits", None) or getattr(model, "behaviour", None)
+    found = getattr(model, "traits", None)
     return found if isinstance(found, Traits) else None
-
-
-behaviour_of = traits_of
 
 
 def remember(model: nn.Module, traits: Traits) -> None:
