@@ -1,5 +1,6 @@
 """Tiny models that transformers itself saves, against its own pipeline and processors."""
 
+import csv
 import json
 import shutil
 
@@ -89,7 +90,8 @@ def test_it_is_attacked_with_its_labels_matched_to_the_folders(vit, tmp_path):
     flags += ["--attacks", "sdf-10", "--threat", "linf:0.5"]
     assert main(["evaluate", f"hf:{vit}", *map(str, flags)]) == 0
     results = json.loads((tmp_path / "out" / "results.json").read_text())
-    assert "The data's classes were matched to the model's by name." in results["warnings"]
+    with (tmp_path / "out" / "samples.csv").open(encoding="utf-8-sig") as file:
+        assert [row["label"] for row in csv.DictReader(file)] == ["2", "1", "0"]
     assert results["clean"]["correct"] > results["robust_accuracy"][0]["correct"] == 0
 
 
