@@ -85,10 +85,15 @@ def possible_labels(columns: Columns) -> list[str]:
     return names
 
 
-def label_question(source: object, columns: Columns) -> InputError:
+def has_no_labels(source: object) -> str:
+    return f"{source} has no column of labels. Name one with --data.label_column."
+
+
+def label_question(source: object, columns: Columns) -> NotStatedError | None:
+    """None if no column could be the label."""
     names = list(dict.fromkeys(named_as_labels(columns) + possible_labels(columns)))
     if not names:
-        return InputError(f"{source} has no column of labels. Name one with --data.label_column.")
+        return None
     flags = [name for name in columns if set(columns[name]) <= {"0", "1"}]
     if _are_one_hot(flags, columns):
         names = [*(name for name in names if name not in flags), ",".join(flags)]

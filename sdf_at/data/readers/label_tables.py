@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sdf_at._core.errors import InputError, NotStatedError
 from sdf_at.data.readers import columns
-from sdf_at.data.readers.labels import missing_labels
+from sdf_at.data.readers.labels import check_stray_words, missing_labels
 from sdf_at.data.readers.picture_names import SEVERAL, PictureIndex, loosely
 from sdf_at.data.readers.picture_tree import PictureTree
 from sdf_at.data.readers.split_names import some_of, split_meant_by, split_of
@@ -172,12 +172,10 @@ class Pictures:
                 continue
             if names:
                 chosen.append((table, names))
-            elif isinstance(
-                error := columns.label_question(table.path, table.columns), NotStatedError
-            ):
-                raise error
+            elif question := columns.label_question(table.path, table.columns):
+                raise question
             else:
-                self.why_unlabelled.append(str(error))
+                self.why_unlabelled.append(columns.has_no_labels(table.path))
         return chosen
 
     def _take_column(self, table: Table, names: list[str]) -> None:
@@ -192,6 +190,7 @@ class Pictures:
         if several := next((word for word in words if re.fullmatch(r"\[.*,.*\]", word)), None):
             raise InputError(f"{table.path} has the label {several}. Give each picture one class.")
         missing = missing_labels(table.path, set(labels), self.stated)
+        check_stray_words(table.path, [one for one in labels if one not in missing], self.stated)
         for number, label in zip(table.pictures, labels, strict=True):
             earlier, path = self.labels[number], self.labelled_by[number]
             if label in missing:

@@ -1,6 +1,7 @@
 """Turn a file's label column into class indices and names."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -108,6 +109,18 @@ def missing_labels(source: object, words: Collection[str], stated: Stated) -> se
             },
         )
     return (missing | doubtful) - known
+
+
+def check_stray_words(source: object, labels: Sequence[str], stated: Stated) -> None:
+    """A slip among numbers would become a class, and would turn the numbers into names."""
+    counts = Counter(labels)
+    words = {label for label in counts if not label.lstrip("-").isdecimal()}
+    are_few = 10 * sum(counts[word] for word in words) <= len(labels)
+    if are_few and not words <= set(stated.known_classes):
+        raise NotStatedError(
+            f"The labels in {source} are numbers, except for {some_of(sorted(words))}.",
+            {"if those are classes, and no slips to correct": {"data.classes": sorted(counts)}},
+        )
 
 
 def _one_per_image(source: str, labels: NDArray[Any]) -> NDArray[Any]:

@@ -63,7 +63,7 @@ def _content(path: Path, split: str | None, stated: Stated) -> Content:
     if not names and split in ("test", "validation") and not columns.named_as_labels(others):
         return Content(pixels, None)
     if not (names := names or columns.plain_label_columns(others, stated.known_classes)):
-        raise columns.label_question(path, others)
+        raise columns.label_question(path, others) or InputError(columns.has_no_labels(path))
     listed = info.get("features", {}).get(names[0], {}).get("names") or []
     labels = partial(_labels, path, names)
     return Content(pixels, labels, [str(name) for name in listed] or None, splits=splits)

@@ -166,6 +166,7 @@ def test_a_column_of_splits_tells_pictures_of_one_name_apart(tmp_path):
         (PLAIN + "003.png,cat, big\n", "more cells than the header"),
         (lines('{{"file": "{name}", "labels": [1, 2]}}'), "one class"),
         ("file,text\n" + lines("{name},Photo {n}"), "no column of labels"),
+        ("file,label\n" + lines("{name},{n}").replace(",7", ",about 7"), "except for about 7"),
         ("file,label\n", "no rows with a picture's name"),
         ("file,label\nother.png,cat\n", "not there: other.png"),
     ],
