@@ -1,6 +1,9 @@
 """SVHN's .mat files: `X` of shape (H, W, C, N), and `y`, in which 10 stands for the digit 0."""
 
+import io
 import math
+import struct
+import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +18,9 @@ from sdf_at.data.stores import check_limit, reading
 
 _SVHN_IMAGE, _SVHN_ZERO = (32, 32, 3), 10
 _NUMPY_TYPES = {"double": "float64", "single": "float32", "logical": "bool"}
+# From MathWorks' description of the MAT-file format, version 5.
+_HEADER_BYTES, _BYTES_BEFORE_THE_VALUES = 128, 4096
+_COMPRESSED, _NUMBER_TYPES, _COMPLEX_FLAG = 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, 0x800
 
 
 def find_mat(root: Path) -> list[Shard]:
@@ -35,6 +41,7 @@ def _content(path: Path) -> Content:
             )
         size = math.prod(shape) * np.dtype(_NUMPY_TYPES.get(kind, kind)).itemsize
         check_limit(path, size, "bytes in column order", MAX_WHOLE_BYTES, "Save it with np.savez.")
+        _check_value_types(path)
         arrays = loadmat(str(path), variable_names=["X", "y"])
     images = np.moveaxis(arrays["X"], -1, 0)
     labels = arrays["y"].ravel() if "y" in arrays else None
@@ -44,3 +51,31 @@ def _content(path: Path) -> Content:
     content = Content.of_arrays(str(path), images, labels % _SVHN_ZERO)
     names = [str(digit) for digit in range(_SVHN_ZERO)]
     return replace(content, class_names=names, notes=["The label 10 is the digit 0, as in SVHN."])
+
+
+def _check_value_types(path: Path) -> None:
+    """SciPy trusts the type that a variable's values claim, and a wrong one crashes Python."""
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+        while header := file.read(tag.size):
+            kind, size = tag.unpack(header)
+            end, start = file.tell() + size, file.read(_BYTES_BEFORE_THE_VALUES)
+            if kind == _COMPRESSED:
+                start = zlib.decompressobj().decompress(start, _BYTES_BEFORE_THE_VALUES)[tag.size :]
+            variable = io.BytesIO(start)
+            flags = tag.unpack(variable.read(2 * tag.size)[tag.size :])[0]
+            _shape, (_, name) = _element(variable, tag), _element(variable, tag)
+            is_real = not flags & _COMPLEX_FLAG
+            if name in (b"X", b"y") and not (
+                is_real and _element(variable, tag)[0] in _NUMBER_TYPES
+            ):
+                raise ValueError(f"{name.decode()} does not hold real numbers")
+            file.seek(end)
+
+
+def _element(stream: io.BytesIO, tag: struct.Struct) -> tuple[int, bytes]:
+    """The next element's type and content. Up to four bytes may sit in the tag itself."""
+    kind, size = tag.unpack(header := stream.read(tag.size))
+    if small_size := kind >> 16:
+        return kind & 0xFFFF, header[4 : 4 + small_size]
+    return kind, stream.read(size + -size % tag.size)[:size]

@@ -59,6 +59,13 @@ def test_svhn(tmp_path):
     assert "extra_32x32.mat" in splits.notes[0] and "digit 0" in splits.notes[1]
 
 
+def test_a_mat_file_that_would_crash_scipy(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"X": IMAGES.T, "y": DIGITS})
+    path.write_bytes(path.read_bytes().replace(b"X\0\0\0\x02", b"X\0\0\0\x63", 1))
+    with pytest.raises(InputError, match="X does not hold real numbers"):
+        read(path)
+
+
 @pytest.mark.parametrize(
     ("train", "test", "names", "coarse"),
     [
