@@ -34,6 +34,7 @@ _PHASES = ("clean", "adversarial")
 _ATTRIBUTES = (
     *("adversary", "objective", *_PHASES, *SHARED_DEFAULTS, "awp", "channels_last"),
     *("scheduler_interval", "decay_norm_layers", "label_smoothing", "ramp", "adaptive_steps"),
+    *("layer_decay", "gradient_checkpointing"),
 )
 _ON_THE_CARD = ("network", "mean", "std", "mirror")
 
@@ -52,7 +53,7 @@ def as_plain_values(module: Any) -> dict[str, Any]:
     arguments = {name: getattr(module, name) for name in _ATTRIBUTES}
     arguments |= {name: getattr(module, f"{name}_factory") for name in _FACTORIES}
     plain = {name: _described(name, value) for name, value in arguments.items()}
-    plain["compile"] = module.wants_compile
+    plain["compile"], plain["freeze"] = module.wants_compile, module.frozen_names
     plain["threat"] = [one.stored() for one in module.threats] if module.has_own_threat else None
     return json.loads(json.dumps(plain, default=float))
 
@@ -86,7 +87,7 @@ def arguments_for(kind: type, checkpoint: Any, given: dict[str, Any]) -> dict[st
     passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     saved = content.get("hyper_parameters")  # They show if a subclass builds its own parts.
     if passes_on and (not saved or "network" in saved or "channels_last" in saved):
-        wanted |= {"network", "compile", "threat", *_ATTRIBUTES, *_FACTORIES}
+        wanted |= {"network", "compile", "freeze", "threat", *_ATTRIBUTES, *_FACTORIES}
     trust_card = given.pop("trust_card", False)
     arguments = _stored(own, wanted - given.keys()) | given
     if "network" in wanted:

@@ -23,7 +23,7 @@ from sdf_at._core.threat import PAPER_THREAT, ThreatModel
 from sdf_at.data import as_sequence
 from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
 from sdf_at.models import CARD_KEY, Card, Classifier, WideResNet, without_test_time_augmentation
-from sdf_at.training import optimizers
+from sdf_at.training import blocks, optimizers
 from sdf_at.training.adversaries import Adversary, Examples, SuperDeepFool
 from sdf_at.training.arguments import arguments_for, as_plain_values
 from sdf_at.training.callbacks import MinimumNormCallback
@@ -97,6 +97,9 @@ class AdversarialTraining(LightningModule):
         ramp: The fraction of the adversarial phase over which the radius rises from 0.
         adaptive_steps: The most steps that the adversary is given, when it falls behind a stronger
             attack. With 0 it keeps its own.
+        layer_decay: Each block has this fraction of the rate of the next one, from the head back.
+        freeze: Names of the network's parts that do not train, such as `stem` or `layer[12]`.
+        gradient_checkpointing: Save memory by computing each block again for the backward pass.
     """
 
     def __init__(
@@ -123,6 +126,9 @@ class AdversarialTraining(LightningModule):
         mirror: bool = False,
         ramp: float = 0.0,
         adaptive_steps: int = 0,
+        layer_decay: float = 1.0,
+        freeze: Sequence[str] = (),
+        gradient_checkpointing: bool = False,
     ) -> None:
         super().__init__()
         check_sizes(momentum=momentum, weight_decay=weight_decay, awp=awp)
@@ -134,6 +140,7 @@ class AdversarialTraining(LightningModule):
         if scheduler_interval not in ("epoch", "step"):
             raise InputError(f"scheduler_interval is epoch or step, not {scheduler_interval!r}.")
         self.model = _as_classifier(network, mean, std, mirror)
+        blocks.freeze_parts(self.model.network, freeze)
         self._frozen = frozen_parts(self.model)
         train_unless_frozen(self.model, self._frozen)
 
@@ -164,6 +171,11 @@ class AdversarialTraining(LightningModule):
         self.optimizer_factory, self.scheduler_factory = optimizer, scheduler
         self.scheduler_interval, self.nesterov = scheduler_interval, nesterov
         self.decay_norm_layers, self.label_smoothing = decay_norm_layers, label_smoothing
+        self.layer_decay, self.frozen_names = layer_decay, list(freeze)
+        self.gradient_checkpointing = gradient_checkpointing
+        self._checkpointed = (
+            blocks.checkpoint_blocks(self.model.network) if gradient_checkpointing else []
+        )
         self.test_stage = "test"  # The first word of the keys that a test logs.
         self._counted_batches = 0  # Of a loader with no length.
         self._scores = CleanScores("_scores")
@@ -244,9 +256,10 @@ class AdversarialTraining(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """The optimiser alone, which a subclass can add groups to before it gets its scheduler."""
         phases = [phase for phase in (self.clean, self.adversarial) if phase.epochs] or [self.clean]
+        factors = blocks.rate_factors(self.model.network, self.layer_decay)
         return optimizers.build_optimizer(
             self.optimizer_factory,
-            optimizers.parameter_groups(self, self.decay_norm_layers),
+            optimizers.parameter_groups(self, self.decay_norm_layers, factors),
             {name: getattr(self, name) for name in optimizers.SHARED_DEFAULTS},
             [phase.learning_rate for phase in phases],
         )
@@ -296,6 +309,7 @@ class AdversarialTraining(LightningModule):
             trainer.fit_loop.max_epochs = epochs
         if self.channels_last:  # Before DDP lays out its gradient buckets.
             self.model.to(memory_format=torch.channels_last)
+        blocks.set_checkpointing(self._checkpointed, is_on=True)
         if self.wants_compile:
             # An attack takes several gradients of one forward pass, which donation forbids.
             torch._functorch.config.donated_buffer = False  # noqa: SLF001
@@ -373,6 +387,9 @@ class AdversarialTraining(LightningModule):
         is_cut_short = self.trainer.should_stop and not self.has_met_adversary
         if is_cut_short and self.adversarial.epochs and self.trainer.is_global_zero:
             warnings.warn(NEVER_ATTACKED, stacklevel=1)
+
+    def teardown(self, stage: str) -> None:
+        blocks.set_checkpointing(self._checkpointed, is_on=False)
 
     # Checkpoints.
 

@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -31,25 +32,34 @@ def class_and_keywords(factory: object) -> tuple[type | None, dict[str, Any]]:
     return (factory if inspect.isclass(factory) else None), {}
 
 
-def parameter_groups(module: nn.Module, decay_norm_layers: bool) -> list[dict[str, Any]]:
+def parameter_groups(
+    module: nn.Module, decay_norm_layers: bool, factors: Mapping[nn.Parameter, float]
+) -> list[dict[str, Any]]:
+    """By the factor of their rate, the highest first, and by whether they are spared decay."""
     spared = {
         weight
         for layer in module.modules()
         if not decay_norm_layers and any(_NORM_LAYER.search(k.__name__) for k in type(layer).mro())
         for weight in layer.parameters(recurse=False)
     }
-    groups: list[dict[str, Any]] = [
-        {"params": [weight for weight in module.parameters() if weight not in spared]},
-        {"params": [w for w in module.parameters() if w in spared], "weight_decay": 0.0},
-    ]
-    return groups if spared else groups[:1]
+    weights = defaultdict(list)
+    for weight in module.parameters():
+        weights[-factors.get(weight, 1.0), weight in spared].append(weight)
+    groups: list[dict[str, Any]] = []
+    for factor, is_spared in sorted(weights):
+        groups.append({"params": weights[factor, is_spared], RATE_FACTOR: -factor})
+        if is_spared:
+            groups[-1]["weight_decay"] = 0.0
+    return groups
 
 
 def own_rate(factory: OptimizerFactory | None, module: nn.Module) -> float | None:
     """The rate that the factory was given, if any. A function has to be called to tell."""
     kind, given = class_and_keywords(factory)
     if factory is not None and kind is None:
-        given = _built(factory, parameter_groups(module, decay_norm_layers=True)).defaults
+        given = _built(
+            factory, parameter_groups(module, decay_norm_layers=True, factors={})
+        ).defaults
     return given.get("lr") or None
 
 
@@ -80,7 +90,8 @@ def build_optimizer(
             raise InputError(f"{name} is {value}, but {type(optimizer).__name__} {reason}.")
     built_at = optimizer.defaults.get("lr")
     for group in optimizer.param_groups:  # A function may have given each group its own rate.
-        group["lr"] = rates[0] * (group["lr"] / built_at if built_at else 1)
+        factor = group.get(RATE_FACTOR, 1) * (group["lr"] / built_at if built_at else 1)
+        group["lr"] = rates[0] * factor
         group[RATE_FACTOR] = None
     optimizer.defaults["lr"] = rates[0]
     return optimizer
