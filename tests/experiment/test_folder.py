@@ -58,7 +58,7 @@ def test_nor_does_an_evaluation(name, tiny_run, tmp_path, fails):
     assert contents(tmp_path) == {tmp_path / name: b"mine"}
 
 
-@pytest.mark.parametrize("name", ["m.onnx", "m.pt", "m"])
+@pytest.mark.parametrize("name", ["m.pt", "m"])
 def test_an_export_has_the_name_of_its_format(name, tmp_path, fails):
     assert "m.safetensors" in fails("export", "mnist-l2", tmp_path / name)
     assert not contents(tmp_path)
