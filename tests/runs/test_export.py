@@ -28,7 +28,7 @@ def timm(path, images):
     name, hub = f"local-dir:{path}", timm.models._hub
     if not hasattr(hub, "load_model_config_from_path"):  # An old timm reads only the Hub's folders.
         name, hub._has_hf_hub = "hf-hub:our/model", True
-        hub.hf_hub_download = lambda *_, filename, **__: f"{path}/{filename}"
+        hub.hf_hub_download = lambda repo_id, filename, **_: f"{path}/{filename}"
     network = timm.create_model(name, pretrained=True).eval()
     facts = timm.data.resolve_model_data_config(network)
     mean, std = (torch.tensor(facts[key]).view(-1, 1, 1) for key in ("mean", "std"))
