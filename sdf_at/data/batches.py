@@ -86,6 +86,7 @@ class TrainingBatches:
     cutmix: CutMix | None = None
     extra: ExtraImages | None = None
     extra_count: int = 0
+    balance: bool = False
 
     def __len__(self) -> int:
         return self._steps * self.accumulation
@@ -136,12 +137,22 @@ class TrainingBatches:
         draws = draw_augmentations(len(order), self.crop_padding, self.flip, generator)
         indices = order[: self._steps * self.batch_size]
         draws, seeds = draws[indices], torch.randint(_SEEDS, indices.shape, generator=generator)
+        if self.balance:  # An image that comes again gets another crop, as those go by place.
+            indices = self._balanced(len(indices), generator)
         if self.extra is not None:
             # Evenly spaced, so that every process's part has the same mix.
             so_far = torch.arange(self.batch_size + 1) * self.extra_count // self.batch_size
             drawn = self.extra.draw(self._steps * self.extra_count, generator)
             indices[so_far.diff().bool().repeat(self._steps)] = len(self.dataset) + drawn.rows
         return indices, draws, seeds
+
+    def _balanced(self, count: int, generator: torch.Generator) -> Tensor:
+        """Each place gets a class at random, and then one of that class's images."""
+        labels = self.dataset.labels[self.dataset.rows].cpu()
+        sizes = labels.unique(return_counts=True)[1]
+        classes = torch.randint(len(sizes), (count,), generator=generator)
+        within = torch.randint(2**62, (count,), generator=generator) % sizes[classes]
+        return labels.argsort(stable=True)[(sizes.cumsum(0) - sizes)[classes] + within]
 
     def _own_places(self) -> Tensor:
         """For CutMix, each part starts with the image before it in the whole batch."""

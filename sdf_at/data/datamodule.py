@@ -69,6 +69,7 @@ class ImageData(LightningDataModule):
         channels: Make all images grey (1) or colour (3), or keep their alpha as well (4).
         classes: The classes' names, in the order of the model's outputs.
         assume_unseen: Validate on images that the source of a fine-tune may have been trained on.
+        balance: Draw the classes evenly, so that a rare class's images come more often.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class ImageData(LightningDataModule):
         channels: int | None = None,
         classes: list[str | int] | None = None,
         assume_unseen: bool = False,
+        balance: bool = False,
     ) -> None:
         super().__init__()
         for name, value, least, most in (
@@ -113,6 +115,7 @@ class ImageData(LightningDataModule):
         self.validation, self.train_samples = validation, train_samples
         self.crop_padding, self.flip, self.workers = crop_padding, flip, workers
         self.own_validation, self.extra, self.label_column = own_validation, extra, label_column
+        self.balance = balance
         self.extra_share = (
             _EXTRA_SHARE if extra is not None and extra_share is None else extra_share
         )
@@ -371,6 +374,7 @@ class ImageData(LightningDataModule):
             CutMix(self.cutmix, len(self._class_names)) if self.cutmix else None,
             self._extra,
             round((self.extra_share or 0) * batch_size),
+            self.balance,
         )
 
     def batches_to_time(self) -> TrainingBatches:

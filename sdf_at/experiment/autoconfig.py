@@ -9,6 +9,7 @@ from typing import Any
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from sdf_at._core.errors import InputError
 from sdf_at._core.threat import ThreatModel
@@ -30,6 +31,7 @@ _MANY_CLASSES, _MANY_IMAGES = 50, 200_000  # Each makes the network half as wide
 _BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
 _STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
 _FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
+_LAMB_RATE, _TRANSFORMER_RATE = 0.01, 1e-4
 _LEAST_FOR_BATCH_NORM = 64  # Images on each device.
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
@@ -125,7 +127,7 @@ def _training(
         _optimiser(choices, config, source)
     if not suits_sdf and not choices.is_asked("model.adversary"):
         choices.choose("model.adversary", "sdf_at.training.NoisyFGSM")
-    epochs = _schedule(choices, config, data, known)
+    epochs = _schedule(choices, config, data, known, source)
     if isinstance(data, ImageData):
         _shifts(choices, data, known, epochs)
 
@@ -164,6 +166,8 @@ def _optimiser(choices: Choices, config: TrainConfig, source: FineTuning | None)
     if is_ours or choices.is_asked("model.optimizer"):
         choices.choose("model.optimizer.rescale", False, "a rate for fine-tuning")
         rate = _FINE_TUNING_RATE
+    elif source is not None and source.is_backbone:
+        rate = _backbone_optimiser(choices, source)
     else:
         choices.choose(
             "model.optimizer", "torch.optim.AdamW", "AdamW, for a network that is not ours"
@@ -173,8 +177,24 @@ def _optimiser(choices: Choices, config: TrainConfig, source: FineTuning | None)
         choices.choose(f"model.{phase}.learning_rate", rate)
 
 
+def _backbone_optimiser(choices: Choices, source: FineTuning) -> float:
+    """A filter before a batch norm can have any length, so LAMB's steps are in proportion to it.
+    Such a network takes long steps, and one with other norm layers is ruined by them."""
+    choices.choose("model.clean.warmup", 1.0)
+    if not any(isinstance(layer, _BatchNorm) for layer in source.model.modules()):
+        choices.choose("model.optimizer", "torch.optim.AdamW", "AdamW, for a backbone")
+        return _TRANSFORMER_RATE
+    lamb = {"class_path": "timm.optim.Lamb", "init_args": {"always_adapt": True}}
+    choices.choose("model.optimizer", lamb, "LAMB, for a backbone with batch norm")
+    return _LAMB_RATE
+
+
 def _schedule(
-    choices: Choices, config: TrainConfig, data: LightningDataModule, known: DataDescription
+    choices: Choices,
+    config: TrainConfig,
+    data: LightningDataModule,
+    known: DataDescription,
+    source: FineTuning | None,
 ) -> int:
     """A small set gets smaller batches and more epochs, so that it has as many steps."""
     images, trainer = known.train_images, config.trainer
@@ -191,9 +211,15 @@ def _schedule(
     if config.finetune is None:
         clean = max(1, epochs // 10)
         choices.choose("model.clean.epochs", clean)
+    elif source is not None and source.is_backbone:
+        epochs //= 2
+        clean = choices.choose("finetune_clean_epochs", max(1, epochs // 10))
     else:
         epochs, clean = epochs // 2, 0
-    epochs = choices.choose("model.adversarial.epochs", epochs - clean, f"{epochs} epochs")
+    whole = max(epochs - clean, 1)
+    epochs = choices.choose("model.adversarial.epochs", whole, f"{epochs} epochs")
+    is_cut_short = epochs < whole or choices.is_asked("trainer.limit_train_batches")
+    choices.choose("expect_robustness", not is_cut_short)
     choices.choose("callbacks.minimum_norm.every_n_epochs", max(2, epochs // 5))
     return int(epochs)
 

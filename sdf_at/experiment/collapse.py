@@ -27,6 +27,7 @@ _STANDARD_ERRORS_IN_A_SLIDE = 2.5
 _MOST_LEAD_KEPT_IN_RUIN = 0.25  # of the best clean accuracy's lead over a constant answer
 _NEARLY_CONSTANT = 0.9  # of the way from the commonest label's fraction to 1
 _LEAST_IMAGES_TO_TELL_CHANCE = 100
+_NEXT_TO_NONE = 0.1  # Robust accuracy below this, and below half of a constant answer's.
 _LEAST_RUINED_EPOCHS, _RUINED_FRACTION_OF_PHASE = 3, 0.1  # Until then it may recover.
 _MORE_STEPS = (
     "Give the adversary more passes (--model.adaptive_steps 12, or its budget or steps), or a "
@@ -35,6 +36,10 @@ _MORE_STEPS = (
 _EASE_IN = (
     "The usual cause is a radius that is too large to learn at once: use --config robust, or add "
     "--model.ramp 0.3 --model.adaptive_steps 12. Otherwise lower the radius or the learning rate."
+)
+_TRAIN_MORE = (
+    "Check the radius, which is for pixels in [0, 1]. Then give more --model.adversarial.epochs, a "
+    "higher learning rate or more images."
 )
 _LOWER_THE_RATE = "Lower the learning rate, and check the labels and the normalisation."
 
@@ -64,7 +69,12 @@ class CollapseGuard(Callback):
     """
 
     def __init__(
-        self, validation: MinimumNormCallback, threats: Sequence[ThreatModel], *, stops: bool
+        self,
+        validation: MinimumNormCallback,
+        threats: Sequence[ThreatModel],
+        *,
+        stops: bool,
+        expects_robustness: bool = False,
     ) -> None:
         self._threat, self._stops = validation.threat(threats), stops
         self.group, self._at = validation.group(threats), validation.validated_at(threats)
@@ -74,12 +84,12 @@ class CollapseGuard(Callback):
         self.note: str | None = None
         self.ruin: str | None = None
         self.ruined_epochs, self.has_stopped = 0, False
-        self._has_overfitted = False
+        self._expects_robustness, self._is_not_robust = expects_robustness, False
 
     @property
     def has_collapsed(self) -> bool:
-        """In either way, by the newest measurement."""
-        return self._has_overfitted or self.ruined_epochs > 0
+        """In either way, by the newest measurement, or without ever becoming robust."""
+        return self._is_not_robust or self.ruined_epochs > 0
 
     @property
     def result(self) -> str | None:
@@ -93,7 +103,7 @@ class CollapseGuard(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = cast(AdversarialTraining, pl_module)
-        name, phase, _ = module.place
+        name, phase, done = module.place
         said = []
         if self._is_new(trainer, "val/commonest_answer"):
             self._judge_clean(trainer, _LOWER_THE_RATE if name == "clean" else _EASE_IN)
@@ -105,7 +115,11 @@ class CollapseGuard(Callback):
                 self._best = now
             fall = self._fall(self._best, now)
             self.note = fall or self._gap(now, trainer, module) or self._slide(self._best, now)
-            has_fallen = self._has_overfitted = fall is not None
+            has_fallen = self._is_not_robust = fall is not None
+            is_last = done + 1 == phase.epochs
+            if self._expects_robustness and is_last and not has_fallen:
+                failure = self._never_robust(now, trainer)
+                self.note, self._is_not_robust = failure or self.note, failure is not None
             said.append(self.note)
         if has_fallen and self._stops:
             trainer.should_stop = self.has_stopped = True
@@ -168,6 +182,15 @@ class CollapseGuard(Callback):
             f"right. {_MORE_STEPS}"
         )
 
+    def _never_robust(self, now: _Epoch, trainer: Trainer) -> str | None:
+        constant = float(trainer.callback_metrics.get("val/commonest_label", 1))
+        if self.ruin is None and now.robust >= min(_NEXT_TO_NONE, constant / 2):
+            return None
+        return self.ruin or (
+            f"Training failed: it ends with {now.robust:.1%} robust accuracy at {self._at} on "
+            f"validation images, where a constant answer has {constant:.1%}. {_TRAIN_MORE}"
+        )
+
     def _slide(self, best: _Epoch, now: _Epoch) -> str | None:
         variance = sum(one.robust * (1 - one.robust) / one.samples for one in (best, now))
         least_drop = _STANDARD_ERRORS_IN_A_SLIDE * math.sqrt(variance + 1 / now.samples**2)
@@ -204,7 +227,7 @@ class CollapseGuard(Callback):
         return {
             "best": self._best and asdict(self._best), "note": self.note, "ruin": self.ruin,
             "best_clean": self._best_clean, "ruined_epochs": self.ruined_epochs,
-            "has_stopped": self.has_stopped, "has_overfitted": self._has_overfitted,
+            "has_stopped": self.has_stopped, "has_overfitted": self._is_not_robust,
         }  # fmt: skip
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -213,4 +236,4 @@ class CollapseGuard(Callback):
         self.ruin, self.ruined_epochs = state_dict.get("ruin"), state_dict.get("ruined_epochs", 0)
         self._best_clean = state_dict.get("best_clean", self._best_clean)
         was_stopped_by_it = state_dict["has_stopped"] and not self.ruined_epochs
-        self._has_overfitted = state_dict.get("has_overfitted", was_stopped_by_it)
+        self._is_not_robust = state_dict.get("has_overfitted", was_stopped_by_it)

@@ -60,6 +60,7 @@ class TrainConfig:
         mixed_precision: Use half precision where the device gains from it.
         ema: Measure and save an average of the weights, with this decay.
         stop_on_collapse: If training collapses, stop and go back to the last good weights.
+        expect_robustness: Fail if the last epoch has next to no robust accuracy.
         dry_run: Rehearse the whole run in a few steps, print its pace, and keep nothing.
     """
 
@@ -77,6 +78,7 @@ class TrainConfig:
     mixed_precision: bool = False
     ema: float | None = None
     stop_on_collapse: bool = True
+    expect_robustness: bool = False
     dry_run: bool = False
     data: Section = field(default_factory=dict)
     model: Section

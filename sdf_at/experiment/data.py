@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -42,6 +43,9 @@ def build_data(
         return data, _probe(data, config.seed)
     card, channels, resumes = Card(), None, False
     if source is not None:
+        if config.choose_from_data and source.card.image_size:
+            with suppress(InputError):  # Photos that are too large to take as they are.
+                source.shrink_to(min(data.describe().shape[1:]))
         card, channels = source.card, source.channels
     elif resumed is not None and resumed.card is not None:
         card, resumes = resumed.card, True

@@ -9,9 +9,11 @@ import pkgutil
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+import torch
 from torch import nn
 
 from sdf_at._core.errors import InputError, NotStatedError
+from sdf_at._core.model_access import frozen
 from sdf_at.data import input_channels
 from sdf_at.experiment.base_layers import asked_of_the_source
 from sdf_at.experiment.building import built_arguments
@@ -24,9 +26,11 @@ from sdf_at.models import (
     Blueprint,
     Classifier,
     Normalisation,
+    RobustBench,
     Torchvision,
     UnknownArchitectureError,
     WideResNet,
+    Zoo,
     deepen,
     describe,
     load_classifier,
@@ -68,6 +72,29 @@ class FineTuning:
         self.card = self.model.card = replace(self.model.card, architecture=describe(network))
         self.channels = input_channels(self.model)
         self.asks_for_mirror = any(key.endswith(".mirror") for key in self._asked)
+
+    @property
+    def is_backbone(self) -> bool:
+        """Whether nothing says that it was trained to be robust."""
+        return self.card.threat is None and not isinstance(self.model.network, RobustBench)
+
+    def shrink_to(self, side: int) -> None:
+        """Take smaller images than its own as they are, if the network can.
+
+        Enlarging them would cost time, and would change what a radius means.
+        """
+        network, own = self.model.network, self.card.image_size
+        if own is None or own <= side or not isinstance(network, Zoo):
+            return
+        network.set_image_size(side)
+        try:
+            with frozen(network):
+                network(torch.zeros(2, self.channels or 3, side, side))
+        except (RuntimeError, ValueError, AssertionError):
+            network.set_image_size(own)
+            return
+        smaller = replace(self.card, image_size=side, architecture=describe(network))
+        self.card = self.model.card = smaller
 
     def _given_normalisation(self) -> Normalisation | None:
         config = self._config

@@ -22,9 +22,10 @@ from sdf_at.experiment.data import held_out_examples
 from sdf_at.experiment.finetune import FineTuning, load_source
 from sdf_at.experiment.resume import Resumed
 from sdf_at.models import Card, Classifier, Zoo, flip_averaging_parts, keep_init_args, with_new_head
-from sdf_at.training import DDN, PGD, AdversarialTraining, NoisyFGSM, OnePass, SuperDeepFool
+from sdf_at.training import APGD, DDN, PGD, AdversarialTraining, NoisyFGSM, OnePass, SuperDeepFool
 
 _IMAGES_FOR_STARTING_ACCURACY = 256
+_GRADIENT_ADVERSARIES = SuperDeepFool | OnePass | NoisyFGSM | PGD | APGD | DDN
 
 
 def build_model(
@@ -71,7 +72,7 @@ def build_module(
     images, notes = _noise_like(described), []
     checked = check_model(module.model, images, described.classes)
     traits = checked.traits
-    needs_gradient = isinstance(module.adversary, SuperDeepFool | OnePass | NoisyFGSM | PGD | DDN)
+    needs_gradient = isinstance(module.adversary, _GRADIENT_ADVERSARIES)
     if traits.no_gradient and needs_gradient and module.adversarial.epochs:
         raise InputError(f"The adversary needs a gradient. {traits.no_gradient}")
     if module.channels_last and not takes_channels_last(checked, images):

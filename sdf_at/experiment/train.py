@@ -51,7 +51,12 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
         resumed.check_can_continue(config, asked, module)
 
     validation, measurements = measuring_callbacks(config)
-    guard = CollapseGuard(validation, module.threats, stops=config.stop_on_collapse)
+    guard = CollapseGuard(
+        validation,
+        module.threats,
+        stops=config.stop_on_collapse,
+        expects_robustness=config.expect_robustness,
+    )
     checkpoints = KeepCheckpoints(config, guard, resumed)
     trainer = build_trainer(config, module, described.shape, [*measurements, guard], checkpoints)
     outputs = Outputs(config, trainer, module, measurements, guard)

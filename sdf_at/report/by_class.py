@@ -10,6 +10,7 @@ from sdf_at.report.status import leading_rows
 from sdf_at.report.table import Table
 
 _MOST_TO_LIST, _WORST_LISTED, _ANSWERS_NAMED, _FEW_IMAGES = 20, 10, 2, 20
+_UNEVEN, _BY_CHANCE = 2, 0.001  # The largest class over the smallest, and a p-value.
 _CLEAN = "Clean"
 
 
@@ -47,6 +48,22 @@ class ByClass:
         if unseen := len(self._names) - len(self._ranked):
             found.append(f"{unseen:,} of the {len(self._names):,} classes have no image here.")
         return found
+
+    def balanced(self) -> str:
+        """A sentence, where classes are more uneven than a draw from even ones would be."""
+        images = [self._images[label] for label in self._ranked]
+        if not self or max(images) < _UNEVEN * min(images):
+            return ""
+        from scipy.stats import chisquare  # Slow to import.
+
+        if chisquare(images).pvalue > _BY_CHANCE:
+            return ""
+        means = {
+            title.lower(): statistics.fmean(self._accuracy(title, label) for label in self._ranked)
+            for title in self._correct
+        }
+        figures = ", ".join(f"{title} {format_percent(mean)}" for title, mean in means.items())
+        return f"The classes are uneven. Balanced accuracy, the mean over them: {figures}."
 
     def table(self, is_whole: bool = False) -> Table:
         title, labels = "Each class, from the worst", self._ranked

@@ -81,7 +81,7 @@ def render_page(template: str, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.globals.update(status=status, tables=tables)
+    environment.globals.update(status=status, tables=tables, ByClass=ByClass)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment.get_template(template).render(**values)
 

@@ -24,6 +24,7 @@ def print_results(results: Results, files: Mapping[str, Path], run: Path | None 
     verdict: list[Table | str] = [
         f"The verdict on {results.model.name}, for {data}",
         verdict_table(results),
+        ByClass(results).balanced(),
         *explanation(results),
         suites and f"Attacks: the suite {suites}.",
         _checklist_line(results),

@@ -13,6 +13,7 @@ from sdf_at._core.counting import CountedModel
 from sdf_at._core.errors import InputError
 from sdf_at._core.model_access import frozen
 from sdf_at._core.norms import L2, NORMS, NormName, SparseNorm, distance_between, norm_named
+from sdf_at.attacks.apgd import apgd_perturbation
 from sdf_at.attacks.ddn import ddn_perturbation
 from sdf_at.attacks.family import choose_solver
 from sdf_at.attacks.pgd import falling_pgd, pgd_perturbation
@@ -312,6 +313,37 @@ class PGD(Adversary):
         if self.schedule == "falling":
             return falling_pgd(problem, slope, start, epsilon, self.steps, step_size)[0]
         return pgd_perturbation(problem, slope, start, epsilon, self.steps, step_size)
+
+    def _longest(self) -> None:
+        """It keeps to its ramped radius by itself."""
+
+
+class APGD(Adversary):
+    """PGD with momentum that sets its own step size, as today's ImageNet recipes use it.
+
+    Args:
+        epsilon: The radius. `auto` is the threat model's.
+        steps: Number of gradient steps. Singh et al. (2023) take 2.
+        norm: `l2` or `linf`. By default, the threat model's.
+    """
+
+    fixed_shapes = True
+
+    def __init__(
+        self, epsilon: Length = "auto", steps: int = 2, norm: NormName | None = None
+    ) -> None:
+        super().__init__(norm)
+        check_counts(steps=steps)
+        _check_lengths(epsilon=epsilon)
+        self.epsilon, self.steps = epsilon, steps
+
+    def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        problem = self._problem(model, images, labels)
+        return apgd_perturbation(problem, self._ramped("epsilon"), self.steps)
+
+    def check_norm(self) -> None:
+        if isinstance(NORMS[self.norm], SparseNorm):
+            raise InputError(f"APGD has no {self.norm} form here. Use SuperDeepFool or PGD.")
 
     def _longest(self) -> None:
         """It keeps to its ramped radius by itself."""

@@ -116,3 +116,20 @@ def test_workers_stay_through_a_fit_and_batches_know_their_indices(tmp_path):
     Trainer(accelerator="cpu", precision="bf16-mixed", max_epochs=3, **quiet).fit(module, data)
     assert len(workers) >= 6 and len(workers[0]) == 1 and all(one == workers[0] for one in workers)
     assert {child.pid for child in multiprocessing.active_children()} <= before
+
+
+def test_balanced_batches_draw_each_class_evenly_on_any_number_of_processes():
+    labels = torch.tensor([0] * 1900 + [2] * 100)[torch.randperm(2000)]
+    images = ImageSet(torch.rand(2000, 1, 2, 2), labels, torch.arange(2000).flip(0))
+
+    def drawn(processes):
+        loaders = [
+            TrainingBatches(images, 50, 1, share, 0, False, lambda: 0, balance=True)
+            for share in shares(processes)
+        ]
+        batches = [batch for step in zip(*loaders, strict=True) for batch in step]
+        return torch.cat([one[1] for one in batches]), torch.cat([one.indices for one in batches])
+
+    classes, indices = drawn(1)
+    assert len(classes) == 2000 and (classes == 2).float().mean() == pytest.approx(0.5, abs=0.04)
+    assert len(indices[classes == 2].unique()) == 100 and torch.equal(drawn(2)[1], indices)

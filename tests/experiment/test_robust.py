@@ -15,7 +15,7 @@ from benchmarks import subjects
 from sdf_at import ThreatModel
 from sdf_at.cli import main
 from sdf_at.experiment.autoconfig import are_drawn, keep_their_class_when_flipped, radius_warnings
-from sdf_at.models import load_model, read_pickled
+from sdf_at.models import Classifier, Timm, load_model, read_pickled, write_safetensors
 from sdf_at.report import read_results
 from sdf_at.training import OnePass, SuperDeepFool
 from sdf_at.training.curriculum import AdaptiveSteps
@@ -217,3 +217,48 @@ def test_validation_sees_through_a_network_that_misleads_sdf(shared):
             AdversarialTraining(network, threat="linf:0.3"), DataLoader(data, 100)
         )
     assert logged["val/linf/attack_gap"] > 0.04
+
+
+def noise(folder, side, count=64):
+    random = np.random.default_rng(0)
+    x, y = random.integers(0, 256, (count + 8, side, side, 3), np.uint8), np.arange(count + 8) % 2
+    np.savez(
+        folder / "noise.npz",
+        x_train=x[:count],
+        y_train=y[:count],
+        x_test=x[count:],
+        y_test=y[count:],
+    )
+    return f"--data.root={folder / 'noise.npz'}"
+
+
+@pytest.mark.parametrize(
+    ("name", "optimizer", "side"), [("resnet10t", "Lamb", 16), ("test_vit", "AdamW", 160)]
+)
+def test_a_backbone_gets_a_clean_start_and_steps_that_suit_it(name, optimizer, side, tmp_path):
+    """Its pictures are not enlarged, unless it takes only its own size."""
+    network = Timm(name)
+    write_safetensors(Classifier(network, network.usual_card()), tmp_path / "source")
+    flags = [noise(tmp_path, 16, 12), "--threat=linf:0.01", "--model.adversarial.epochs=1"]
+    flags += ["--trainer.limit_test_batches=0", "--callbacks.minimum_norm.samples=0"]
+    config = robust(tmp_path / "run", *flags, "--finetune", tmp_path / "source")
+    assert config["model"]["optimizer"]["class_path"].endswith(optimizer)
+    assert config["model"]["clean"]["epochs"] == 3
+    assert load_model(tmp_path / "run").card.image_size == side
+    resume(tmp_path / "run", "--model.adversarial.epochs=2")
+
+
+def test_a_whole_run_that_never_becomes_robust_fails(tmp_path):
+    flags = ["--config=robust", noise(tmp_path, 4), "--threat=linf:0.3", "--wandb.mode=disabled"]
+    flags += [
+        "--model.adversary=PGD",
+        "--model.adversary.epsilon=0",
+        "--model.adversary.steps=1",
+        "--model.adaptive_steps=0",
+    ]
+    flags += ["--callbacks.autoattack_linf.samples=0"]
+    assert main(["train", *flags, f"--output={tmp_path / 'whole'}"]) == 3
+    assert "robust accuracy" in read_results(tmp_path / "whole").failures[0]
+    assert main(["train", "--resume", str(tmp_path / "whole")]) == 3
+    short = ["--model.adversarial.epochs=1", "--model.clean.epochs=1"]
+    assert main(["train", *flags, *short, f"--output={tmp_path / 'short'}"]) == 0

@@ -39,3 +39,11 @@ def test_a_thousand_classes_stay_readable(tmp_path):
     assert len(re.findall("<tr>", shown)) == 11 and "The 10 worst of 50 classes" in shown
     assert "level with 14 more" in shown and "largely chance" in shown
     assert "950 of the 1,000 classes have no image" in shown and len(results.classes) == 1000
+
+
+def test_uneven_classes_get_a_balanced_accuracy(tmp_path):
+    labels = (torch.arange(60) < 6).long()
+    _, page = evaluated(2, labels, torch.where(labels == 1, 0.1, 0.5), tmp_path / "uneven")
+    assert "clean 100.0%, robust at linf 0.1 50.0%" in page
+    few = torch.tensor([0, 0, 0, 1])  # As a draw from even classes may be.
+    assert "Balanced" not in evaluated(2, few, torch.full((4,), 0.5), tmp_path / "few")[1]

@@ -1,6 +1,7 @@
 """Hugging Face's image classifiers, built only from the classes that transformers itself holds."""
 
 import importlib
+import inspect
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -26,6 +27,7 @@ _FILES = ("config.json", "model.safetensors", "pytorch_model.bin")
 _LEFT_OUT = re.compile(
     r"_.*|.*_implementation|auto_map|custom_pipelines|text_config|(torch_)?dtype|id2label|label2id"
 )
+_ANY_SIZE = "interpolate_pos_encoding"  # Without it, a ViT takes only its own size.
 _UNNAMED = re.compile(r"LABEL_\d+")
 
 
@@ -61,6 +63,7 @@ class HuggingFace(Zoo):
             self.network = library.AutoModelForImageClassification.from_config(
                 _config_class(config.get("model_type")).from_dict(options), trust_remote_code=False
             )
+        self._interpolates = _ANY_SIZE in inspect.signature(self.network.forward).parameters
 
     @property
     def has_head(self) -> bool:
@@ -101,7 +104,14 @@ class HuggingFace(Zoo):
 
     def forward(self, images: Tensor) -> Tensor:
         images = images.flip(1) if self.init_args["processor"].get("bgr") else images
-        return self.network(pixel_values=_fitted(images, self._card), return_dict=True).logits
+        options = {"pixel_values": _fitted(images, self._card), "return_dict": True}
+        if self._interpolates:
+            options[_ANY_SIZE] = True
+        return self.network(**options).logits
+
+    def set_image_size(self, side: int | None) -> None:
+        self.init_args["processor"] = self.init_args["processor"] | {"image_size": side}
+        self._card = replace(self._card, image_size=side)
 
 
 def saved_model_folder(path: Path) -> Path | None:

@@ -37,6 +37,9 @@ class Zoo(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
 
+    def set_image_size(self, side: int | None) -> None:
+        """For one that resizes its images inside itself."""
+
     def usual_card(self) -> Card:
         """The preprocessing of the library's own weights for this network."""
         raise NotImplementedError
