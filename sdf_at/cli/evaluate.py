@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from sdf_at._core.norms import NORMS
-from sdf_at._core.text import say
 from sdf_at.cli.arguments import add_model_arguments, number
 from sdf_at.cli.commands import Parser
 from sdf_at.runs import EVALUATION_DEFAULTS as DEFAULTS
@@ -14,25 +13,17 @@ from sdf_at.runs import EVALUATION_DEFAULTS as DEFAULTS
 def run(arguments: list[str]) -> None:
     options = vars(_parser().parse_args(arguments))
 
-    from sdf_at.report import check_page_libraries, print_results, write_evaluation
-    from sdf_at.runs.evaluate import Evaluator, Settings, choose_devices, protocol_settings
+    from sdf_at.report import check_page_libraries
+    from sdf_at.runs.evaluate import Settings, choose_devices, protocol_settings, run_evaluation
 
     check_page_libraries()
     output = options.pop("output")
     devices = choose_devices(options.pop("devices"), options.pop("accelerator"))
     if options["protocol"]:
-        evaluator = Evaluator(protocol_settings(options, _typed(arguments, options)), devices)
+        settings = protocol_settings(options, _typed(arguments, options))
     else:
-        evaluator = Evaluator(Settings(**options), devices)
-    with evaluator.owning_folder(output) as folder:
-        for warning in evaluator.early_warnings():
-            say(f"Warning: {warning}", stderr=True)
-        if options["protocol"]:
-            say(evaluator.duration(), stderr=True)
-        evaluation = evaluator.run(folder)
-        files = write_evaluation(folder, evaluation)
-        evaluator.clean_up(folder)
-    print_results(evaluation.results, files)
+        settings = Settings(**options)
+    run_evaluation(settings, devices, output)
 
 
 def _typed(arguments: list[str], options: dict[str, Any]) -> set[str]:

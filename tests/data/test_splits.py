@@ -209,7 +209,7 @@ def test_fine_tuning_on_synset_folders_keeps_imagenet_s_head(tmp_path):
 
 def test_one_picture_is_evaluated_against_the_model_s_answer(tmp_path, capsys):
     Image.fromarray(PIXELS[0, ..., 0]).resize((32, 32)).save(picture := tmp_path / "one.png")
-    flags = f"--data.root {picture} --output {tmp_path} --measure robust_accuracy --norms l2 --l2 0"
+    flags = f"--data.root {picture} --output {tmp_path} --measure robust_accuracy --threat l2:0"
     assert main(["evaluate", "wrn-10-4-sdf", *flags.split()]) == 0
     results = json.loads((tmp_path / "results.json").read_text())
     terminal = " ".join("".join(capsys.readouterr()).split())

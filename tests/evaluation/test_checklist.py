@@ -25,7 +25,9 @@ RADIUS = float(DISTANCES.sort().values[9:11].mean())
 
 def evaluate(model, images=IMAGES, labels=LABELS, **options):
     options = {"linf": RADIUS, "suite": "auto", "measure": "robust_accuracy"} | options
-    return sdf_at.evaluate(model, images, labels, norms="linf", progress=False, **options).results
+    first = options["linf"][0] if isinstance(options["linf"], list) else options["linf"]
+    options |= {"threat": f"linf:{first}", "progress": False}
+    return sdf_at.evaluate(model, images, labels, **options).results
 
 
 def failed(results):

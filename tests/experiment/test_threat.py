@@ -187,9 +187,7 @@ def test_evaluations_lead_with_what_was_given_first():
         results = sdf_at.evaluate(model, images, **options, **given).results
         return results.threat_models, len(results.robust_accuracy)
 
-    assert leads(linear(16, 4), IMAGES, norms="linf", linf=[4 / 255, 8 / 255])[0] == [
-        Radius("linf", 4 / 255)
-    ]
+    assert leads(linear(16, 4), IMAGES, linf=[4 / 255, 8 / 255])[0][0] == Radius("linf", 4 / 255)
     both = [Radius("linf", 0.1), Radius("l2", 1)]
     assert leads(linear(16, 4), IMAGES, threat=["linf:0.1", ThreatModel("l2", 1)]) == (both, 2)
     assert leads("speednet-sdf", torch.rand(1, 3, 32, 32)) == (
@@ -202,7 +200,6 @@ def test_evaluations_lead_with_what_was_given_first():
 
 def test_what_cannot_be_kept_to_is_refused(fails):
     assert "NORM:RADIUS" in fails("train", "--threat", "linf")
-    assert "leaves linf out" in fails("evaluate", "speednet-sdf", "--threat=linf:0.1", "--norms=l2")
     with pytest.raises(InputError, match="not both"):
         robust_accuracy(linear(16, 4), IMAGES, threat="linf:0.1", epsilon=0.2)
     with pytest.raises(InputError, match="takes one threat model"):

@@ -14,7 +14,7 @@ from sdf_at._core.locks import owning
 from sdf_at.cli import main
 from tests.helpers import TINY_CONFIG, same_weights, train, weights_of
 
-QUICK = "--measure robust_accuracy --norms l2 --suite sdf --l2 0.1 --samples 4 --save_examples"
+QUICK = "--measure robust_accuracy --threat l2:0.1 --suite sdf --samples 4 --save_examples"
 a_few = settings(max_examples=2, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 

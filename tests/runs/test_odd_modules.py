@@ -10,7 +10,7 @@ from sdf_at.training import AdversarialTraining, Phase
 from tests.helpers import TINY_CONFIG, linear, same_weights, train, weights_of
 from tests.runs.evaluate.test_evaluate import evaluate
 
-QUICK = ["--data.dataset", "digits", "--samples", 10, "--norms", "l2", "--suite", "sdf"]
+QUICK = ["--data.dataset", "digits", "--samples", 10, "--threat", "l2:0.5", "--suite", "sdf"]
 UNMEASURED = ["--callbacks.minimum_norm.samples=0", "--callbacks.curvature.samples=0"]
 UNMEASURED += [f"--callbacks.autoattack_{norm}.samples=0" for norm in ("l2", "linf")]
 

@@ -1,6 +1,6 @@
 """An evaluation: from the command's settings to its results."""
 
-from sdf_at.runs.evaluate.evaluator import Evaluator as Evaluator
+from sdf_at.runs.evaluate.command import run_evaluation as run_evaluation
 from sdf_at.runs.evaluate.from_python import evaluate as evaluate
 from sdf_at.runs.evaluate.protocol import protocol_settings as protocol_settings
 from sdf_at.runs.evaluate.settings import Settings as Settings

@@ -18,10 +18,10 @@ from sdf_at.evaluation import Evaluation, GivenSuite, attack_name, show_warnings
 from sdf_at.models import Classifier
 from sdf_at.report import notebook_html, summary_text, write_evaluation
 from sdf_at.runs.defaults import EVALUATION_DEFAULTS as DEFAULTS
-from sdf_at.runs.evaluate.evaluator import Evaluator
 from sdf_at.runs.evaluate.folders import owning_results_folder
 from sdf_at.runs.evaluate.given_data import gather
 from sdf_at.runs.evaluate.given_subject import as_classifier, given_subject
+from sdf_at.runs.evaluate.job import Job, plan_of
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import FIRST_IMAGES, layout_for
 from sdf_at.runs.evaluate.surrogate import Surrogate
@@ -160,7 +160,9 @@ def evaluate(
             subject = replace(subject, available=len(data.rows))
         card = classifier.card
         settings = replace(settings, samples=len(data.rows), mean=card.mean, std=card.std)
-        found = Evaluator(settings, [subject.device], subject).run_in_memory(progress)
+        settings = settings.for_model(threat_models(card.threat))
+        job = Job(subject, plan_of(subject, settings), processes=1)
+        found = job.join(job.measure_in_memory(progress))
     # A function may read what no fingerprint covers, such as a file, so the figures count too.
     results = replace(found.results, job=digest_of([found.results.job, found.samples])[:16])
     show_warnings(results.warnings)

@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 
 from sdf_at._core.files import write_text
 from sdf_at._core.records import digest_of
-from sdf_at._core.threat import ThreatModel
-from sdf_at.evaluation import Batch, Evaluation, Summary
+from sdf_at._core.threat import ThreatModel, threat_models
+from sdf_at.evaluation import (
+    Batch,
+    Evaluation,
+    MinimumNorm,
+    SuiteAccuracy,
+    Summary,
+    check_attackable,
+)
 from sdf_at.runs.evaluate.joining import join_summaries
 from sdf_at.runs.evaluate.provenance import computes_the_same, describe_job
-from sdf_at.runs.evaluate.subject import Subject
+from sdf_at.runs.evaluate.settings import Settings
+from sdf_at.runs.evaluate.subject import FIRST_IMAGES, Subject
 from sdf_at.runs.job.parts import Part, Task, Workers, fetch, parts_of
 from sdf_at.runs.job.progress import with_progress
 
@@ -33,6 +41,25 @@ class Plan(NamedTuple):
     threats: Sequence[ThreatModel]
     union: Sequence[ThreatModel]
     settings: dict[str, Any]
+
+
+def plan_of(subject: Subject, settings: Settings) -> Plan:
+    """For the command and for Python. A model that no attack of theirs can reach is refused."""
+    tasks = subject.tasks(settings)
+    if subject.surrogate is None and _needs_gradients(tasks):
+        check_attackable(subject.model, subject.batch(0, FIRST_IMAGES)[0])
+    return Plan(tasks, threat_models(settings.threat), settings.union, settings.recorded())
+
+
+def _needs_gradients(tasks: list[Task]) -> bool:
+    """Whether there are attacks, and all are ours. One of the user's own may need none."""
+    are_own = []
+    for one, _, _ in tasks:
+        if isinstance(one, MinimumNorm):
+            are_own.append(":" in one.attack)
+        elif isinstance(one, SuiteAccuracy) and any(one.epsilons):
+            are_own.append(one.plan.has_own_attack)
+    return bool(are_own) and not any(are_own)
 
 
 def perform(subject: Subject, tasks: Sequence[Task], part: Part) -> list[Any]:

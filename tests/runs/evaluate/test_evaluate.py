@@ -111,7 +111,7 @@ def test_other_results_are_not_overwritten(tiny_run, report, fails):
         (["--linf", "8"], "8/255"),
         (["--samples", "0"], "samples"),
         (["--seed", 2**64], "seed"),
-        (["--norms", "l2", "--linf", "8/255"], "leaves linf out"),
+        (["--attacks", "ddn", "--threat", "linf:0.1"], "no linf form"),
         (["--data.root", "nowhere"], "does not exist"),
     ],
 )
@@ -137,8 +137,7 @@ def test_users_text_stays_text(tmp_path):
         tmp_path / "out",
         "--data.root",
         tmp_path / "data",
-        "--norms",
-        "l2",
+        "--threat=l2:0.5",
     )
     page = (tmp_path / "out" / "report.html").read_text()
     assert HOSTILE[0] not in page and all(name in html.unescape(page) for name in HOSTILE)
@@ -146,7 +145,9 @@ def test_users_text_stays_text(tmp_path):
 
 
 def test_masked_gradients_reach_the_page(tmp_path):
-    results = evaluate(f"{__name__}:masked", tmp_path, "--data.dataset", "digits", "--norms", "l2")
+    results = evaluate(
+        f"{__name__}:masked", tmp_path, "--data.dataset", "digits", "--threat", "l2:0.5"
+    )
     assert re.search(r"gradient is zero at \d+ of 200", " ".join(results["warnings"]))
     page = (tmp_path / "report.html").read_text()
     assert "masked gradients" in page and re.search(
@@ -159,7 +160,7 @@ def test_near_chance_names_the_likely_cause(shared, cifar, tmp_path):
     def warnings(name, shift, *flags):
         np.savez(tmp_path / f"{name}.npz", images=cifar[0], labels=(cifar[1] + shift) % 10)
         flags = ("--data.root", tmp_path / f"{name}.npz", "--samples", 64, *flags)
-        flags += ("--measure", "minimum_norm", "--attacks", "sdf-1", "--norms", "l2")
+        flags += ("--measure", "minimum_norm", "--attacks", "sdf-1", "--threat", "l2:0.5")
         flags = ("--architecture", "WideResNet,activation=relu", "--mean", 0, "--std", 1, *flags)
         model = shared / "models" / "wrn-10-2-natural.safetensors"
         return " ".join(evaluate(model, tmp_path / name, *flags)["warnings"])
@@ -222,7 +223,7 @@ def test_the_verdict_counts_what_any_attack_broke(tmp_path):
     images = (torch.rand(20, 1, 8, 8) * 255).round() / 255
     images[:, 0, 0, 0] = 229 / 255
     np.savez(tmp_path / "data.npz", images=images, labels=classify(trapdoor(), images))
-    flags = ["--data.root", tmp_path / "data.npz", "--norms", "l2", "--l2", 0.01]
+    flags = ["--data.root", tmp_path / "data.npz", "--threat", "l2:0.01"]
     flags += ["--attacks", f"{__name__}:open_trapdoor"]
     results = evaluate(f"{__name__}:trapdoor", tmp_path / "out", *flags)
     (row,) = results["robust_accuracy"]
@@ -234,14 +235,14 @@ def test_the_verdict_counts_what_any_attack_broke(tmp_path):
 def test_an_attack_that_others_beat_is_called_weak(tiny_run, tmp_path):
     weak = "tests.evaluation.test_minimum_norm:gives_up"
     flags = "--attacks", weak, "sdf-5", "--measure", "minimum_norm", "--samples", 10
-    text = " ".join(evaluate(tiny_run, tmp_path, *flags, "--norms", "l2")["warnings"])
+    text = " ".join(evaluate(tiny_run, tmp_path, *flags, "--threat", "l2:0.5")["warnings"])
     assert f"{weak} is too weak for this model" in text and "masked" not in text
 
 
 @pytest.mark.usefixtures("short_autoattack")
 def test_auto_runs_by_default_and_gives_the_verdict(tiny_run, tmp_path):
-    flags = f"--output {tmp_path} --samples 20 --batch_size 10 --measure robust_accuracy --norms l2"
-    assert main(["evaluate", str(tiny_run), *flags.split(), "--l2", "0.02"]) == 0
+    flags = f"--output {tmp_path} --samples 20 --batch_size 10 --measure robust_accuracy"
+    assert main(["evaluate", str(tiny_run), *flags.split(), "--threat", "l2:0.02"]) == 0
     results = json.loads((tmp_path / "results.json").read_text())
     quick, auto = results["robust_accuracy"]
     assert (quick["suite"], auto["suite"]) == ("sdf", "auto")

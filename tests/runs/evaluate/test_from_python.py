@@ -23,21 +23,21 @@ from tests.runs.evaluate.test_evaluate import evaluate as command, samples
 BYTES = torch.randint(256, (11, 1, 8, 8), generator=torch.Generator().manual_seed(0)).byte()
 IMAGES = BYTES / 255
 LABELS = classify(small_cnn(), IMAGES)
-QUICK = {"norms": "l2", "attacks": "sdf-3", "measure": "minimum_norm", "progress": False}
+QUICK = {"threat": "l2:0.5", "attacks": "sdf-3", "measure": "minimum_norm", "progress": False}
 evaluate = partial(sdf_at.evaluate, batch_size=4, **QUICK)
 
 
 @pytest.fixture(scope="module")
 def report():
     return sdf_at.evaluate(
-        small_cnn(), IMAGES, LABELS, norms="l2", attacks="sdf-3", suite="sdf", l2=0.1, name="<b>"
+        small_cnn(), IMAGES, LABELS, threat="l2:0.1", attacks="sdf-3", suite="sdf", name="<b>"
     )
 
 
 def test_it_is_the_commands_report(report, tmp_path):
     np.savez(tmp_path / "data.npz", images=IMAGES, labels=LABELS)
-    flags = ["--data.root", tmp_path / "data.npz", "--norms", "l2", "--attacks", "sdf-3"]
-    flags += ["--suite", "sdf", "--l2", 0.1]
+    flags = ["--data.root", tmp_path / "data.npz", "--threat", "l2:0.1", "--attacks", "sdf-3"]
+    flags += ["--suite", "sdf"]
     expected = command("tests.helpers:small_cnn", tmp_path / "command", *flags)
     folder = report.save(str(tmp_path / "new" / "python"))
     saved = json.loads((folder / "results.json").read_text())
@@ -151,7 +151,7 @@ def test_attacks_as_functions():
         ({"model": nn.Linear}, "a module, a function"),
         ({"model": nn.Linear(3, 3)}, "cannot take images"),
         ({"measure": "speed"}, "measure is"),
-        ({"norms": "l3"}, "'l2' or 'linf'"),
+        ({"threat": "l3:1"}, "'l2' or 'linf'"),
         ({"l2": "large"}, "a radius"),
         ({"attacks": lambda images, labels: images}, r"takes \(images, labels\)"),
         ({"attacks": lambda model, images, labels: None}, "returned NoneType"),
