@@ -39,156 +39,129 @@ _IMAGES_WITH_NO_MEASUREMENT = 1000
 _TITLES = {"before": "Evaluating clean.ckpt", "test": "Evaluating"}  # By the logged keys' stage.
 
 
-def evaluate_run(
-    trainer: Trainer,
-    module: AdversarialTraining,
-    data: LightningDataModule,
-    callbacks: Sequence[MeasuringCallback],
-    folder: Path,
-    notes: list[str],
-    failures: list[str],
-    config: str,
-) -> Results | None:
-    """Every process calls this. The first writes results.json, and is the one that returns it."""
-    share, is_first = trainer.strategy.broadcast, trainer.is_global_zero
-    weights = share(_weights_by_stage(module, folder) if is_first else {})
-    module.load_state_dict(weights["test"])
-    module.to(trainer.strategy.root_device)
-    callbacks = [one for one in callbacks if one.samples]
-    most = max((one.samples for one in callbacks), default=_IMAGES_WITH_NO_MEASUREMENT)
-    subject = _subject(trainer, module, data, most, notes)
-    plan = _plan(module, subject, callbacks, folder, data)
+class FinalEvaluation:
+    """Every process makes and runs one. `callbacks` say what to measure."""
 
-    job = ""
-    if is_first:
-        job = digest_of([Job(subject, plan, 1).provenance.job, config, notes, failures])[:16]
-    stored = _stored(folder, job) if is_first else None
-    if share(stored is not None):
-        return stored
+    def __init__(
+        self,
+        trainer: Trainer,
+        module: AdversarialTraining,
+        data: LightningDataModule,
+        callbacks: Sequence[MeasuringCallback],
+        folder: Path,
+    ) -> None:
+        self._trainer, self._module, self._data, self._folder = trainer, module, data, folder
+        self._callbacks = [one for one in callbacks if one.samples]
+        self._split = "validation" if data.test_dataloader == data.val_dataloader else "test"
 
-    found: dict[str, Evaluation | None] = {}
-    for stage, state in weights.items():
-        module.load_state_dict(state)
-        found[stage] = _evaluate(trainer, module, data, callbacks, subject, plan, folder, stage)
-    final, earlier = found["test"], found.get("before")
-    if final is None:
+    def run(self, notes: list[str], failures: list[str], config: str) -> Results | None:
+        """The first process writes results.json, and is the one that returns it."""
+        broadcast, is_first = self._trainer.strategy.broadcast, self._trainer.is_global_zero
+        weights = broadcast(self._weights_by_stage() if is_first else {})
+        self._module.load_state_dict(weights["test"])
+        subject = self._subject(notes)
+        plan = self._plan(subject)
+
+        job, stored = "", None
+        if is_first:
+            job = digest_of([Job(subject, plan, 1).provenance.job, config, notes, failures])[:16]
+            stored = self._stored(job)
+        if broadcast(stored is not None):
+            return stored
+
+        found: dict[str, Evaluation | None] = {}
+        for stage, state in weights.items():
+            self._module.load_state_dict(state)
+            found[stage] = self._evaluate(subject, plan, stage)
+        final, earlier = found["test"], found.get("before")
+        if final is None:
+            return None
+        before = earlier.results if earlier else None
+        results = replace(final.results, job=job, failures=failures, before=before)
+        write_records(self._folder, replace(final, results=results))
+        return results
+
+    def _weights_by_stage(self) -> dict[str, dict[str, Tensor]]:
+        state, clean = self._module.state_dict(), self._folder / CLEAN
+        final = {key: value.to("cpu", copy=True) for key, value in state.items()}
+        if self._module.has_met_adversary and clean.exists():
+            return {"before": read_pickled(clean)["state_dict"], "test": final}
+        return {"test": final}
+
+    def _subject(self, notes: list[str]) -> Subject:
+        trainer, data, model = self._trainer, self._data, self._module.model
+        device = trainer.strategy.root_device
+        self._module.to(device)
+        data.setup("test")
+        trainer.testing = True  # For batch hooks that ask.
+        most = max((one.samples for one in self._callbacks), default=_IMAGES_WITH_NO_MEASUREMENT)
+        images, source = Samples(data.test_dataloader(), most, trainer), type(data).__name__
+        if not len(images):
+            raise InputError(f"{source} gives no {self._split} images to evaluate on.")
+        with measuring(model):
+            classes = count_classes(model, images.batch([0])[0])
+        named = model.card.class_names or []
+        names = [*named, *map(str, range(len(named), classes))]
+        if isinstance(data, ImageData):
+            source = data.root or data.dataset
+        return Subject(model, images, names, source, device, notes, available=images.available)
+
+    def _plan(self, subject: Subject) -> Plan:
+        """The clean accuracy and the checklist, and then what each callback measures."""
+        threats, count = self._module.threats, len(subject.images)
+        clean = CleanAccuracy(len(subject.class_names), threats[0])
+        usual = EVALUATION_DEFAULTS.batch_size
+        known_to_fit = max((one.batch_size for one in self._callbacks), default=usual)
+        tasks = [Task(clean, count, min(usual, known_to_fit))]
+        for one in self._callbacks:
+            tasks.append(Task(one.measurement(threats), min(one.samples, count), one.batch_size))
+        settings: dict[str, Any] = {
+            "model": str(self._folder),
+            "split": self._split,
+            "samples": count,
+            "seed": 0,
+            "threat": [one.stored() for one in threats],
+        }
+        if isinstance(self._data, ImageData):  # What `sdf-at evaluate` needs for the same images.
+            flags = {"--data.root": self._data.root, "--data.label_column": self._data.label_column}
+            settings["data_flags"] = [word for pair in flags.items() if pair[1] for word in pair]
+        return Plan(tasks, threats, threats if len(threats) > 1 else [], settings)
+
+    def _stored(self, job: str) -> Results | None:
+        with suppress(InputError):
+            if (results := read_results(self._folder)).job == job:
+                return results
         return None
-    before = earlier.results if earlier else None
-    results = replace(final.results, job=job, failures=failures, before=before)
-    write_records(folder, replace(final, results=results))
-    return results
 
+    def _evaluate(self, subject: Subject, plan: Plan, stage: str) -> Evaluation | None:
+        """Of the module's present weights. Its figures are logged under `stage`."""
+        trainer = self._trainer
+        self._module.to(subject.device)
+        trainer.testing = True
+        performer, found, summaries = partial(perform, subject, plan.tasks), None, []
+        if trainer.is_global_zero:
+            job = Job(subject, plan, trainer.world_size)
+            workers = partial(lead if trainer.world_size > 1 else in_this_process, performer)
+            summaries = job.measure(self._folder / PARTS / stage, workers, _TITLES[stage])
+            found = job.join(summaries)
+        else:
+            follow(performer)
+        whole = self._test(stage, trainer.strategy.broadcast(summaries[1:]))
+        if found is None or whole is None or (whole.samples or 0) <= found.results.clean.samples:
+            return found
+        others = [whole, *found.results.other_metrics]
+        return replace(found, results=replace(found.results, other_metrics=others))
 
-def _weights_by_stage(module: AdversarialTraining, folder: Path) -> dict[str, dict[str, Tensor]]:
-    final = {key: value.to("cpu", copy=True) for key, value in module.state_dict().items()}
-    if module.has_met_adversary and (folder / CLEAN).exists():
-        return {"before": read_pickled(folder / CLEAN)["state_dict"], "test": final}
-    return {"test": final}
-
-
-def _split(data: LightningDataModule) -> str:
-    return "validation" if data.test_dataloader == data.val_dataloader else "test"
-
-
-def _subject(
-    trainer: Trainer,
-    module: AdversarialTraining,
-    data: LightningDataModule,
-    most: int,
-    notes: list[str],
-) -> Subject:
-    data.setup("test")
-    trainer.testing = True  # For batch hooks that ask.
-    images, device = Samples(data.test_dataloader(), most, trainer), trainer.strategy.root_device
-    if not len(images):
-        raise InputError(f"{type(data).__name__} gives no {_split(data)} images to evaluate on.")
-    with measuring(module.model):
-        classes = count_classes(module.model, images.batch([0])[0])
-    named = module.model.card.class_names or []
-    names = [*named, *map(str, range(len(named), classes))]
-    source = (data.root or data.dataset) if isinstance(data, ImageData) else type(data).__name__
-    return Subject(module.model, images, names, source, device, notes, available=images.available)
-
-
-def _plan(
-    module: AdversarialTraining,
-    subject: Subject,
-    callbacks: Sequence[MeasuringCallback],
-    folder: Path,
-    data: LightningDataModule,
-) -> Plan:
-    """The clean accuracy and the checklist, and then what each callback measures."""
-    threats, count = module.threats, len(subject.images)
-    clean = CleanAccuracy(len(subject.class_names), threats[0])
-    usual = EVALUATION_DEFAULTS.batch_size
-    known_to_fit = max((one.batch_size for one in callbacks), default=usual)
-    tasks = [Task(clean, count, min(usual, known_to_fit))]
-    for one in callbacks:
-        tasks.append(Task(one.measurement(threats), min(one.samples, count), one.batch_size))
-    settings: dict[str, Any] = {
-        "model": str(folder),
-        "split": _split(data),
-        "samples": count,
-        "seed": 0,
-        "threat": [one.stored() for one in threats],
-    }
-    if isinstance(data, ImageData):  # What `sdf-at evaluate` needs to find the same images.
-        flags = {"--data.root": data.root, "--data.label_column": data.label_column}
-        settings["data_flags"] = [word for pair in flags.items() if pair[1] for word in pair]
-    return Plan(tasks, threats, threats if len(threats) > 1 else [], settings)
-
-
-def _stored(folder: Path, job: str) -> Results | None:
-    with suppress(InputError):
-        if (results := read_results(folder)).job == job:
-            return results
-    return None
-
-
-def _evaluate(
-    trainer: Trainer,
-    module: AdversarialTraining,
-    data: LightningDataModule,
-    callbacks: Sequence[MeasuringCallback],
-    subject: Subject,
-    plan: Plan,
-    folder: Path,
-    stage: str,
-) -> Evaluation | None:
-    """Of the module's present weights. Its figures are logged under `stage`."""
-    module.to(subject.device)
-    trainer.testing = True
-    performer, found, summaries = partial(perform, subject, plan.tasks), None, []
-    if trainer.is_global_zero:
-        job = Job(subject, plan, trainer.world_size)
-        workers = partial(lead if trainer.world_size > 1 else in_this_process, performer)
-        summaries = job.measure(folder / PARTS / stage, workers, _TITLES[stage])
-        found = job.join(summaries)
-    else:
-        follow(performer)
-    module.test_stage = stage
-    whole = _test(trainer, module, data, callbacks, trainer.strategy.broadcast(summaries[1:]))
-    if found is None or whole is None or (whole.samples or 0) <= found.results.clean.samples:
-        return found
-    others = [whole, *found.results.other_metrics]
-    return replace(found, results=replace(found.results, other_metrics=others))
-
-
-def _test(
-    trainer: Trainer,
-    module: AdversarialTraining,
-    data: LightningDataModule,
-    callbacks: Sequence[MeasuringCallback],
-    summaries: Sequence[Summary],
-) -> Metric | None:
-    """Lightning's own test loop logs the summaries, and gives the whole split's clean accuracy."""
-    with ExitStack() as stack:
-        for callback, summary in zip(callbacks, summaries, strict=True):
-            stack.enter_context(callback.reporting(replace(summary, warnings=[])))
-        logged = trainer.test(module, datamodule=data, verbose=False)
-    accuracy, count = (f"{module.test_stage}/{name}" for name in ("accuracy", "samples"))
-    if not logged or not {accuracy, count} <= logged[0].keys():  # A subclass may log neither.
-        return None
-    images = round(logged[0][count])
-    label = f"Clean, on {images:,} images"
-    return Metric("all/accuracy", label, logged[0][accuracy], is_share=True, samples=images)
+    def _test(self, stage: str, summaries: Sequence[Summary]) -> Metric | None:
+        """Lightning's test loop logs the summaries, and gives the whole split's clean accuracy."""
+        self._module.test_stage = stage
+        with ExitStack() as stack:
+            for callback, summary in zip(self._callbacks, summaries, strict=True):
+                stack.enter_context(callback.reporting(replace(summary, warnings=[])))
+            logged = self._trainer.test(self._module, datamodule=self._data, verbose=False)
+        accuracy, count = f"{stage}/accuracy", f"{stage}/samples"
+        if not logged or not {accuracy, count} <= logged[0].keys():  # A subclass may log neither.
+            return None
+        images = round(logged[0][count])
+        label = f"Clean, on {images:,} images"
+        return Metric("all/accuracy", label, logged[0][accuracy], is_share=True, samples=images)

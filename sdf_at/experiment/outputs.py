@@ -15,7 +15,7 @@ from sdf_at.evaluation import Results
 from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import TrainConfig
-from sdf_at.experiment.final_evaluation import evaluate_run
+from sdf_at.experiment.final_evaluation import FinalEvaluation
 from sdf_at.experiment.folder import FILES
 from sdf_at.experiment.loggers import CsvLog, own_loggers
 from sdf_at.experiment.resume import Resumed
@@ -82,10 +82,8 @@ class Outputs:
                 last.append(self._guard.note)
             notes = [*notes, *filter(None, last)]
             if trainer.limit_test_batches:
-                self._results = evaluate_run(
-                    trainer, module, data, self._measurements, self._folder, notes, failures,
-                    self._config.text(),
-                )  # fmt: skip
+                final = FinalEvaluation(trainer, module, data, self._measurements, self._folder)
+                self._results = final.run(notes, failures, self._config.text())
             self._notes = [*failures, *notes]
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger) and self._results is not None:

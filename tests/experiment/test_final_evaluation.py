@@ -1,15 +1,19 @@
 """The closing evaluation shows its progress, stops at once, and keeps what it has measured."""
 
+import shlex
 import shutil
 import signal
 
+import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_digits
 
 import sdf_at
 from sdf_at.cli import main
 from sdf_at.data import ImageData
 from sdf_at.report import read_results
+from sdf_at.report.status import advice
 from tests.experiment.interruptions import CLOSING, watching_parts
 from tests.helpers import CrashError, figures_of, resume, same_weights, series, train, weights_of
 
@@ -89,3 +93,16 @@ def test_it_has_the_outcomes_of_the_command_and_of_python(tmp_path):
     assert len({(one.data.sha256, one.clean.outcomes) for one in found}) == 1
     assert len({(row.outcomes, row.status) for row in rows}) == 1 and 0 < rows[0].correct < 40
     assert found[0].checks == found[1].checks
+
+
+def test_the_advice_can_be_pasted(tmp_path, short_autoattack):
+    """These pixels cannot be read without the scale that the run was given."""
+    x, y = load_digits(return_X_y=True)
+    x, file = x.reshape(-1, 1, 8, 8).astype("float32"), tmp_path / "set.npz"
+    np.savez(file, x_train=x[:300], y_train=y[:300], x_test=x[300:500], y_test=y[300:500])
+    flags = ["--data.root", file, "--data.scale=16", "--data.train_samples=null"]
+    run = train(tmp_path / "run", *flags, "--threat=l2:0.3", "--model.clean.epochs=6")
+    command = shlex.split(advice(read_results(run), run).partition("sdf-at ")[2])
+    assert main([*command, f"--output={tmp_path}", "--measure=robust_accuracy"]) == 0
+    results = read_results(tmp_path)
+    assert results.clean.samples == 200 and results.robust_accuracy[-1].status == "to publish"
