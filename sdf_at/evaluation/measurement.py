@@ -118,8 +118,8 @@ class Measurement(ABC, Generic[Outcome]):
     def run_on(self, model: nn.Module, batch: Batch) -> Outcome:
         device = device_of(model, batch.images.device)
         with measuring(model), frozen(batch.surrogate):
-            moved = batch._replace(images=batch.images.to(device), labels=batch.labels.to(device))
-            return _on_cpu(self.measure(model, moved))
+            images, labels = batch.images.to(device).contiguous(), batch.labels.to(device)
+            return _on_cpu(self.measure(model, batch._replace(images=images, labels=labels)))
 
     def run_within_memory(self, model: nn.Module, batch: Batch) -> list[Outcome]:
         """One outcome or, if the batch had to be halved, one for each of its pieces."""

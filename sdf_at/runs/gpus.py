@@ -12,10 +12,10 @@ _OTHER_BUILD = (
     "torchvision: install them from the index that pytorch.org/get-started names, or give that "
     "index to ./run as SDF_AT_TORCH_INDEX."
 )
-_OTHER_GPU = "See its processes in nvidia-smi, or choose another with CUDA_VISIBLE_DEVICES."
+OTHER_GPU = "See its processes in nvidia-smi, or choose another with CUDA_VISIBLE_DEVICES."
 _REMEDIES = {  # By words in CUDA's errors.
-    "out of memory": f"Its memory is full. {_OTHER_GPU}",
-    "busy or unavailable": f"Another process holds it. {_OTHER_GPU}",
+    "out of memory": f"Its memory is full. {OTHER_GPU}",
+    "busy or unavailable": f"Another process holds it. {OTHER_GPU}",
     "too old": _OTHER_BUILD,
     "driver version is insufficient": _OTHER_BUILD,
     "no kernel image": _OTHER_BUILD,

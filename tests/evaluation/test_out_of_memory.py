@@ -74,3 +74,11 @@ def test_validation_logs_the_same():
 def test_a_model_that_fits_no_image_is_refused():
     with pytest.raises(InputError, match="out of memory on a single image"):
         minimum_norm(Cramped(0), IMAGES)
+
+
+def too_large():
+    return Cramped(0)
+
+
+def test_the_command_says_that_the_model_does_not_fit(fails):
+    assert "nvidia-smi" in fails("evaluate", f"{__name__}:too_large", "--data.dataset=digits")

@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from sdf_at._core.files import write_text
 from sdf_at._core.records import digest_of
 from sdf_at._core.threat import ThreatModel, threat_models
@@ -64,7 +66,7 @@ def _needs_gradients(tasks: list[Task]) -> bool:
 
 def perform(subject: Subject, tasks: Sequence[Task], part: Part) -> list[Any]:
     measurement, _, batch_size = tasks[part.task]
-    images, labels = subject.batch(part.start, part.stop - part.start)
+    images, labels = subject.images.batch(torch.arange(part.start, part.stop))
     at_once = min(batch_size, len(labels))
     batch = Batch(images, labels, part.start == 0, part.start, subject.surrogate, at_once)
     return measurement.run_within_memory(subject.model, batch)

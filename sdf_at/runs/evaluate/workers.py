@@ -12,7 +12,7 @@ from sdf_at._core.errors import InputError
 from sdf_at.runs.evaluate.job import perform
 from sdf_at.runs.evaluate.settings import Settings
 from sdf_at.runs.evaluate.subject import Subject
-from sdf_at.runs.gpus import check_gpu, check_gpu_driver
+from sdf_at.runs.gpus import OTHER_GPU, check_gpu, check_gpu_driver
 from sdf_at.runs.job.parts import Part, Task, store
 from sdf_at.runs.job.pool import in_new_processes
 
@@ -39,7 +39,14 @@ def load_for_parent(settings: Settings, devices: list[torch.device]) -> Subject:
     if len(devices) > 1 and devices[0] != _CPU:
         with suppress(InputError):  # The model may run on GPUs alone.
             return Subject.load(settings, _CPU)
-    return Subject.load(settings, devices[0])
+    return _load(settings, devices[0])
+
+
+def _load(settings: Settings, device: torch.device) -> Subject:
+    try:
+        return Subject.load(settings, device)
+    except torch.OutOfMemoryError as error:
+        raise InputError(f"The model does not fit on {device}. {OTHER_GPU}") from error
 
 
 def on_devices(
@@ -71,7 +78,7 @@ def _load_the_same(
     settings: Settings, identity: str, device: torch.device
 ) -> tuple[Subject, list[Task]]:
     """A model need not be picklable, so each worker loads it."""
-    subject = Subject.load(settings, device)
+    subject = _load(settings, device)
     if subject.identity() != identity:
         raise InputError(
             "A worker process loaded another model than the first process: its file changed, or "
