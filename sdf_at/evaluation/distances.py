@@ -243,11 +243,3 @@ def accuracy_curve(distance: Tensor) -> list[tuple[float, float]]:
     epsilons = torch.linspace(0, end or 1.0, _CURVE_POINTS)
     accuracies = (distance > epsilons[:, None]).double().mean(1)
     return list(zip(epsilons.tolist(), accuracies.tolist(), strict=True))
-
-
-def summarize_distances(distance: Tensor, forwards: Tensor, backwards: Tensor) -> Any:
-    """An earlier name, until its users have moved."""
-    from types import SimpleNamespace
-
-    found = MinimumNorm("", "l2").summarize([Attacked(distance, forwards, backwards, 0, distance)])
-    return SimpleNamespace(**vars(found.minimum_norm[0]), warnings=found.warnings)

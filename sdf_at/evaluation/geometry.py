@@ -38,7 +38,7 @@ def margin_normals(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     device = device_of(model, images.device)
     problem = Problem.of(model, images.to(device), labels.to(device), "l2")
     probe = Probe(problem, torch.zeros_like(problem.origin))
-    return probe.plane(problem.rivals(probe.logits, 1)[:, 0]).normal.to(images.device)
+    return probe.normal_to(problem.rivals(probe.logits, 1)[:, 0]).to(images.device)
 
 
 def geometry_of(found: Attacked) -> Geometry | None:
