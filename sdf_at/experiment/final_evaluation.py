@@ -125,6 +125,8 @@ class FinalEvaluation:
         if isinstance(self._data, ImageData):  # What `sdf-at evaluate` needs for the same images.
             flags = {"--data.root": self._data.root, "--data.label_column": self._data.label_column}
             settings["data_flags"] = [word for pair in flags.items() if pair[1] for word in pair]
+            if classes := self._data.stated.classes:
+                settings["data_flags"] += ["--data.classes", *classes]
         return Plan(tasks, threats, threats if len(threats) > 1 else [], settings)
 
     def _stored(self, job: str) -> Results | None:

@@ -101,8 +101,10 @@ def test_the_advice_can_be_pasted(tmp_path, short_autoattack):
     x, file = x.reshape(-1, 1, 8, 8).astype("float32"), tmp_path / "set.npz"
     np.savez(file, x_train=x[:300], y_train=y[:300], x_test=x[300:500], y_test=y[300:500])
     flags = ["--data.root", file, "--data.scale=16", "--data.train_samples=null"]
+    flags += [f"--data.classes={list(range(9, -1, -1))}"]
     run = train(tmp_path / "run", *flags, "--threat=l2:0.3", "--model.clean.epochs=6")
     command = shlex.split(advice(read_results(run), run).partition("sdf-at ")[2])
     assert main([*command, f"--output={tmp_path}", "--measure=robust_accuracy"]) == 0
     results = read_results(tmp_path)
+    assert results.clean.accuracy > 0.5
     assert results.clean.samples == 200 and results.robust_accuracy[-1].status == "to publish"
