@@ -1,12 +1,20 @@
 """Take a part of some data that stands for all of it."""
 
+import random
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from sdf_at._core.errors import InputError
 
 _FEWEST_CHANGES = 4  # Of label, expected between neighbours. With fewer, order cannot be told.
 _FEWEST_OF_ONE_CLASS = 5
 _DRAWS, _DEVIATIONS = 32, 6
 _MOST_TO_DRAW = 2**16
+_MOST_STREAMED = 200_000  # A stream may have no end.
 
 
 def fixed_shuffle(count: int) -> Tensor:
@@ -22,6 +30,25 @@ def representative(labels: Tensor, count: int | None) -> Tensor:
     if count is not None and count < len(labels) and is_ordered(labels, count):
         return fixed_shuffle(len(labels))[:count]
     return torch.arange(len(labels))[:count]
+
+
+def drawn_from_stream(pairs: Iterable[tuple[Tensor, Any]], count: int) -> list[tuple[Tensor, Any]]:
+    """Its first images and classes or, if those seem sorted, a fixed draw from all of them."""
+    stream = iter(pairs)
+    kept = list(islice(stream, count))
+    classes = [int(label) for _, label in kept if label is not None]
+    if len(classes) < count or not seem_sorted(torch.tensor(classes)):
+        return kept
+    chance = random.Random(0)
+    for seen, (image, label) in enumerate(stream, count + 1):  # Reservoir sampling.
+        if seen > _MOST_STREAMED:
+            raise InputError(
+                f"The stream seems to be sorted by class, and has over {_MOST_STREAMED:,} images "
+                "to draw from. Shuffle it."
+            )
+        if (place := chance.randrange(seen)) < count:
+            kept[place] = image.clone(), label  # Or it would keep its whole batch.
+    return chance.sample(kept, count)
 
 
 def is_ordered(labels: Tensor, count: int) -> bool:

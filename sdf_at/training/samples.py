@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
-from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from sdf_at.data import ImageSet, as_sequence, fixed_shuffle, is_ordered, seem_sorted
+from sdf_at.data.sampling import drawn_from_stream
 from sdf_at.training.indices import reads_by_index
 from sdf_at.training.labels import classes_of
 from sdf_at.training.streams import first_of_all_streams, listed_loaders
@@ -46,15 +46,10 @@ class Samples:
                     self._rows = [rows[place] for place in fixed_shuffle(len(rows))[:most].tolist()]
             else:
                 batches = (self._through_hooks(batch)[:2] for batch in loader)
-                pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
-                self._rows, self._is_loaded = list(itertools.islice(pairs, most)), True
+                pairs = (pair for x, y in batches for pair in zip(x, classes_of(y), strict=True))
+                self._rows, self._is_loaded = drawn_from_stream(pairs, most), True
                 if isinstance(source, Trainer):
                     self._rows = first_of_all_streams(self._rows, most)
-                if len(self) == most and self._seem_sorted():
-                    rank_zero_warn(
-                        f"The loader seems to be sorted by class, so its first {most} images, on "
-                        "which robustness is measured, may not stand for the rest. Shuffle it."
-                    )
 
     def _seem_sorted(self) -> bool:
         first = range(min(len(self), _IMAGES_TO_SHOW_ORDER))

@@ -1,5 +1,6 @@
 """A part of the data covers its classes, or a note says that it may not."""
 
+import itertools
 from types import SimpleNamespace
 
 import pytest
@@ -7,8 +8,9 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
+from sdf_at import InputError
 from sdf_at.data import ImageSet, Layout, Stated
-from sdf_at.data.sampling import representative
+from sdf_at.data.sampling import drawn_from_stream, representative
 from sdf_at.runs.evaluate.given_data import gather
 from sdf_at.training.samples import Samples
 
@@ -57,7 +59,7 @@ def test_labels_that_are_not_shown_are_seen_to_be_sorted(samples):
     stream = gather(
         iter(DataLoader(hidden, 16)), None, samples, Layout(), stated=Stated("test", scale=255)
     )
-    assert "sorted by class" in stream.notes[0]
+    assert len(stream.labels.unique()) == 4 and len(stream.labels) == samples
 
 
 def test_a_run_s_measurements_cover_the_classes_of_an_unshuffled_loader():
@@ -66,8 +68,12 @@ def test_a_run_s_measurements_cover_the_classes_of_an_unshuffled_loader():
     for one in (loader, SimpleNamespace(dataset=ImageSet.of(images_of(labels), labels))):
         for most in (40, 1000):
             assert len(Samples(one, most, hooks).batch(range(40))[1].unique()) == 4
-    with pytest.warns(match="sorted by class"):
-        Samples(iter(loader), 40, hooks)
+    assert len(Samples(iter(loader), 40, hooks).batch(range(40))[1].unique()) == 4
+
+
+def test_a_sorted_stream_with_no_end_is_refused():
+    with pytest.raises(InputError, match="Shuffle"):
+        drawn_from_stream(itertools.repeat((torch.zeros(1), 0)), 10)
 
 
 @pytest.mark.parametrize("classes", [2, 10, 1000])

@@ -154,11 +154,11 @@ def test_a_run_is_scored_by_the_column_that_it_was_trained_on(tmp_path):
     assert evaluate(run, tmp_path / "new", f"--data.root={other}", *CLEAN)["clean"]["samples"] == 30
 
 
-def test_a_sorted_stream_is_named_in_the_report():
+def test_a_sorted_stream_is_measured_on_all_its_classes():
     stream = iter(DataLoader(TensorDataset(torch.rand(90, 1, 8, 8), torch.arange(90) // 30), 10))
     options = dict(measure="robust_accuracy", suite="sdf", l2=0, samples=50, progress=False)
     report = sdf_at.evaluate(three_classes(), stream, **options)
-    assert "sorted by class" in " ".join(report.results.warnings)
+    assert min(one.samples for one in report.results.classes) > 10
 
 
 def test_new_pictures_get_the_size_of_the_training_pictures(tmp_path):

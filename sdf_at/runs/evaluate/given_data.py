@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from sdf_at._core.checks import check_classes, check_images
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError, OutOfBoundsError
 from sdf_at.data import ImageSet, Layout, Stated, as_sequence, is_channels_last, load_image
-from sdf_at.data.sampling import fixed_shuffle, is_ordered, seem_sorted
+from sdf_at.data.sampling import drawn_from_stream, fixed_shuffle, is_ordered, seem_sorted
 from sdf_at.data.scale import ALL_BUT_BLACK, Peak, as_pixels, scale_of
 from sdf_at.data.seen import unseen_of_given
 
@@ -89,7 +89,7 @@ def _gather(
         )
     holder = getattr(images, "dataset", images) if is_batches else images
 
-    size, notes, of_arrays = _length_in_order(images), [], stated
+    size, of_arrays = _length_in_order(images), stated
     has_scale = stated.scale or stated.trained_scale
     batch_of = partial(_batch_of, may_be_bytes=Domain(domain.bounds).is_pixels and not has_scale)
 
@@ -105,10 +105,13 @@ def _gather(
     def read(rows: Tensor | None) -> _Batch:
         if is_batches:
             loader = images if rows is None else _loader_of(images, rows.tolist())
-            return _joined((batch_of(*_split(batch)) for batch in loader), samples)
-        wanted = range(size or 0)[:samples] if rows is None else rows.tolist()
-        items = islice(images, samples) if size is None else (images[row] for row in wanted)
-        return _joined(map(batch_of_one, items), samples)
+            batches: Iterable[_Batch] = (batch_of(*_split(batch)) for batch in loader)
+        else:
+            wanted = range(size or 0) if rows is None else rows.tolist()
+            batches = map(batch_of_one, images if size is None else (images[row] for row in wanted))
+        if size is None and samples:
+            batches = _drawn(batches, samples)
+        return _joined(batches, samples)
 
     places = None
     if size and samples and samples < size:
@@ -122,12 +125,12 @@ def _gather(
     if labels is not None:
         found = _as_labels(labels[:samples], len(pixels))
     if found is not None and len(found) == samples and seem_sorted(found):
-        if size is None:
-            notes.append(
-                f"The data seems to be sorted by class, so its first {samples} images may not "
-                "stand for the rest. Shuffle it, or leave out `samples`."
+        if size is None and labels is not None and len(labels) > samples:
+            raise InputError(
+                "The labels seem to be sorted by class, so the first images would not stand for "
+                "the rest. Shuffle the data, or leave out `samples`."
             )
-        elif size > len(found) and labels is None:
+        if size is not None and size > len(found) and labels is None:
             pixels, found = read(fixed_shuffle(size)[:samples])
     names = _class_names(holder, found)
     return GivenData(
@@ -136,7 +139,6 @@ def _gather(
         torch.arange(len(pixels)),
         type(holder).__name__,
         names,
-        notes,
         stated=of_arrays,
     )
 
@@ -193,6 +195,15 @@ def _batch_of(images: Any, labels: Any, may_be_bytes: bool) -> _Batch:
         pixels = levels if torch.equal(levels / 255, pixels) else pixels
     # A loader may hand out the same buffer again, and its workers' tensors each hold a file open.
     return pixels.clone(), _as_labels(labels, len(pixels))
+
+
+def _drawn(batches: Iterable[_Batch], count: int) -> Iterator[_Batch]:
+    """Batches of one image."""
+    pairs = (
+        pair for x, y in batches for pair in zip(x, repeat(None) if y is None else y, strict=False)
+    )
+    for image, label in drawn_from_stream(pairs, count):
+        yield image[None], None if label is None else label[None]
 
 
 def _joined(batches: Iterable[_Batch], samples: int | None) -> _Batch:
