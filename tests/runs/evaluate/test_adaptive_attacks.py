@@ -98,3 +98,4 @@ def test_every_default_measurement_gets_past_rounding(name, short_autoattack):
         results = sdf_at.evaluate(model, IMAGES, threat=QUICK["threat"], progress=False).results
     assert results.robust_accuracy[-1].correct == pytest.approx(12, abs=2)
     assert results.minimum_norm[-1].fooling_rate == 1
+    assert not any("no sign of robustness" in text for text in results.warnings)

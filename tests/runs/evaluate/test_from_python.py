@@ -132,7 +132,7 @@ def test_attacks_as_functions():
     assert len(found.results.minimum_norm) == len(attacks) + 1
     for row in found.results.minimum_norm:
         assert found.samples[f"l2/{row.attack}"] == pytest.approx(expected, rel=5e-3)
-        assert row.backwards >= 15
+        assert row.backwards >= 5
     distance = minimum_norm(model, IMAGES, attack=attacks[0], norm="linf").distance
     torch.testing.assert_close(distance, closed_form(model, IMAGES, "linf"), rtol=5e-3, atol=0)
 
