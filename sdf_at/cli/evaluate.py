@@ -97,7 +97,6 @@ def _parser() -> argparse.ArgumentParser:
         choices=_OrImportable((*DEFAULTS.measure, "corruptions")),
         default=list(DEFAULTS.measure),
     )
-    add("--norms", "in which norms (default: as --threat says)", nargs="+", choices=NORMS)
     add(
         "--attacks",
         "minimum-norm attacks: sdf, deepfool, either with a budget as in sdf-20, ddn, fmn, fab, "

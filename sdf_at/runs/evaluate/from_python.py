@@ -59,7 +59,6 @@ def evaluate(
     *,
     samples: int | None = None,
     measure: str | Sequence[str] = DEFAULTS.measure,
-    norms: str | Sequence[str] = DEFAULTS.norms,
     attacks: Attack | Sequence[Attack] = DEFAULTS.attacks,
     suite: Attack | Sequence[GivenSuite] = DEFAULTS.suites,
     l2: float | Sequence[float] | None = None,
@@ -90,7 +89,6 @@ def evaluate(
             report gives the fraction of the model's answers that no attack changed.
         samples: How many of the first images. By default, all.
         measure: Any of `minimum_norm`, `robust_accuracy`, `geometry` and `curvature`.
-        norms: By default, those of the threat models, or else `l2` and `linf`.
         attacks: Minimum-norm attacks, as names or as functions; see `minimum_norm`.
         suite: The suites for robust accuracy; see `robust_accuracy`. A list inside the list is
             one suite, as in `["sdf", ["auto", my_attack]]`.
@@ -128,7 +126,6 @@ def evaluate(
         classes=None if classes is None else [str(name) for name in classes],
         samples=samples or 1,
         measure=_listed(measure),
-        norms=None if norms is DEFAULTS.norms else _listed(norms),
         attacks=list(named),
         suites=_listed(suite),
         radii=_radii(l2=l2, linf=linf),

@@ -30,7 +30,6 @@ _FIXED: dict[str, tuple[str, Any]] = {
     "attacks": ("--attacks", []),
     "split": ("--data.split", "test"),
     "surrogate": ("--surrogate", None),
-    "norms": ("--norms", None),
     "radii": ("--l2 or --linf", {}),
 }
 _FOR_THE_AUTHORS = ("link", "name", "authors", "additional_data", "venue")

@@ -34,7 +34,7 @@ class Settings:
     """The command's flags, which its `--help` explains. Only these can change a result.
 
     `functions` holds those of `attacks` that were given from Python, under their names.
-    `for_model` fills in what is left open of `norms`, `radii` and `threat`, and sets `union` to the
+    `for_model` fills in what is left open of `radii` and `threat`, and sets `union` to the
     threat models whose union is reported.
     """
 
@@ -55,7 +55,6 @@ class Settings:
     batch_size: int
     seed: int
     save_examples: bool
-    norms: list[NormName] | None = None
     threat: list[Any] | None = None  # Each as `ThreatModel.stored` gives it.
     union: Sequence[ThreatModel] = ()
     trust_card: bool = False
@@ -73,29 +72,27 @@ class Settings:
         check_counts(samples=self.samples, batch_size=self.batch_size, image_size=self.image_size)
         check_seed(self.seed)
         self.stated(None)  # Refuse bad options before the model is loaded.
-        norms, known = self.norms or list(NORMS), _MEASUREMENTS
-        unknown = [name for name in self.measure if name not in known and ":" not in name]
-        if self.norms == [] or not self.measure or unknown:
+        unknown = [name for name in self.measure if name not in _MEASUREMENTS and ":" not in name]
+        if not self.measure or unknown:
             raise InputError(
-                f"measure is one or more of {', '.join(known)}, in one or more norms; not "
-                f"{self.measure} in {self.norms}."
+                f"measure is one or more of {', '.join(_MEASUREMENTS)}; not {self.measure}."
             )
-        for norm in norms:
+        for norm in NORMS:
             for suite in self.suites:
                 check_suite(norm, self.radii.get(norm, ()), suite, self.domain)
-        givers = {threat.norm: "threat" for threat in threat_models(self.threat)}
-        for norm, flag in (givers | {norm: norm for norm in self.radii}).items():
-            if norm not in norms:
-                raise InputError(f"--{flag} gives radii, but --norms leaves {norm} out.")
-        for attack in self.attacks:
-            supported = [norm for norm in norms if supports(attack, norm)]
-            find_attack(self.functions.get(attack, attack), (supported or norms)[0], self.domain)
+        self._check_attacks(list(NORMS))
         if "geometry" in self.measure and "minimum_norm" not in self.measure:
             raise InputError("geometry is measured on minimum_norm's examples: --measure both.")
         if "corruptions" in self.measure and self.corruptions is None:
             raise InputError("To measure corruptions, give sdf-at evaluate --corruptions DIR.")
         if self.surrogate and not {"minimum_norm", "robust_accuracy"} & {*self.measure}:
             raise InputError("--surrogate is for attacks, and --measure names none.")
+
+    def _check_attacks(self, norms: list[NormName]) -> None:
+        """Each must run in at least one of the norms."""
+        for attack in self.attacks:
+            supported = [norm for norm in norms if supports(attack, norm)]
+            find_attack(self.functions.get(attack, attack), (supported or norms)[0], self.domain)
 
     def stated(self, card: Card | None) -> Stated:
         options = self.label_column, self.classes, self.scale, self.channels, self.image_size
@@ -127,9 +124,9 @@ class Settings:
         named = [*(threat.norm for threat in typed), *self.radii]
         if not typed:
             named += [threat.norm for threat in own] + [*EVALUATION_DEFAULTS.norms] * is_papers
-        norms = [norm for norm in [*named, *(self.norms or ())] if norm in (self.norms or named)]
+        self._check_attacks(named)
         radii, leads, domain = {}, list[ThreatModel](), domain_of(typed or own)
-        for norm in dict.fromkeys(norms):
+        for norm in dict.fromkeys(named):
             first, known = ([t.radius for t in some if t.norm == norm] for some in (typed, own))
             usual = [NORMS[norm].usual_radius, *NORMS[norm].paper_radii]
             given = first + self.radii.get(norm, [])
@@ -140,7 +137,7 @@ class Settings:
         union = [threat for threat in typed or own if threat in leads]
         union = union if len({threat.norm for threat in union}) > 1 else []
         stored = [threat.stored() for threat in leads]
-        return replace(self, norms=list(radii), radii=radii, threat=stored, union=union)
+        return replace(self, radii=radii, threat=stored, union=union)
 
     def measurements(self, classes: int) -> list[Measurement[Any]]:
         """The first is always the clean accuracy."""
@@ -169,5 +166,5 @@ class Settings:
         }
         plain |= {"union": [threat.text for threat in self.union]} if self.union else {}
         plain |= {} if self.domain.is_pixels else {"inputs": str(self.domain)}
-        plain["suites"] = list(self.suite_plans)
+        plain |= {"suites": list(self.suite_plans), "norms": list(self.radii)}
         return plain | dict.fromkeys(EVALUATION_DEFAULTS.norms) | self.radii
