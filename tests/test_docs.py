@@ -18,7 +18,9 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A command with one of these needs a download, an account, several devices or hours.
-TOO_BIG = re.compile(r"devices|wandb|dashboard|--protocol|speedrun|DATA|MNIST|paper-")
+TOO_BIG = re.compile(
+    r"devices|train --dry_run|wandb|dashboard|--protocol|speedrun|DATA|MNIST|paper-"
+)
 SHORT_RUN = ["--model.adversarial.epochs=1", "--data.train_samples=16", "--data.batch_size=16"]
 SHORT_RUN += ["--data.workers=0", "--wandb.mode=disabled", "--callbacks.curvature.samples=0"]
 SHORT_RUN += ["--callbacks.minimum_norm.samples=2"]

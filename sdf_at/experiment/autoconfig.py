@@ -31,7 +31,7 @@ _MANY_CLASSES, _MANY_IMAGES = 50, 200_000  # Each makes the network half as wide
 _BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
 _STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
 _FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
-_LAMB_RATE, _TRANSFORMER_RATE = 0.01, 1e-4
+_LAMB_RATE = 0.01
 _LEAST_FOR_BATCH_NORM = 64  # Images on each device.
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
@@ -178,15 +178,13 @@ def _optimiser(choices: Choices, config: TrainConfig, source: FineTuning | None)
 
 
 def _backbone_optimiser(choices: Choices, source: FineTuning) -> float:
-    """A filter before a batch norm can have any length, so LAMB's steps are in proportion to it.
-    Such a network takes long steps, and one with other norm layers is ruined by them."""
-    choices.choose("model.clean.warmup", 1.0)
-    if not any(isinstance(layer, _BatchNorm) for layer in source.model.modules()):
-        choices.choose("model.optimizer", "torch.optim.AdamW", "AdamW, for a backbone")
-        return _TRANSFORMER_RATE
+    """Pretrained tensors can have any length, so LAMB's steps are in proportion to each."""
     lamb = {"class_path": "timm.optim.Lamb", "init_args": {"always_adapt": True}}
-    choices.choose("model.optimizer", lamb, "LAMB, for a backbone with batch norm")
-    return _LAMB_RATE
+    choices.choose("model.optimizer", lamb, "LAMB, for a pretrained backbone")
+    choices.choose("model.clean.warmup", 1.0)
+    # Batch norm undoes most of what a long step does. Without it, such a step ruins the features.
+    has_batch_norm = any(isinstance(layer, _BatchNorm) for layer in source.model.modules())
+    return _LAMB_RATE if has_batch_norm else _LAMB_RATE / 10
 
 
 def _schedule(

@@ -326,7 +326,7 @@ def test_modules_that_torch_does_not_know_of_are_in_eval_mode_and_restored(hide)
     true, state = superdeepfool(member, images, budget=5), copy.deepcopy(member.state_dict())
     assert torch.equal(superdeepfool(hide(member), images, budget=5).distance, true.distance)
     report = sdf_at.evaluate(
-        hide(member), images, measure="minimum_norm", attacks="sdf-5", norms="l2"
+        hide(member), images, measure="minimum_norm", attacks="sdf-5", threat="l2:0.5"
     )
     assert report.samples["l2/sdf-5"] == pytest.approx(true.distance.tolist(), rel=1e-3)
     assert all(part.training for part in member.modules())

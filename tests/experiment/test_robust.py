@@ -233,16 +233,17 @@ def noise(folder, side, count=64):
 
 
 @pytest.mark.parametrize(
-    ("name", "optimizer", "side"), [("resnet10t", "Lamb", 16), ("test_vit", "AdamW", 160)]
+    ("name", "rate", "side"), [("resnet10t", 0.01, 16), ("test_vit", 0.001, 160)]
 )
-def test_a_backbone_gets_a_clean_start_and_steps_that_suit_it(name, optimizer, side, tmp_path):
+def test_a_backbone_gets_a_clean_start_and_steps_that_suit_it(name, rate, side, tmp_path):
     """Its pictures are not enlarged, unless it takes only its own size."""
     network = Timm(name)
     write_safetensors(Classifier(network, network.usual_card()), tmp_path / "source")
     flags = [noise(tmp_path, 16, 12), "--threat=linf:0.01", "--model.adversarial.epochs=1"]
     flags += ["--trainer.limit_test_batches=0", "--callbacks.minimum_norm.samples=0"]
     config = robust(tmp_path / "run", *flags, "--finetune", tmp_path / "source")
-    assert config["model"]["optimizer"]["class_path"].endswith(optimizer)
+    assert config["model"]["optimizer"]["class_path"].endswith("Lamb")
+    assert config["model"]["adversarial"]["learning_rate"] == rate
     assert config["model"]["clean"]["epochs"] == 3
     assert load_model(tmp_path / "run").card.image_size == side
     resume(tmp_path / "run", "--model.adversarial.epochs=2")

@@ -21,7 +21,7 @@ class Mean(Measurement):
     def measure(self, model, batch): return batch.images.mean()
     def summarize(self, outcomes): return Summary([])
 """
-FLAGS = "evaluate lab_own:build --data.dataset digits --samples 8 --norms l2 --output out"
+FLAGS = "evaluate lab_own:build --data.dataset digits --samples 8 --threat l2:0.5 --output out"
 FLAGS += " --attacks lab_own:attack --measure minimum_norm lab_own:Mean"
 
 
