@@ -27,8 +27,10 @@ from sdf_at.attacks.steps.trajectory import (
 # All are fractions, so none depends on the scale of pixels or logits. Tuned on training images.
 # A pair holds the value at the start of a trajectory and at its end.
 _TURN = (1.5, 0.1)  # the step along the normal, over the perturbation's length
-RESCALE = (0.3, 0.02)  # the most by which that length may change in a step
+_RESCALE = (0.3, 0.04)  # the most by which that length may change in a step
 _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the classes, over the clean margin
+# A short l2 trajectory has not done turning by its end. Its last turn is this over its steps.
+_TURNS_LEFT, _MOST_LAST_TURN = 4.5, 0.4
 _BETA_1, _BETA_2 = 0.25, 0.85
 # A step is divided by each pixel's mean square to this power, which falls to 0 on the way. At 0.5
 # all pixels would move alike; above it, those with the least gradient move most.
@@ -58,6 +60,8 @@ class RoughTrajectory:
         per_pixel = norm.tuning.start_move * problem.contrast
         self._widest_start = per_pixel * norm.length(torch.ones_like(problem.origin[:1]))
         self._start_radius = self._widest_start
+        short_turn = min(_TURNS_LEFT / max(schedule.steps, 1), _MOST_LAST_TURN)
+        self._last_turn = _TURN[1] if norm.tuning.dithers else max(_TURN[1], short_turn)
         self._steps_taken, self._noises = 0, (-1, self._momentum)
 
     def run(self, boundaries: list[Boundary]) -> Trajectory:
@@ -163,16 +167,18 @@ class RoughTrajectory:
         norm, normal, length = self._problem.norm, response.normal, response.length
         size = length.maximum(least_radius).unsqueeze(1)
         direction = self._direction(here, normal, progress)
-        turned = here.addcmul(direction, size, value=cosine_fall(*_TURN, progress))
+        turned = here.addcmul(
+            direction, size, value=cosine_fall(_TURN[0], self._last_turn, progress)
+        )
         radius = self._radius(response, length, length * norm.dual_length(normal), progress)
         return norm.limit(self._problem.clip(turned), radius.maximum(least_radius))
 
     def _radius(self, response: Response, length: Tensor, gain: Tensor, progress: float) -> Tensor:
         """Where the boundary is expected, if the margin rises by `gain` over that length."""
-        search, most = self._search, cosine_fall(*RESCALE, progress)
+        search, most = self._search, cosine_fall(*_RESCALE, progress)
         excess = response.margin.sub(search.depth, alpha=search.overshoot * most)
         cut = (excess / gain).nan_to_num_(0.0).clamp_(-most, most)
-        cut.masked_fill_(response.lacks_example, -RESCALE[0])
+        cut.masked_fill_(response.lacks_example, -_RESCALE[0])
         return length.addcmul(length, cut, value=-1)
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:

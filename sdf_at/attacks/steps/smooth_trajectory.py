@@ -22,18 +22,18 @@ from sdf_at.attacks.steps.trajectory import (
 
 # The fraction of its length that a pull takes off a perturbation. 1 is SDF's projection, and 0 is
 # DeepFool's step. Tuned on training images.
-_FIRST_PULL, _FIRST_TARGETED_PULL, _LAST_PULL = 0.8, 0.55, 0.04
+_FIRST_PULL, _FIRST_TARGETED_PULL, _LAST_PULL = 0.8, 0.7, 0.04
 # A targeted step mixes the classes that nearly lead, or it would zigzag between them.
-_TARGETED_SOFTNESS = 0.35
+_TARGETED_SOFTNESS = 0.2
 # The way to a target is long. Where the normal keeps turning, as on a deep natural network, a pull
 # would undo more than a step can make up. So it is scaled by a power of the alignment.
 _TRUST_POWER, _LEAST_TRUST = 1.5, 0.1
-# Other classes can keep overtaking a target. An image that has not reached it by this progress aims
-# ever further beyond the boundary, up to so many times the overshoot.
-_LATE, _MOST_OVERSHOOTS = 0.6, 50
-NEWTON_STEPS = 3
-# A long trajectory's later steps make up for what the bounds clip of those with a stronger pull.
-_EXACT_BELOW_PULL = 0.08
+# On a noisy network every step can fall short. An image that has no example by this progress aims
+# ever further beyond the boundary: by up to so many times what it is short of it and, as other
+# classes can keep overtaking a target, by up to so many times the overshoot if it has one.
+_LATE, _MOST_SHORTFALLS, _MOST_OVERSHOOTS = 0.6, 2, 50
+# A long trajectory's last steps make up for what the bounds have clipped off the earlier ones.
+NEWTON_STEPS, _EXACT_BELOW_PULL = 3, 0.08
 _Classes = list[Tensor | None]
 
 
@@ -81,21 +81,21 @@ class SmoothTrajectory:
             return here, search.best.distance
         for step, candidate in enumerate(classes, 1):
             pull = cosine_fall(first, last, step / len(classes))
-            lateness = 0.0
             if problem.targeted and candidate is None:
-                lateness = max(step / len(classes) - _LATE, 0) / (1 - _LATE) * self.checks
                 response = yield search.blended(_TARGETED_SOFTNESS * pull, here)
             else:
                 response = yield against(candidate, here)
             if candidate is not None:
                 margin = problem.margin_against(response.leads, candidate)
                 response = response._replace(margin=margin)
-            here = self._step(here, response, pull, _MOST_OVERSHOOTS**lateness)
+            is_final = self.checks and candidate is None
+            lateness = max(step / len(classes) - _LATE, 0) / (1 - _LATE) if is_final else 0.0
+            here = self._step(here, response, pull, lateness)
         # A dead gradient puts the boundary infinitely far away.
         return here, response.length - response.margin / problem.norm.dual_length(response.normal)
 
-    def _step(self, here: Tensor, response: Response, pull: float, overshoots: float) -> Tensor:
-        """It aims beyond the plane: by `overshoots` until there is an example, then by `pull`."""
+    def _step(self, here: Tensor, response: Response, pull: float, lateness: float) -> Tensor:
+        """It aims beyond the plane: by the overshoot, and once there is an example by less."""
         problem, depth, overshoot = self.search.problem, self.search.depth, self.search.overshoot
         _, margin, normal, length, lacks_example = response
         if not self.pulls:
@@ -106,7 +106,10 @@ class SmoothTrajectory:
         else:
             pulled = problem.norm.shrink(here, 1 - pull, length)
         gain = (row_dot(normal, here - pulled) - margin).add_(depth, alpha=overshoot * pull)
+        overshoots = _MOST_OVERSHOOTS**lateness if problem.targeted else 1
         gain.addcmul_(depth, lacks_example, value=overshoot * (overshoots - pull))
+        if lateness:
+            gain.addcmul_(margin, lacks_example, value=-_MOST_SHORTFALLS * lateness)
         newton_steps = 1 if self.checks and pull > _EXACT_BELOW_PULL else NEWTON_STEPS
         step = step_to_plane(problem, pulled, pulled, normal, gain, newton_steps)
         return problem.clip(step.add_(pulled))
