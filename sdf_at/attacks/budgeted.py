@@ -145,7 +145,7 @@ def _follow(
     checks = (
         () if search.problem.targeted else (2 * smooth.final_steps // 3, smooth.final_steps // 3)
     )
-    last, converged = follower.query.perturbation, torch.zeros_like(search.is_smooth)
+    last, converged = search.best.perturbation, torch.zeros_like(search.is_smooth)
     forecast, rows = search.depth, None
     for step in range(steps):
         query = follower.query

@@ -12,7 +12,7 @@ from sdf_at._core.norms import NormName
 from sdf_at.attacks.budgeted import Budgeted
 from sdf_at.attacks.published import Published
 from sdf_at.attacks.result import AttackResult
-from sdf_at.attacks.running import Runner, Solver, UntilSettled
+from sdf_at.attacks.running import Runner, Solver, UntilSettled, check_given
 
 _PUBLISHED_CANDIDATES, _PUBLISHED_ITERATIONS, _MOST_DEEPFOOL_STEPS = 10, 50, 50
 _AUTO_BUDGETS = 20, 100
@@ -128,6 +128,7 @@ def choose_solver(
     overshoot: float = 0.02,
     rivals: int | None = None,
 ) -> Published | Budgeted:
+    check_given(projections=projections, overshoot=overshoot)
     check_counts(budget=budget, iterations=iterations, rivals=rivals)
     check_sizes(overshoot=overshoot)
     if budget is None:

@@ -71,7 +71,9 @@ class Published:
         clean_margin = problem.margin(logits)
         last, margin, aligned = at.here.clone(), clean_margin.clone(), at.aligned.clone()
         best = BestExamples.none_yet(problem, clean_margin)
-        tolerance = _tolerance(logits, clean_margin) if self.for_training else TOLERANCE
+        tolerance: Tensor | float = TOLERANCE
+        if self.for_training:
+            tolerance = (_noise(logits) / -clean_margin).clamp(_TOLERANCE, _MOST_TOLERANCE)
         for at, logits in walk:
             last[at.rows], aligned[at.rows] = at.here, at.aligned
             margin[at.rows] = problem.subset(at.rows).margin(logits)
@@ -102,7 +104,7 @@ class Published:
         moves = ~problem.at_goal(probe.logits)
         at = _Progress(rows, zero, zero, none, none, moves, torch.full_like(moves, self.n > 0))
         clean_margin = problem.margin(probe.logits)
-        least_gain = -clean_margin * _tolerance(probe.logits, clean_margin)
+        least_gain, noise = -_TOLERANCE * clean_margin, _noise(probe.logits)
         while True:
             yield at, probe.logits
             leads = problem.leads(probe.logits)
@@ -120,9 +122,10 @@ class Published:
             compares = at.phase < self.m
             if self.for_training:
                 compares &= gain > -_FAR * clean_margin[at.rows]
-                gain = gain.maximum(least_gain[at.rows])
+                gain = gain.maximum(least_gain[at.rows]) + noise[at.rows]
             step = self._deepfool_step(problem, at.here, leads[kept], gain, normal, compares)
             at = self._moved(problem, at, step, normal)
+            del step, normal  # They would add to the pass's memory.
             probe = Probe(problem, at.here)
 
     def _still_at_work(self, at: _Progress, is_short: Tensor) -> tuple[_Progress, Tensor]:
@@ -192,7 +195,6 @@ class Published:
         )
 
 
-def _tolerance(logits: Tensor, clean_margin: Tensor) -> Tensor:
+def _noise(logits: Tensor) -> Tensor:
     """In half precision, a margin below the logits' rounding is noise, which no step closes."""
-    noise = torch.finfo(logits.dtype).eps * logits.float().abs().amax(1)
-    return (noise / -clean_margin).clamp(_TOLERANCE, _MOST_TOLERANCE)
+    return torch.finfo(logits.dtype).eps * logits.float().abs().amax(1)

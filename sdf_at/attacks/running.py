@@ -26,6 +26,13 @@ from sdf_at.attacks.steps.rounding import round_to_levels
 _USERS_FRAME = 4  # A warning names the line that called the attack.
 
 
+def check_given(**arguments: object) -> None:
+    """For those to which None means nothing."""
+    for name, value in arguments.items():
+        if value is None:
+            raise InputError(f"{name} needs a value, not None.")
+
+
 class Solver(Protocol):
     def solve(self, problem: Problem, clean_margin: Tensor) -> Solution | tuple[Tensor, Tensor]:
         """Perturbations for images that are not adversarial yet, and which of them succeed."""
@@ -67,6 +74,7 @@ class Runner:
     def __post_init__(self) -> None:
         norm_named(self.norm)
         check_sizes(cap=self.cap)
+        check_given(batch_size=self.batch_size)
         check_counts(batch_size=self.batch_size)
         check_counts(2, levels=self.levels)
         if self.levels is not None and not self.domain.width < torch.inf:

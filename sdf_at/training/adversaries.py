@@ -17,6 +17,7 @@ from sdf_at.attacks.apgd import apgd_perturbation
 from sdf_at.attacks.ddn import ddn_perturbation
 from sdf_at.attacks.family import choose_solver
 from sdf_at.attacks.pgd import falling_pgd, pgd_perturbation
+from sdf_at.attacks.running import check_given
 from sdf_at.attacks.steps.ascent import cross_entropy_slope, divergence_slope
 from sdf_at.attacks.steps.problem import Probe, Problem
 from sdf_at.training.context import Context
@@ -61,7 +62,9 @@ class Adversary(ABC):
     def __init__(
         self, norm: NormName | None = None, cap: Length | None = None, overshoot: float = 0.0
     ) -> None:
-        _check_lengths(cap=cap, overshoot=overshoot)
+        check_given(overshoot=overshoot)
+        check_sizes(overshoot=overshoot)
+        _check_lengths(cap=cap)
         self.fixed_norm = None if norm is None else norm_named(norm).name
         self.cap, self.overshoot = cap, overshoot
 
@@ -187,6 +190,7 @@ class SuperDeepFool(Adversary):
         line_search: bool = False,
     ) -> None:
         super().__init__(norm, cap, overshoot)
+        check_given(iterations=iterations)
         check_counts(budget=budget, iterations=iterations)
         self.budget, self.iterations, self.line_search = budget, iterations, line_search
 
@@ -236,6 +240,7 @@ class OnePass(Adversary):
         self, push: Length = "auto", norm: NormName | None = None, cap: Length | None = "auto"
     ) -> None:
         super().__init__(norm, cap)
+        check_given(push=push)
         _check_lengths(push=push)
         self.push = push
 
@@ -290,8 +295,14 @@ class PGD(Adversary):
         schedule: Literal["constant", "falling"] = "constant",
     ) -> None:
         super().__init__(norm)
+        check_given(epsilon=epsilon, steps=steps)
         check_counts(steps=steps)
-        _check_lengths(epsilon=epsilon, step_size=step_size)
+        check_sizes(step_size=step_size)
+        _check_lengths(epsilon=epsilon)
+        if loss not in ("cross_entropy", "divergence"):
+            raise InputError(f"loss is 'cross_entropy' or 'divergence', not {loss!r}.")
+        if schedule not in ("constant", "falling"):
+            raise InputError(f"schedule is 'constant' or 'falling', not {schedule!r}.")
         self.epsilon, self.steps, self.step_size = epsilon, steps, step_size
         self.loss, self.schedule = loss, schedule
 
@@ -362,6 +373,7 @@ class NoisyFGSM(Adversary):
 
     def __init__(self, epsilon: Length = "auto", norm: NormName | None = None) -> None:
         super().__init__(norm)
+        check_given(epsilon=epsilon)
         _check_lengths(epsilon=epsilon)
         self.epsilon = epsilon
 
@@ -402,6 +414,7 @@ class DDN(Adversary):
         self, steps: int = 100, cap: Length | None = "auto", norm: NormName | None = None
     ) -> None:
         super().__init__(norm, cap)
+        check_given(steps=steps)
         check_counts(steps=steps)
         self.steps = steps
 

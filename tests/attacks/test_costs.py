@@ -9,7 +9,7 @@ from benchmarks import subjects
 from benchmarks.attack_operations import count
 from sdf_at.attacks import superdeepfool
 from sdf_at.training import SuperDeepFool
-from tests.helpers import linear
+from tests.helpers import classify, linear
 
 
 @pytest.mark.parametrize(
@@ -41,3 +41,12 @@ def test_converged_images_stop_early_and_the_others_go_on():
     assert (result.backwards[::2] < 15).all() and (result.backwards[1::2] == 20).all()
     alone = superdeepfool(flat, points[::2], budget=None, mask=movable)
     torch.testing.assert_close(result.distance[::2], alone.distance, rtol=3e-3, atol=0)
+
+
+def test_the_adversary_compares_few_of_many_classes():
+    model, images = linear(100, 1000), 0.4 + 0.2 * torch.rand(64, 100)
+    labels = classify(model, images)
+    examples = SuperDeepFool(cap=None, line_search=True)(model, images, labels)
+    attacked = superdeepfool(model, images, labels, budget=None)
+    assert examples.backwards < 0.7 * attacked.backwards.float().mean()
+    assert examples.norm.mean() < 1.005 * attacked.distance.mean()

@@ -15,6 +15,7 @@ from sdf_at import InputError, ThreatModel
 from sdf_at.attacks import deepfool, superdeepfool
 from sdf_at.attacks.family import choose_solver
 from sdf_at.attacks.steps.problem import Problem
+from sdf_at.training import DDN, PGD, SuperDeepFool
 from tests.helpers import Function, classify, linear, same_weights, small_cnn
 
 
@@ -46,6 +47,9 @@ def test_pixels_outside_the_bounds_are_refused(attack, images, spoil):
         ({"budget": 0}, "budget"),
         ({"budget": 2.5}, "budget"),
         ({"cap": -1}, "cap"),
+        ({"overshoot": None}, "overshoot"),
+        ({"projections": None}, "projections"),
+        ({"batch_size": None}, "batch_size"),
         ({"overshoot": torch.nan}, "overshoot"),
         ({"bounds": (1, 0)}, "bounds"),
         ({"budget": 5, "projections": 3}, "published"),
@@ -288,3 +292,18 @@ def test_images_on_the_cpu_and_a_model_on_the_gpu(attack, images):
 def test_a_radius_too_large_for_float32_is_refused(norm):
     with pytest.raises(InputError, match="epsilon"):
         ThreatModel(norm, 1e39, bounds=None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (PGD, "loss", "kl"),
+        (PGD, "schedule", "cosine"),
+        (PGD, "epsilon", None),
+        (DDN, "steps", None),
+        (SuperDeepFool, "iterations", None),
+    ],
+)
+def test_an_adversary_names_a_bad_argument(kind, name, value):
+    with pytest.raises(InputError, match=name):
+        kind(**{name: value})

@@ -1,4 +1,4 @@
-"""The training form of published SDF, against the attack whose steps it takes."""
+"""Published SDF as the training adversary, against the same loop as an attack."""
 
 import pytest
 import torch

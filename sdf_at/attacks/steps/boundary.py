@@ -13,7 +13,7 @@ _NEWTON_STEPS_FOR_ANY_BOUNDS = 12
 _LEAST_SLOPE = 1e-3  # Over that without bounds. It keeps λ small where the plane lies outside them.
 # An exact step crosses a flat boundary only if it outdoes the rounding of the logits and values.
 _HAIR, _ROUNDINGS = 1e-4, 8
-_NORMALS_AT_ONCE = 10
+_NORMALS_AT_ONCE, _FRACTION_FOR_COPIES = 10, 0.25
 
 
 def step_to_plane(
@@ -81,7 +81,8 @@ def nearest_boundaries(
 ) -> tuple[Tensor, list[Boundary]]:
     """The logits at `start`, and the `count` nearest boundaries, of which the first is DeepFool's.
 
-    It compares the other classes whose logits have those `ranks`, 0 being the highest.
+    It compares the other classes whose logits have those `ranks`, 0 being the highest. Only
+    a range from 0 may run past the last class.
     """
     kept = list[Boundary]()
     while ranks:
@@ -106,6 +107,13 @@ def _normals(problem: Problem, start: Tensor, ranks: range) -> list[Tensor]:
         halves = slice(size), slice(size, None)
         parts = [_normals(problem.subset(half), start[half], ranks) for half in halves]
         return [torch.cat(pair) for pair in zip(*parts, strict=True)]
+    if ranks.start and len(ranks) * len(start) <= _FRACTION_FOR_COPIES * size:
+        # A call costs more than a few rows do, so each row is repeated for each of its classes.
+        copies = torch.arange(len(start), device=start.device).repeat(len(ranks))
+        probe = Probe(problem.subset(copies), start[copies])
+        logits = probe.logits[: len(start)]
+        classes = problem.rivals(logits, ranks.stop)[:, ranks.start :]
+        return [logits, classes, *probe.normal_to(classes.T.flatten()).split(len(start))]
     probe = Probe(problem, start)
     classes = problem.rivals(probe.logits, ranks.stop)[:, ranks.start :]
     *others, last = classes.T

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import NamedTuple, Self
 
 import torch
@@ -192,9 +191,6 @@ class Probe:
         with torch.enable_grad():
             self._logits = problem.logits_at(self._point)
         self.logits = self._logits.detach()
-
-    def plane(self, candidate: Tensor) -> SimpleNamespace:
-        return SimpleNamespace(normal=self.normal_to(candidate))
 
     def normal_to(self, candidate: Tensor, *, keep: bool = False) -> Tensor:
         """The normal of the boundary with that class. `keep` allows another call."""

@@ -125,6 +125,8 @@ class Search(NamedTuple):
         )
 
     def subset(self, rows: Tensor | slice) -> "Search":
+        if isinstance(rows, slice) and rows == slice(None):
+            return self  # A new problem would work out its limits again, and hold them.
         best = BestExamples(*(part[rows] for part in self.best))
         own = self.rows[rows], self.depth[rows], self.is_smooth[rows]
         return Search(self.problem.subset(rows), self.overshoot, best, *own)
