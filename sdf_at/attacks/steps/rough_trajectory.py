@@ -45,6 +45,7 @@ _RESTARTS_END_AT, _FINAL_STEPS_START_AT = 0.85, 0.5
 _INSIDE = 0.8  # The radius of the restart that stays inside the best distance, over that distance.
 _STEPS_BEFORE_LEAPING = 8
 _FAR_OVER_WIDEST_START = 3  # An example this far away is hardly better than none.
+_WELL_ON_THE_WAY = 0.5  # The most that is left of the clean margin then.
 _GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 _HASH_FACTOR, _HASH_RANGE, _NOISES_AT_ONCE = 0x45D9F3B, 2**32, 10
 
@@ -211,6 +212,10 @@ class RoughTrajectory:
         else:  # Multiples of the golden section spread evenly, and never repeat.
             copy = origin.roll(round(leap * _GOLDEN_SECTION % 1 * origin.shape[1]), 1)
         stuck = (self._search.best.distance >= self._far) & ~(margin > 0)
+        if (
+            problem.targeted
+        ):  # A copy is seldom of the target's class, so one well on its way stays.
+            stuck &= margin < -_WELL_ON_THE_WAY * self._search.depth
         if not problem.has_uniform_bounds:
             # Through a mask, a copy is seldom adversarial. So an image goes on climbing
             # while its linearised boundary lies inside the bounds.

@@ -39,8 +39,8 @@ _Classes = list[Tensor | None]
 
 @dataclass(frozen=True)
 class SmoothTrajectory:
-    """Without `pulls` it is DeepFool. `checks` keeps the first step on the nearest boundary's
-    class, so that its normal can be compared with the one at the image."""
+    """Without `pulls` it is DeepFool. `checks` is for a budget that is large enough to judge
+    roughness: its first step keeps to the nearest boundary's class, and its last ones finish."""
 
     search: Search
     schedule: Schedule
