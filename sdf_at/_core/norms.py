@@ -56,6 +56,7 @@ class SearchTuning(NamedTuple):
         dithers: Whether weak gradients are explored by added noise, or else by amplifying them.
         restarts_by_class: How many restarts seek a new class, before one that stays inside the
             best distance so far.
+        last_rescale: The most by which the last step on a rough network changes the length.
     """
 
     long_move: float = 0.45
@@ -64,6 +65,7 @@ class SearchTuning(NamedTuple):
     steps_per_restart: int = 24
     dithers: bool = False
     restarts_by_class: int = 3
+    last_rescale: float = 0.02
 
 
 class Norm(ABC):
@@ -163,6 +165,7 @@ class Norm(ABC):
 class L2(Norm):
     name, usual_radius, paper_radii = "l2", 0.5, (0.3, 0.4, 0.5, 0.6)
     library_names: ClassVar = {"autoattack": "L2", "foolbox": "L2", "adv-lib": "l2"}
+    tuning = SearchTuning(last_rescale=0.04)
 
     def length(self, rows: Tensor) -> Tensor:
         return rows.norm(2, 1)

@@ -27,7 +27,7 @@ from sdf_at.attacks.steps.trajectory import (
 # All are fractions, so none depends on the scale of pixels or logits. Tuned on training images.
 # A pair holds the value at the start of a trajectory and at its end.
 _TURN = (1.5, 0.1)  # the step along the normal, over the perturbation's length
-_RESCALE = (0.3, 0.04)  # the most by which that length may change in a step
+_FIRST_RESCALE = 0.3  # the most by which that length may change in a step
 _SOFTNESS = (0.15, 0.0075)  # the temperature that mixes the classes, over the clean margin
 # A short l2 trajectory has not done turning by its end. Its last turn is this over its steps.
 _TURNS_LEFT, _MOST_LAST_TURN = 4.5, 0.4
@@ -176,10 +176,11 @@ class RoughTrajectory:
 
     def _radius(self, response: Response, length: Tensor, gain: Tensor, progress: float) -> Tensor:
         """Where the boundary is expected, if the margin rises by `gain` over that length."""
-        search, most = self._search, cosine_fall(*_RESCALE, progress)
+        search, last = self._search, self._problem.norm.tuning.last_rescale
+        most = cosine_fall(_FIRST_RESCALE, last, progress)
         excess = response.margin.sub(search.depth, alpha=search.overshoot * most)
         cut = (excess / gain).nan_to_num_(0.0).clamp_(-most, most)
-        cut.masked_fill_(response.lacks_example, -_RESCALE[0])
+        cut.masked_fill_(response.lacks_example, -_FIRST_RESCALE)
         return length.addcmul(length, cut, value=-1)
 
     def _direction(self, here: Tensor, normal: Tensor, progress: float) -> Tensor:
