@@ -70,6 +70,7 @@ class ImageData(LightningDataModule):
         classes: The classes' names, in the order of the model's outputs.
         assume_unseen: Validate on images that the source of a fine-tune may have been trained on.
         balance: Draw the classes evenly, so that a rare class's images come more often.
+        test: The fraction of a pool of images that is held out for testing. By default a tenth.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class ImageData(LightningDataModule):
         classes: list[str | int] | None = None,
         assume_unseen: bool = False,
         balance: bool = False,
+        test: float | None = None,
     ) -> None:
         super().__init__()
         for name, value, least, most in (
@@ -133,6 +135,7 @@ class ImageData(LightningDataModule):
             image_size=image_size,
             own_validation=own_validation and validation is None,
             assume_unseen=assume_unseen,
+            test=test,
         )
         self._seed = torch.initial_seed()
         self._placed: dict[str, ImageSet] = {}
@@ -199,7 +202,9 @@ class ImageData(LightningDataModule):
 
     @cached_property
     def _sets(self) -> dict[str, ImageSet]:
-        sets = three_splits(self._splits, self.validation, self.own_validation)
+        if self.stated.test and not self._splits.pool:
+            raise InputError("data.test is for one pool of images, and this data has splits.")
+        sets = three_splits(self._splits, self.validation, self.own_validation, self.stated.test)
         if missing := {"train", "test"} - sets.keys():
             cause = (
                 f"{self.root} has no labelled {min(missing)} split. Training needs files or "
@@ -264,6 +269,7 @@ class ImageData(LightningDataModule):
             dataset=self.dataset if self.root is None else None,
             pool=len(splits.pool) if splits.pool else None,
             validation=self.validation or validation,
+            test=self.stated.test,
             image_size=layout.size[0] if layout.size else None,
             crop_share=layout.crop_share,
             interpolation=layout.interpolation,
@@ -322,7 +328,7 @@ class ImageData(LightningDataModule):
         known = self.describe()
         facts = {
             name: getattr(known, name)
-            for name in ("class_names", "dataset", "pool", "validation", "scale")
+            for name in ("class_names", "dataset", "pool", "validation", "test", "scale")
         }
         return facts | {"data": asdict(self.fingerprint()[0])}
 
@@ -330,7 +336,12 @@ class ImageData(LightningDataModule):
         if self._resumes or self.trainer is None or self.trainer.state.fn != "fit":
             return
         then = SimpleNamespace(
-            **{"scale": None, **state_dict, "data": DataFingerprint(**state_dict["data"])}
+            **{
+                "scale": None,
+                "test": None,
+                **state_dict,
+                "data": DataFingerprint(**state_dict["data"]),
+            }
         )
         if then.data != self.fingerprint()[0]:
             self._read_again(then, resumes=True)

@@ -27,6 +27,7 @@ class DataDescription:
         dataset: The standard set's name, if it is one.
         pool: The number of images, if they came as one pool that was split here.
         validation: How many images the user asked to hold out.
+        test: The fraction of a pool that the user asked to test on.
         image_size: The side that images are brought to, if they are.
         crop_share: The share of the short side that their centre crop keeps.
         interpolation: How they are resized.
@@ -42,6 +43,7 @@ class DataDescription:
     dataset: str | None = None
     pool: int | None = None
     validation: int | None = None
+    test: float | None = None
     image_size: int | None = None
     crop_share: float = 1.0
     interpolation: str = "bilinear"

@@ -41,9 +41,12 @@ def splits_to_cut(splits: Splits, validation: int | None, own_validation: bool =
 
 
 def three_splits(
-    splits: Splits, validation: int | None, own_validation: bool = True
+    splits: Splits, validation: int | None, own_validation: bool = True, test: float | None = None
 ) -> dict[str, ImageSet]:
-    """`train`, `validation` and `test`, as far as the data has them."""
+    """`train`, `validation` and `test`, as far as the data has them.
+
+    `test` is the fraction of a pool that tests, if not as much as validates.
+    """
     own = {
         "test": splits.test,
         "train": splits.pool or splits.train,
@@ -54,6 +57,8 @@ def three_splits(
         return sets
     source = sets["train"]
     first = held_out(len(source), validation) if "test" in names else 0
+    if first and test:
+        first = min(max(round(test * len(source)), 1), len(source) - 2)
     last = held_out(len(source) - first, validation)
     places = torch.arange(len(source))
     if not splits.cuts_by_position:
@@ -65,7 +70,7 @@ def three_splits(
                 places = _keys(paths).argsort()
             places = places[keys[places].argsort(stable=True)]
             if validation is None:
-                first, last = _counts_by_key(keys, bool(first)) or (first, last)
+                first, last = _counts_by_key(keys, bool(first), test) or (first, last)
         elif is_ordered(labels.flip(0), last) or (first and is_ordered(labels, first)):
             source = replace(source, rows=source.rows[fixed_shuffle(len(source))])
     parts = places.split([first, len(source) - first - last, last])
@@ -83,14 +88,14 @@ def _keys(names: Iterable[str]) -> Tensor:
     return torch.from_numpy(np.frombuffer(digests, ">u8") / 2.0**64)
 
 
-def _counts_by_key(keys: Tensor, with_test: bool) -> tuple[int, int] | None:
+def _counts_by_key(keys: Tensor, with_test: bool, test: float | None) -> tuple[int, int] | None:
     """The lowest tenth of the scale tests, and the highest validates. Neither is left empty.
 
     For a large set the tenth is halved, not cut to a count, which every new picture would shift.
     """
     halvings = max(0, math.ceil(math.log2(len(keys) / 10 / _MAX_DEFAULT_VALIDATION)))
     fraction = 0.1 / 2**halvings
-    first = int((keys <= max(fraction, float(keys.min()))).sum()) if with_test else 0
+    first = int((keys <= max(test or fraction, float(keys.min()))).sum()) if with_test else 0
     last = int((keys >= min(1 - fraction, float(keys.max()))).sum())
     return (first, last) if first + last < len(keys) else None
 

@@ -20,6 +20,11 @@ def resumed_splits(
     source, card = splits.pool or splits.train, stated.card
     if source is None or card is None or (record := card.data) is None:
         return sets
+    if stated.test not in (None, card.test):
+        raise InputError(
+            f"data.test has changed to {stated.test}, but a run keeps its test images. Leave it "
+            "as it was."
+        )
     if not record.shape:  # Its held-out images are not listed, so only a pool's size tells.
         if card.pool and card.pool != len(source):
             raise InputError(

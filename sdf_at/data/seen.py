@@ -68,7 +68,7 @@ def held_out_by(card: TrainedOn | None, splits: Splits) -> HeldOut | None:
     names = splits_to_cut(splits, card.validation, own_validation=False)
     sets = dict.fromkeys(names, source.part(0, 0)) | {"train": source}
     with suppress(InputError):  # Too few images to hold any out.
-        sets = three_splits(splits, card.validation, own_validation=False)
+        sets = three_splits(splits, card.validation, own_validation=False, test=card.test)
     if _holds_listed_images([sets[name] for name in (*names, "train")], record):
         recorded = as_recorded(sets, names, source, record)
         return HeldOut({name: recorded[name] for name in names if recorded[name]}, True)
@@ -237,6 +237,11 @@ def held_out_by_the_source(
     held = torch.cat([own.sets[name].rows for name in names])
     if all(torch.isin(sets[name].rows, held).all() for name in names):
         return sets
+    if stated.card and stated.test not in (None, stated.card.test):
+        raise InputError(
+            f"data.test is {stated.test}, but the source of --finetune may have been trained on "
+            "those images. Leave it out, to test on the ones that it held out."
+        )
     if count not in (None, recorded := len(own.sets["validation"])):
         raise NotStatedError(
             f"data.validation is {count}, but the source of --finetune may have been trained on "

@@ -26,6 +26,8 @@ class TrainedOn(Protocol):
     @property
     def validation(self) -> int | None: ...
     @property
+    def test(self) -> float | None: ...
+    @property
     def scale(self) -> float | None: ...
     @property
     def data(self) -> DataFingerprint | None: ...
@@ -44,10 +46,13 @@ class Stated:
     image_size: int | None = None
     own_validation: bool = True
     assume_unseen: bool = False
+    test: float | None = None
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 1e-30 <= self.scale <= 1e30:
             raise InputError(f"data.scale is a number above 0, not {self.scale}.")
+        if self.test is not None and not 0 < self.test < 1:
+            raise InputError(f"data.test is a fraction of the pool, such as 0.3, not {self.test}.")
         if self.channels not in (None, 1, 3, 4):
             raise InputError(f"data.channels is 1, 3 or 4, not {self.channels}.")
         if self.image_size is not None and not 1 <= self.image_size <= MAX_SIDE:

@@ -178,6 +178,7 @@ def record_data(
         dataset=known.dataset,
         pool=known.pool,
         validation=known.validation,
+        test=known.test,
         image_size=known.image_size,
         crop_share=known.crop_share,
         interpolation=known.interpolation,

@@ -168,3 +168,23 @@ def test_new_pictures_get_the_size_of_the_training_pictures(tmp_path):
     flags = [f"--data.root={tmp_path}/new", *CLEAN]
     sized = evaluate(run, tmp_path / "sized", *flags, "--data.image_size=8")
     assert evaluate(run, tmp_path / "plain", *flags)["data"] == sized["data"]
+
+
+@pytest.mark.parametrize("make", [add, as_array], ids=["pictures", "array"])
+def test_a_larger_test_part_stays_unseen_by_all_that_follows(make, tmp_path, fails):
+    root = f"--data.root={make(tmp_path / 'pool', range(200))}"
+    run = train(tmp_path / "run", root, "--data.test=0.3", *SHORT)
+    card = load_model(run).card
+    assert card.data.counts["test"] == pytest.approx(60, abs=15)
+    assert (
+        evaluate(run, tmp_path / "out", root, *CLEAN)["clean"]["samples"]
+        == card.data.counts["test"]
+    )
+
+    tune = ["--finetune", run, root, "--data.validation=null", "--model.adversarial.epochs=1"]
+    tuned = load_model(train(tmp_path / "tuned", *tune, "--data.test=0.3")).card
+    assert tuned.data.held_out == card.data.held_out
+    again = ["train", "--config", TINY_CONFIG, "--output", tmp_path / "other"]
+    assert "data.test" in fails(*again, *tune, "--data.test=0.5")
+    assert "data.test" in fails("train", "--resume", run, "--data.test=0.5")
+    assert "data.test" in fails(*again, "--data.test=0.3")  # The digits have a test split.

@@ -84,6 +84,7 @@ class Card:
         dataset: The standard set that it was trained on.
         pool: The size of its data, if that was one pool of images.
         validation: Its run's `data.validation`.
+        test: Its run's `data.test`.
         label_column: The column that its run was told to take the labels from.
         data: Tells its run's images from others.
         assumed: What an earlier release only guessed when it exported the file.
@@ -107,6 +108,7 @@ class Card:
     exif_rotation: bool = True
     scale: _Positive | None = None
     label_column: str | None = None
+    test: Annotated[float, Field(gt=0, lt=1)] | None = None
     data: DataFingerprint | None = None
     recipe: _Name | None = None
     scores: list[Score] | None = None
