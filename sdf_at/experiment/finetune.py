@@ -38,6 +38,9 @@ from sdf_at.models import (
 )
 
 _NETWORK = "model.network"
+# A backbone halves its input five times. Halving a single pixel also gives garbage gradients in
+# torch's bf16 convolution for CPUs.
+_LEAST_SIDE = 32
 
 
 def load_source(
@@ -83,7 +86,7 @@ class FineTuning:
 
         Enlarging them would cost time, and would change what a radius means.
         """
-        network, own = self.model.network, self.card.image_size
+        network, own, side = self.model.network, self.card.image_size, max(side, _LEAST_SIDE)
         if own is None or own <= side or not isinstance(network, Zoo):
             return
         network.set_image_size(side)

@@ -16,8 +16,8 @@ from tests.helpers import TINY_CONFIG
 @pytest.mark.parametrize(
     ("asked", "finds_unused"),
     [
-        ("auto", None),
-        ("ddp", None),
+        ("auto", False),
+        ("ddp", False),
         ("ddp_find_unused_parameters_true", True),
         (DDPStrategy(find_unused_parameters=False), False),
     ],

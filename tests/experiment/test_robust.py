@@ -20,7 +20,16 @@ from sdf_at.report import read_results
 from sdf_at.training import OnePass, SuperDeepFool
 from sdf_at.training.curriculum import AdaptiveSteps
 from tests.experiment.collapsing import ONE_STEP, PARTS
-from tests.helpers import classify, linear, resume, same_weights, series, train, weights_of
+from tests.helpers import (
+    CrashError,
+    classify,
+    linear,
+    resume,
+    same_weights,
+    series,
+    train,
+    weights_of,
+)
 from tests.processes import results_of_two_ranks
 
 QUICK = ["--data.dataset=digits", "--wandb.mode=disabled", "--trainer.accelerator=cpu"]
@@ -233,13 +242,13 @@ def noise(folder, side, count=64):
 
 
 @pytest.mark.parametrize(
-    ("name", "rate", "side"), [("resnet10t", 0.01, 16), ("test_vit", 0.001, 160)]
+    ("name", "rate", "side"), [("resnet10t", 0.01, 40), ("test_vit", 0.001, 160)]
 )
 def test_a_backbone_gets_a_clean_start_and_steps_that_suit_it(name, rate, side, tmp_path):
     """Its pictures are not enlarged, unless it takes only its own size."""
     network = Timm(name)
     write_safetensors(Classifier(network, network.usual_card()), tmp_path / "source")
-    flags = [noise(tmp_path, 16, 12), "--threat=linf:0.01", "--model.adversarial.epochs=1"]
+    flags = [noise(tmp_path, 40, 12), "--threat=linf:0.01", "--model.adversarial.epochs=1"]
     flags += ["--trainer.limit_test_batches=0", "--callbacks.minimum_norm.samples=0"]
     config = robust(tmp_path / "run", *flags, "--finetune", tmp_path / "source")
     assert config["model"]["optimizer"]["class_path"].endswith("Lamb")
@@ -263,3 +272,14 @@ def test_a_whole_run_that_never_becomes_robust_fails(tmp_path):
     assert main(["train", "--resume", str(tmp_path / "whole")]) == 3
     short = ["--model.adversarial.epochs=1", "--model.clean.epochs=1"]
     assert main(["train", *flags, *short, f"--output={tmp_path / 'short'}"]) == 0
+
+
+@pytest.mark.parametrize(("batch_size", "is_synced"), [(126, True), (128, False)])
+def test_no_device_s_batch_norm_sees_few_images(batch_size, is_synced, monkeypatch):
+    def stop(config, *rest):
+        raise CrashError(config.trainer["sync_batchnorm"])
+
+    monkeypatch.setattr("sdf_at.experiment.train.build_trainer", stop)
+    flags = ["--threat=l2:0.5", "--trainer.devices=2", f"--data.batch_size={batch_size}"]
+    with pytest.raises(CrashError, match=str(is_synced)):
+        main(["train", "--config=robust", *QUICK, *flags])

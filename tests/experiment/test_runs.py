@@ -10,7 +10,7 @@ import yaml
 
 from sdf_at.cli import main
 from sdf_at.experiment.config_files import recipes
-from sdf_at.models import SpeedNet, WideResNet, load_model
+from sdf_at.models import Card, Classifier, SpeedNet, WideResNet, load_model, write_safetensors
 from tests.helpers import (
     SABOTAGE,
     TINY_CONFIG,
@@ -127,7 +127,8 @@ def test_finetuning_takes_weights_only(tiny_run, tmp_path, monkeypatch):
 
 
 def test_finetuning_onto_other_classes(tmp_path, capsys):
-    torch.save(WideResNet(10, 1, classes=3, channels=1).state_dict(), tmp_path / "three.pt")
+    network = WideResNet(10, 1, classes=3, channels=1)
+    write_safetensors(Classifier(network, Card()), tmp_path / "three.pt")
     model = load_model(train(tmp_path / "run", "--finetune", tmp_path / "three.pt"))
     assert "has 3 classes and the data 10: its head is replaced" in capsys.readouterr().out
     assert model(torch.rand(1, 1, 8, 8)).shape == (1, 10) and model.mean is None

@@ -160,7 +160,7 @@ def test_a_card_cannot_send_for_another_model(vit, tmp_path):
         load_model(file)
 
 
-def test_robust_runs_a_transformer_on_smaller_pictures_as_they_are(tmp_path):
+def test_robust_runs_a_transformer_at_the_least_size_that_suits_the_pictures(tmp_path):
     flags = [
         "--config=robust",
         "--threat=l2:0.5",
@@ -169,10 +169,10 @@ def test_robust_runs_a_transformer_on_smaller_pictures_as_they_are(tmp_path):
     ]
     flags += ["--model.adversarial.epochs=1", "--trainer.limit_test_batches=0"]
     flags += ["--trainer.limit_val_batches=0", "--wandb.mode=disabled"]
-    source = saved(tmp_path / "vit")
+    source = saved(tmp_path / "vit", size={"height": 64, "width": 64}, **STATISTICS)
     assert main(["train", *flags, f"--finetune={source}", f"--output={tmp_path / 'run'}"]) == 0
     model, sides = load_model(tmp_path / "run"), []
     stem = next(part for part in model.modules() if isinstance(part, torch.nn.Conv2d))
     stem.register_forward_pre_hook(lambda _, inputs: sides.append(inputs[0].shape[-1]))
-    model(torch.rand(2, 3, 8, 8))
-    assert sides == [8] and model.card.image_size == 8
+    model(torch.rand(2, 3, 32, 32))
+    assert sides == [32] and model.card.image_size == 32
