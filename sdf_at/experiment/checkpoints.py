@@ -1,8 +1,7 @@
 """Keep the last checkpoint, the one that ends the clean phase, and the most robust one."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -37,11 +36,13 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with _advising_a_resume():
+        try:
             with naming_failed_writes(Path(path)):
                 Path(path).parent.mkdir(parents=True, exist_ok=True)  # For a user's own callback.
             with replacing(Path(path)) as file:
                 torch.save(_packed(checkpoint), file)
+        except WriteError as error:
+            raise OSError(f"{error} Make room, then continue with --resume.") from error
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
@@ -50,14 +51,6 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             key: value if key in _TENSORS_ALONE else unpack(value)
             for key, value in read_pickled(Path(path)).items()
         }
-
-
-@contextmanager
-def _advising_a_resume() -> Iterator[None]:
-    try:
-        yield
-    except WriteError as error:
-        raise OSError(f"{error} Make room, then continue with --resume.") from error
 
 
 def _packed(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -127,12 +120,8 @@ class KeepCheckpoints(Checkpoint):
         if trainer.current_epoch + 1 == cast(AdversarialTraining, pl_module).clean.epochs:
             names.append(CLEAN)
         # The last comes last: a kill in between repeats the epoch, and loses neither of the others.
-        first, *copies = (self.folder / name for name in [*names, LAST])
-        trainer.save_checkpoint(first, weights_only=False)
-        if trainer.is_global_zero:
-            for path in copies:
-                with _advising_a_resume():
-                    copy_file(first, path)
+        for name in [*names, LAST]:
+            trainer.save_checkpoint(self.folder / name, weights_only=False)
 
     def _take_score(self, trainer: Trainer) -> float:
         """NaN if this epoch has none."""

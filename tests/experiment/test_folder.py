@@ -9,11 +9,10 @@ import zipfile
 import numpy as np
 import pytest
 import torch
-from lightning import Callback, LightningDataModule
+from lightning import Callback, LightningDataModule, Trainer
 from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
-from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.models import load_model
 from sdf_at.report import read_results
 from tests.helpers import (
@@ -181,15 +180,15 @@ def test_a_callback_s_state_survives_a_resume_or_is_refused(tmp_path, monkeypatc
 
 
 def test_a_kill_just_after_a_checkpoint_loses_no_row(tiny_run, tmp_path, monkeypatch):
-    save = KeepCheckpoints.on_train_epoch_end
+    save = Trainer.save_checkpoint
 
-    def save_and_die(self, trainer, module):
-        save(self, trainer, module)
-        if trainer.current_epoch == 2:
+    def save_and_die(trainer, path, **options):
+        save(trainer, path, **options)
+        if path.name == "last.ckpt" and trainer.current_epoch == 2:
             raise CrashError
 
     with monkeypatch.context() as patch, pytest.raises(CrashError):
-        patch.setattr(KeepCheckpoints, "on_train_epoch_end", save_and_die)
+        patch.setattr(Trainer, "save_checkpoint", save_and_die)
         train(tmp_path)
     resume(tmp_path)
     for key in ("train/loss", "adversary/mean_norm"):
