@@ -38,7 +38,7 @@ from sdf_at.training.samples import Samples
 
 # What each part may take decides its size, within these counts.
 _SECONDS_A_PHASE, _LEAST_STEPS, _MOST_STEPS = 15, 2, 25
-_SECONDS_A_MEASUREMENT, _LEAST_IMAGES = 4, 2
+_SECONDS_A_MEASUREMENT, _LEAST_IMAGES = 4, 1
 _WARM_UP_STEPS = 2  # In these, cuDNN chooses its kernels and DDP its buckets.
 
 
