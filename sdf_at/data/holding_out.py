@@ -88,7 +88,9 @@ def _keys(names: Iterable[str]) -> Tensor:
     return torch.from_numpy(np.frombuffer(digests, ">u8") / 2.0**64)
 
 
-def _counts_by_key(keys: Tensor, with_test: bool, test: float | None) -> tuple[int, int] | None:
+def _counts_by_key(
+    keys: Tensor, with_test: bool, test: float | None = None
+) -> tuple[int, int] | None:
     """The lowest tenth of the scale tests, and the highest validates. Neither is left empty.
 
     For a large set the tenth is halved, not cut to a count, which every new picture would shift.

@@ -144,7 +144,8 @@ def _with_classes_of(data: DataDescription, model: Classifier) -> Classifier:
     if not isinstance(model.network, Zoo) or model.network.has_head:
         if (classes := check_model(model, images, data.classes).traits.classes) == data.classes:
             return model
-        say(f"The model has {classes} classes and the data {data.classes}: its head is replaced.")
+        counts = f"The model has {classes} classes and the data {data.classes}"
+        rank_zero_only(say)(f"{counts}: its head is replaced.")
     return Classifier(with_new_head(model.network, data.classes), model.card)
 
 

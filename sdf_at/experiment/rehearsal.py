@@ -72,13 +72,23 @@ def rehearse(
     data: LightningDataModule,
     described: DataDescription,
 ) -> Paces:
-    """A user's own DataModule is left out, as reading from it may change what it gives next."""
+    """A user's own DataModule is left out, as reading from it may change what it gives next.
+
+    Only the first process rehearses. Paces that it cannot find are NaN.
+    """
+    if not trainer.is_global_zero:
+        return Paces()
     size = images_a_batch(trainer, data)
     measurements = callbacks_of(trainer, MeasuringCallback)
     measuring_size = max((one.batch_size for one in measurements), default=size)
-    with _leaving_no_trace(trainer):  # The copies are gone before its memory is given back.
-        loading = time_loading(trainer, data, size) if isinstance(data, ImageData) else Loading()
-        passes = time_passes(trainer, module, described.shape, size, measuring_size)
+    loading = Loading()
+    try:
+        with _leaving_no_trace(trainer):  # The copies are gone before its memory is given back.
+            if isinstance(data, ImageData):
+                loading = time_loading(trainer, data, size)
+            passes = time_passes(trainer, module, described.shape, size, measuring_size)
+    except (RuntimeError, TypeError):  # A model that cannot be copied still trains.
+        return Paces()
 
     def batch(image: float) -> float:
         own = size * (image + loading.in_process) + _SECONDS_OF_LIGHTNING_A_STEP

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from lightning import seed_everything
@@ -19,7 +18,7 @@ from sdf_at.experiment.folder import run_folder
 from sdf_at.experiment.layers import Layer, above_recipes
 from sdf_at.experiment.model import build_model, build_module
 from sdf_at.experiment.outputs import Outputs
-from sdf_at.experiment.rehearsal import Paces, rehearse
+from sdf_at.experiment.rehearsal import rehearse
 from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_together
 from sdf_at.experiment.summary import print_expected_time, print_summary
@@ -63,13 +62,11 @@ def train(layers: Sequence[Layer], resumed: Resumed | None, default_folder: Path
     threads = threads_for(trainer, module, data, described)
     with using_threads(threads):
         print_summary(config, trainer, module, data, described, measurements, resumed, choices)
-        epochs_done, paces = resumed.epochs if resumed else 0, Paces()
+        epochs_done = resumed.epochs if resumed else 0
         work = Work.ahead(trainer, module, data, described, measurements, epochs_done)
-        if trainer.is_global_zero:
-            with suppress(RuntimeError, TypeError):  # A model that cannot be copied still trains.
-                paces = rehearse(trainer, module, data, described)
-            if not config.dry_run:
-                print_expected_time(trainer, module, work.seconds(paces), epochs_done > 0)
+        paces = rehearse(trainer, module, data, described)
+    if trainer.is_global_zero and not config.dry_run:
+        print_expected_time(trainer, module, work.seconds(paces), epochs_done > 0)
 
     described = load_data(data, described, trainer)  # Last, as it may download.
     history, overlaps = record_data(config, module.model, data, described, resumed)
