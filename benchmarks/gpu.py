@@ -24,11 +24,11 @@ from benchmarks import recipes, resources, subjects
 from sdf_at._core.hardware import native_half_precision
 from sdf_at.attacks import superdeepfool
 from sdf_at.evaluation import robust_accuracy
+from sdf_at.experiment.time_estimate import PASSES_A_STEP
 from sdf_at.models import WideResNet, load_model
 from sdf_at.training import SuperDeepFool
 
 RECIPES = ("paper", "fast", "speedrun-wrn-28-10")
-_PASSES_OF_AN_UPDATE = 3
 _SECONDS_FOR_TESTS = 180
 
 Row = tuple[str, str]  # What was measured, and the result.
@@ -96,7 +96,7 @@ def flop_a_step(settings: dict) -> float:
     with FlopCounterMode(display=False) as counter:
         network(torch.empty(settings["data"]["batch_size"], 3, 32, 32, device="meta"))
     attack = recipes.adversary_of(settings).expected_passes(10)
-    return counter.get_total_flops() * (attack + _PASSES_OF_AN_UPDATE)
+    return counter.get_total_flops() * (attack + PASSES_A_STEP)
 
 
 def recipe_row(recipe: str, data: Path, device: torch.device, size: Size) -> Row:

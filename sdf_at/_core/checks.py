@@ -5,8 +5,7 @@ from torch import Tensor
 
 from sdf_at._core.domain import PIXELS, Domain
 from sdf_at._core.errors import InputError
-
-_LARGEST_SIZE = 1e18  # Its square must fit in float32.
+from sdf_at._core.norms import LARGEST_SIZE
 
 
 def check_counts(minimum: int = 1, **counts: int | None) -> None:
@@ -26,7 +25,7 @@ def check_seed(seed: int) -> None:
 def check_sizes(**sizes: float | None) -> None:
     """Each size is None or a finite number of at least 0."""
     for name, size in sizes.items():
-        if size is not None and (isinstance(size, str) or not 0 <= size <= _LARGEST_SIZE):
+        if size is not None and (isinstance(size, str) or not 0 <= size <= LARGEST_SIZE):
             raise InputError(f"{name} is a finite number, 0 or more, not {size!r}.")
 
 

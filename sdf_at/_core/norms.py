@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 NormName = str  # A key of `NORMS`.
 
-_MOST_RADIUS = 1e18  # Its square is still a float32.
+LARGEST_SIZE = 1e18  # Its square is still a float32.
 
 
 def row_dot(left: Tensor, right: Tensor) -> Tensor:
@@ -156,9 +156,9 @@ class Norm(ABC):
 
     def check_radius(self, radius: float, value_range: float = 1.0) -> None:
         """Refuse one that can only be a slip. `value_range` is the width of the bounds."""
-        if not 0 <= radius <= _MOST_RADIUS:
+        if not 0 <= radius <= LARGEST_SIZE:
             raise InputError(
-                f"epsilon is a finite number, 0 or more and up to {_MOST_RADIUS:g}, not {radius!r}."
+                f"epsilon is a finite number, 0 or more and up to {LARGEST_SIZE:g}, not {radius!r}."
             )
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, cast
 
-import torch
 from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.nn import functional
@@ -21,6 +20,7 @@ from sdf_at._core.model_access import frozen
 from sdf_at._core.text import say
 from sdf_at.data import as_sequence
 from sdf_at.evaluation import Batch
+from sdf_at.evaluation.conditions import uncompiled
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.outputs import Outputs
 from sdf_at.experiment.rehearsal import Paces
@@ -28,7 +28,7 @@ from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_together
 from sdf_at.experiment.summary import format_expected
 from sdf_at.experiment.throughput import peak_gigabytes, wait_for
-from sdf_at.experiment.time_estimate import PASSES_A_STEP, Work
+from sdf_at.experiment.time_estimate import PASSES_A_STEP, Work, expected_classes
 from sdf_at.experiment.trainer import fit
 from sdf_at.training import AdversarialTraining, SuperDeepFool
 from sdf_at.training.callbacks import AutoAttackCallback, MeasuringCallback
@@ -181,7 +181,7 @@ class _TimePhases(Callback):
 def _label_as_learnt(module: AdversarialTraining, batch: Any) -> None:
     """SDF leaves a misclassified image alone, so an untrained network would make it look cheap."""
     images, labels = as_sequence(batch)[:2]
-    with frozen(module.model), torch.compiler.set_stance("force_eager"):
+    with frozen(module.model), uncompiled():
         answers = module(images).argmax(1)
     if are_soft(labels):
         answers = functional.one_hot(answers, labels.shape[1])
@@ -202,7 +202,7 @@ def _begin_suite(
     module.to(trainer.strategy.root_device)
     samples = Samples(data.test_dataloader(), suite.samples // trainer.world_size or 1, trainer)
     images, _ = samples.batch(range(len(samples)))
-    with frozen(module.model), torch.compiler.set_stance("force_eager"):
+    with frozen(module.model), uncompiled():
         batch = Batch(images, module(images).argmax(1))
         deadline = time.monotonic() + _SECONDS_A_MEASUREMENT
 
@@ -229,7 +229,7 @@ def _table(
     }
     is_published = isinstance(module.adversary, SuperDeepFool) and module.adversary.budget is None
     if is_published and "adversarial" in phases:  # Its passes depend on the network.
-        classes = len(module.model.card.class_names or ()) or 10
+        classes = expected_classes(module)
         expected, taken = module.adversary.expected_passes(classes), phases["adversarial"].passes
         batch["adversarial"] *= (expected + PASSES_A_STEP) / (taken + PASSES_A_STEP)
     checkpoints = min((phase.checkpoints for phase in phases.values()), default=0)

@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from sdf_at._core.norms import NORMS
 from sdf_at._core.text import say
 from sdf_at.evaluation import UNION
-from sdf_at.experiment.time_estimate import epochs_left
+from sdf_at.experiment.time_estimate import epochs_left, expected_classes
 from sdf_at.report import format_duration, format_percent
 from sdf_at.training import AdversarialTraining
 
@@ -23,7 +23,6 @@ _KEYS = {
     "robust": [f"val/{norm}/robust_accuracy" for norm in (*NORMS, UNION)],  # The last one leads.
 }
 _VALIDATING = "measuring"  # Stands in the bar's place, which is never narrower.
-_USUAL_CLASSES = 10
 
 
 class PhaseProgressBar(ProgressBar):
@@ -157,7 +156,7 @@ class PhaseProgressBar(ProgressBar):
         module = cast(AdversarialTraining, trainer.lightning_module)
         steps = trainer.num_training_batches / trainer.accumulate_grad_batches
         left = epochs_left(trainer, module, self._position, steps)
-        classes = len(module.model.card.class_names or ()) or _USUAL_CLASSES
+        classes = expected_classes(module)
         is_clean = self._phase == "Clean"
         epochs = left.in_clean_epochs(module, classes) if is_clean else left.adversarial
         return (time.monotonic() - began) / (self._position - position_then) * epochs

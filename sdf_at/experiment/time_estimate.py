@@ -15,6 +15,11 @@ from sdf_at.training.callbacks import AutoAttackCallback, MeasuringCallback
 PASSES_A_STEP = 3  # Forward, input gradient and weight gradient.
 # A suite attacks only the images that survive, and few do after clean training.
 _SUITE_FRACTION_BEFORE = 0.3
+_USUAL_CLASSES = 10
+
+
+def expected_classes(module: AdversarialTraining) -> int:
+    return len(module.model.card.class_names or ()) or _USUAL_CLASSES
 
 
 class Epochs(NamedTuple):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sdf_at._core.errors import InputError, NotStatedError
-from sdf_at._core.files import naming_failed_writes, replacing
+from sdf_at._core.files import naming_failed_writes, write_bytes
 from sdf_at._core.model_access import logits_of
 from sdf_at.data import input_channels
 from sdf_at.data.readers.standard_sets import DOWNLOADS
@@ -68,8 +68,7 @@ def write_onnx(model: Classifier, shape: Shape, path: Path) -> None:
 
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     _check(model, shape, lambda x: torch.from_numpy(session.run(None, {"images": x.numpy()})[0]))
-    with replacing(path) as file:
-        file.write(content)
+    write_bytes(path, content)
 
 
 class _Logits(torch.nn.Module):
