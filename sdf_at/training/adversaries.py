@@ -344,6 +344,7 @@ class APGD(Adversary):
         self, epsilon: Length = "auto", steps: int = 2, norm: NormName | None = None
     ) -> None:
         super().__init__(norm)
+        check_given(epsilon=epsilon, steps=steps)
         check_counts(steps=steps)
         _check_lengths(epsilon=epsilon)
         self.epsilon, self.steps = epsilon, steps

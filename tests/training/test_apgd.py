@@ -3,6 +3,7 @@ import torch
 from pyautoattack.autopgd_base import APGDAttack
 from torch.nn import functional
 
+from sdf_at._core.errors import InputError
 from sdf_at.training import APGD
 from tests.helpers import classify, small_cnn
 
@@ -22,3 +23,9 @@ def test_it_reaches_the_loss_of_the_library_s(norm, epsilon, steps):
     ours = functional.cross_entropy(model(examples.images), labels, reduction="none")
     assert (ours / theirs).median().item() == pytest.approx(1, abs=1e-3)
     assert ours.mean() >= 0.995 * theirs.mean()
+
+
+@pytest.mark.parametrize("name", ["epsilon", "steps"])
+def test_an_argument_of_none_is_refused(name):
+    with pytest.raises(InputError, match=f"{name} needs a value"):
+        APGD(**{name: None})
