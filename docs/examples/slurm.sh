@@ -1,6 +1,8 @@
 #!/bin/bash
-# sbatch slurm.sh --config fast               one run, with any flags of `sdf-at train`
-# sbatch --array=1-3 slurm.sh --config fast   one run for each of the seeds 1 to 3
+# One run, with any flags of `sdf-at train`. This one has a clean phase alone:
+#   sbatch slurm.sh --config fast --model.adversarial.epochs 0
+# A branch of it for each of the seeds 1 to 3:
+#   sbatch --array=1-3 slurm.sh --resume checkpoints/job-ID/clean.ckpt --model.adversarial.epochs 60
 #SBATCH --job-name=sdf-at
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4

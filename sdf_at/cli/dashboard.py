@@ -8,8 +8,7 @@ from sdf_at.cli.commands import Parser
 def run(arguments: list[str]) -> None:
     parser = Parser(
         prog="sdf-at dashboard",
-        description="Save a W&B workspace with sections for training, adversary, robustness and "
-        "geometry.",
+        description="Save a W&B workspace that opens on the charts of a run's health.",
     )
     parser.add_argument("--entity", help="the W&B user or team (default: your own)")
     parser.add_argument("--project", default="sdf-at", help="(default: %(default)s)")

@@ -8,6 +8,7 @@ from pathlib import Path
 from sdf_at._core.errors import InputError
 from sdf_at.experiment.layers import Layer, file_layers, flag_layer, merged
 from sdf_at.experiment.resume import Resumed, stored_config
+from sdf_at.experiment.wandb_log import ARTIFACT_SCHEME, fetch_artifact
 
 
 def layers_of(
@@ -21,7 +22,8 @@ def layers_of(
         for layer in files
     ]
     if resumed is None:
-        return [*(files or file_layers("paper")), flags], None
+        named = Layer("The recipe's name", {"recipe": _recipe_name(sources)}, is_recipe=True)
+        return [named, *(files or file_layers("paper")), flags], None
     if not resumed.config and not files:
         raise InputError(f"{resumed.checkpoint} holds no config, so give one with --config.")
     if sources.resume or not files:
@@ -36,10 +38,12 @@ def layers_of(
 
 
 def default_folder(sources: argparse.Namespace, resumed: Resumed | None) -> Path:
-    name = "paper" if resumed is None else "resumed"
-    if sources.config:
-        name = Path(sources.config[0]).stem
+    name = _recipe_name(sources) if resumed is None or sources.config else "resumed"
     return Path("checkpoints", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+
+
+def _recipe_name(sources: argparse.Namespace) -> str:
+    return Path(sources.config[0]).stem if sources.config else "paper"
 
 
 def _resumed(sources: argparse.Namespace, settings: dict[str, object]) -> Resumed | None:
@@ -50,4 +54,6 @@ def _resumed(sources: argparse.Namespace, settings: dict[str, object]) -> Resume
             raise InputError("--ckpt_path last needs --output, the folder to look in.")
         if stored_config(Path(str(path)).expanduser()) is None:
             return None
+    if str(path).startswith(ARTIFACT_SCHEME):
+        return replace(Resumed.find(fetch_artifact(str(path)), settings), address=str(path))
     return Resumed.find(Path(str(path)).expanduser(), settings) if path else None

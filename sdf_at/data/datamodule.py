@@ -124,7 +124,7 @@ class ImageData(LightningDataModule):
         self.cutmix = _CUTMIX_ALPHA if cutmix is True else cutmix
         least_area = _LEAST_CROP_AREA if random_resized_crop is True else random_resized_crop
         self._crop = ResizedCrop(least_area) if least_area else None
-        self._magnitude = _MAGNITUDE if rand_augment is True else int(rand_augment or 0)
+        self.rand_augment = rand_augment
         self._layout = Layout(size=(image_size, image_size) if image_size else None)
         self._model_classes: list[str] | None = None
         self.stated = Stated(
@@ -163,11 +163,18 @@ class ImageData(LightningDataModule):
         fitted._read_again(card, resumes)  # noqa: SLF001
         return fitted
 
-    def with_batches(self, batch_size: int, crop_padding: int, flip: bool) -> Self:
+    def with_batches(
+        self, batch_size: int, crop_padding: int, flip: bool, rand_augment: bool | int
+    ) -> Self:
         """A copy that makes other batches of the images that have been read."""
         changed = copy.copy(self)
         changed.batch_size, changed.crop_padding, changed.flip = batch_size, crop_padding, flip
+        changed.rand_augment = rand_augment
         return changed
+
+    @property
+    def _magnitude(self) -> int:
+        return _MAGNITUDE if self.rand_augment is True else int(self.rand_augment or 0)
 
     def _read_again(self, card: TrainedOn | None, resumes: bool) -> None:
         self.stated = replace(self.stated, card=card, purpose="resume" if resumes else "training")

@@ -32,7 +32,10 @@ _BATCHES_AN_EPOCH, _LEAST_BATCH, _MOST_BATCH = 40, 32, 256
 _STEPS, _LEAST_EPOCHS, _MOST_EPOCHS, _EPOCHS_TO_OVERFIT = 1200, 8, 60, 15
 _FINE_TUNING_RATE, _ADAMW_RATE, _ADAMW_FINE_TUNING_RATE = 0.02, 2e-3, 5e-4
 _LAMB_RATE = 0.01
+_WIDTH_STEP = 16  # Channels come in multiples of this, which the hardware prefers.
+_BATCH_SETTINGS = ("batch_size", "crop_padding", "flip", "rand_augment")
 _LEAST_FOR_BATCH_NORM = 64  # Images on each device.
+_MOST_MAGNITUDE = 12  # Of RandAugment.
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
 # Where mirror images belong to the data, each is further from its class half of the time.
@@ -73,11 +76,13 @@ def fit_to_data(
     """The config with the choices, the data in its batches, and the choices in words.
 
     A recipe's flips and normalisation are for its own data, and are chosen anew for any other.
-    With `choose_from_data`, so are the network, the batch, the epochs and the shifts.
+    With `choose_from_data`, so are the network, the batch, the epochs and the augmentation.
     """
     choices, chooses_all = Choices(above_recipes(layers)), config.choose_from_data
     if chooses_all:
         _training(choices, config, layers, data, known, source)
+    elif choices.asked.get("effort", 1) != 1:
+        raise InputError("effort sizes a new run of --config robust, and no other.")
     elif _is_the_recipe_s(layers, data):
         return config, data, []
     if resumed is None or chooses_all:
@@ -90,7 +95,7 @@ def fit_to_data(
 
     config = replace(resolve(layers, choices.settings), choose_from_data=False)
     if isinstance(data, ImageData):
-        data = data.with_batches(*(config.data[k] for k in ("batch_size", "crop_padding", "flip")))
+        data = data.with_batches(*(config.data[key] for key in _BATCH_SETTINGS))
     return config, data, choices.said
 
 
@@ -121,18 +126,25 @@ def _training(
         )
     suits_sdf = all(threat.geometry.trains_on_sdf for threat in config.threats)
     is_ours = config.finetune is None and config.model["network"]["class_path"] == _OUR_NETWORK
+    # Compute goes with the epochs and the square of the width, and effort is split evenly.
+    can_widen = is_ours and "model.network.widths" not in choices.asked
+    wider = config.effort**0.25 if can_widen else 1.0
+    longer = config.effort / wider**2
+    if config.effort != 1 and "model.adversarial.epochs" in choices.asked:
+        raise InputError("effort chooses the epochs. Give either it or model.adversarial.epochs.")
     if is_ours:
-        _network(choices, known, suits_sdf)
+        _network(choices, known, suits_sdf, wider)
+        _lower_rates(choices, config, longer)
     else:
         _optimiser(choices, config, source)
     if not suits_sdf and not choices.is_asked("model.adversary"):
         choices.choose("model.adversary", "sdf_at.training.NoisyFGSM")
-    epochs = _schedule(choices, config, data, known, source)
+    epochs = _schedule(choices, config, data, known, source, longer)
     if isinstance(data, ImageData):
-        _shifts(choices, data, known, epochs)
+        _augmentation(choices, data, known, epochs, config.effort)
 
 
-def _network(choices: Choices, known: DataDescription, suits_sdf: bool) -> None:
+def _network(choices: Choices, known: DataDescription, suits_sdf: bool, wider: float) -> None:
     """Stages halve the image until 3 × 3 places or fewer are left. Large images get a stem."""
     if len(known.shape) != 3 or min(known.shape[1:]) < _LEAST_SIDE:
         raise InputError(
@@ -146,7 +158,8 @@ def _network(choices: Choices, known: DataDescription, suits_sdf: bool) -> None:
         scale += 0.5
     if (known.train_images or 0) > _MANY_IMAGES:
         scale += 0.5
-    widths = [round(scale * width) for width in _extended(_WIDTHS, stages)]
+    wanted = (wider * scale * width for width in _extended(_WIDTHS, stages))
+    widths = [_WIDTH_STEP * round(width / _WIDTH_STEP) for width in wanted]
     widths = _extended(widths, len(choices.asked.get("model.network.blocks", widths)))
     widths = choices.choose("model.network.widths", widths, f"stages of {widths} channels")
     # SDF needs a smooth network. Where every value may move far, a network must ignore all
@@ -155,6 +168,13 @@ def _network(choices: Choices, known: DataDescription, suits_sdf: bool) -> None:
     choices.choose("model.network.activation", activation, f"the activation {activation}")
     blocks = _GREY_BLOCKS if known.shape[0] == 1 else _BLOCKS
     choices.choose("model.network.blocks", _extended(blocks, len(widths)))
+
+
+def _lower_rates(choices: Choices, config: TrainConfig, longer: float) -> None:
+    """A longer run does better with shorter steps."""
+    for phase in ("clean", "adversarial"):
+        rate = config.model[phase]["learning_rate"] / longer**0.25
+        choices.choose(f"model.{phase}.learning_rate", float(f"{rate:.3g}"))
 
 
 def _optimiser(choices: Choices, config: TrainConfig, source: FineTuning | None) -> None:
@@ -193,6 +213,7 @@ def _schedule(
     data: LightningDataModule,
     known: DataDescription,
     source: FineTuning | None,
+    longer: float,
 ) -> int:
     """A small set gets smaller batches and more epochs, so that it has as many steps."""
     images, trainer = known.train_images, config.trainer
@@ -206,6 +227,7 @@ def _schedule(
     if processes > 1 and batch / processes < _LEAST_FOR_BATCH_NORM:
         choices.choose("trainer.sync_batchnorm", True, "batch norm over all devices")
     epochs = min(max(round(_STEPS * batch / (images or math.inf)), _LEAST_EPOCHS), _MOST_EPOCHS)
+    epochs = round(longer * epochs)
     if config.finetune is None:
         clean = max(1, epochs // 10)
         choices.choose("model.clean.epochs", clean)
@@ -222,14 +244,19 @@ def _schedule(
     return int(epochs)
 
 
-def _shifts(choices: Choices, data: ImageData, known: DataDescription, epochs: int) -> None:
-    """Shifts cost a short run more than they give, so they grow with the epochs."""
+def _augmentation(
+    choices: Choices, data: ImageData, known: DataDescription, epochs: int, effort: float
+) -> None:
+    """It costs a short run more than it gives, so it grows with the run."""
     is_drawn, side = are_drawn(_plain_examples(data, known)[0]), min(known.shape[1:])
     padding = 0 if is_drawn else round(side / 32)
     if epochs > _EPOCHS_TO_OVERFIT:
         padding = side // 12
     said = f"shifts of up to {padding} pixel(s)" if padding else ""
     choices.choose("data.crop_padding", padding, said)
+    # Its changes of colour and contrast suit photos alone.
+    if not is_drawn and (magnitude := min(round(2 * math.log2(effort)), _MOST_MAGNITUDE)) > 0:
+        choices.choose("data.rand_augment", magnitude, f"RandAugment of magnitude {magnitude}")
 
 
 def _preprocessing(
@@ -256,7 +283,7 @@ def _flips(choices: Choices, config: TrainConfig, data: ImageData, known: DataDe
 
 def _plain_examples(data: ImageData, known: DataDescription) -> tuple[Tensor, Tensor]:
     count = min(_MOST_SAMPLES, _SAMPLE_VALUES // math.prod(known.shape))
-    return training_examples(data.with_batches(data.batch_size, 0, flip=False), count)
+    return training_examples(data.with_batches(data.batch_size, 0, False, 0), count)
 
 
 def _extended(values: Collection[int], length: int) -> list[int]:

@@ -8,10 +8,11 @@ from typing import Any, cast
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from sdf_at._core.errors import InputError
-from sdf_at._core.file_names import BEST, CLEAN, LAST, LAST_GOOD
+from sdf_at._core.file_names import BEST, CLEAN, LAST, LAST_GOOD, METRICS
 from sdf_at._core.files import WriteError, copy_file, naming_failed_writes, replacing
 from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import TrainConfig
@@ -95,6 +96,7 @@ class KeepCheckpoints(Checkpoint):
         self._group = guard.group if config.callbacks["minimum_norm"]["samples"] else None
         self._stays_stopped = resumed is not None and resumed.stays_stopped(config)
         self._best = -math.inf
+        self._best_figures: dict[str, float] = {}
         self._last_read: object = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -104,7 +106,8 @@ class KeepCheckpoints(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.strategy.broadcast((self.folder / BEST).exists()):
-            self._best = -math.inf  # In a new folder, or under another threat model.
+            # In a new folder, or under another threat model.
+            self._best, self._best_figures = -math.inf, {}
         if trainer.global_step == 0 and not cast(AdversarialTraining, pl_module).clean.epochs:
             trainer.save_checkpoint(self.folder / CLEAN, weights_only=False)
 
@@ -115,13 +118,23 @@ class KeepCheckpoints(Checkpoint):
             copy_file(last, self.folder / LAST_GOOD)  # The last epoch's is still there.
         # A constant answer is perfectly robust on its class, so it would beat a natural model.
         if score >= self._best and not self._guard.ruined_epochs:
-            self._best = score
+            self._best, self._best_figures = score, self._figures(trainer)
             names.append(BEST)
+        for logger in trainer.loggers:  # W&B's summary has each key's last value.
+            if isinstance(logger, WandbLogger) and self._best_figures:
+                logger.log_metrics(self._best_figures, trainer.global_step - 1)
         if trainer.current_epoch + 1 == cast(AdversarialTraining, pl_module).clean.epochs:
             names.append(CLEAN)
         # The last comes last: a kill in between repeats the epoch, and loses neither of the others.
         for name in [*names, LAST]:
             trainer.save_checkpoint(self.folder / name, weights_only=False)
+
+    def _figures(self, trainer: Trainer) -> dict[str, float]:
+        names = ("robust_accuracy", "confirmed_accuracy", "median_distance")
+        keys = {"accuracy": "val/accuracy"} | {name: f"val/{self._group}/{name}" for name in names}
+        logged = {name: trainer.callback_metrics.get(key) for name, key in keys.items()}
+        figures = {f"best/{name}": float(one) for name, one in logged.items() if one is not None}
+        return figures | {"best/epoch": trainer.current_epoch}
 
     def _take_score(self, trainer: Trainer) -> float:
         """NaN if this epoch has none."""
@@ -150,6 +163,8 @@ class KeepCheckpoints(Checkpoint):
             result=self._guard.result,
             last_row=row and {**row, "epoch": trainer.current_epoch},
         )
+        if trainer.is_global_zero and (self.folder / METRICS).exists():  # For its branches.
+            own["log"] = (self.folder / METRICS).read_text(encoding="utf-8")
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -157,7 +172,7 @@ class KeepCheckpoints(Checkpoint):
         trainer.should_stop = self._stays_stopped
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self._best}
+        return {"best": self._best, "figures": self._best_figures}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict["best"]
+        self._best, self._best_figures = state_dict["best"], state_dict.get("figures", {})

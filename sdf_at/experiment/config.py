@@ -38,6 +38,7 @@ _DEFAULTS = {
 }
 # A run sets these itself, or promises something that they would undo.
 _FIXED_TRAINER_ARGUMENTS = {"default_root_dir", "enable_checkpointing", "barebones"}
+_LEAST_EFFORT, _MOST_EFFORT = 0.25, 4096
 _NOT_WRITTEN = "Unable to serialize instance"  # What the parser writes in place of an object.
 
 
@@ -46,9 +47,11 @@ class TrainConfig:
     """Every setting of a run.
 
     Args:
+        recipe: Its name in W&B's tags and groups; by default that of the first --config.
         threat: As in linf:8/255, or linf:8/255,l1:12. The adversary and measurements follow it.
         measure: Measurements of your own, each as package.module:Class.
         choose_from_data: Choose the network, batch, epochs and augmentation.
+        effort: With that, spend about so many times the usual compute.
         output: The run's folder; by default a new one in checkpoints/.
         seed: Seeds the weights, the order of images and the augmentation.
         finetune: Start the adversarial phase from this model's weights.
@@ -64,9 +67,11 @@ class TrainConfig:
         dry_run: Rehearse the whole run in a few steps, print its pace, and keep nothing.
     """
 
+    recipe: str | None = None
     threat: str | list[str] | None = PAPER_THREAT.text
     measure: list[str] = field(default_factory=list)
     choose_from_data: bool = False
+    effort: float = 1.0
     output: str | None = None
     seed: int = 0
     finetune: str | None = None
@@ -107,6 +112,10 @@ class TrainConfig:
         check_seed(self.seed)
         check_sizes(gradient_clip_val=self.trainer["gradient_clip_val"])
         check_counts(0, finetune_clean_epochs=self.finetune_clean_epochs)
+        if not _LEAST_EFFORT <= self.effort <= _MOST_EFFORT:
+            raise InputError(
+                f"effort is from {_LEAST_EFFORT} to {_MOST_EFFORT}, not {self.effort}."
+            )
         if self.ema is not None and not 0 <= self.ema < 1:
             raise InputError(f"ema is a decay below 1, such as 0.995, not {self.ema}.")
         if self.model["clean"]["epochs"] == self.model["adversarial"]["epochs"] == 0:

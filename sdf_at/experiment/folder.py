@@ -15,6 +15,7 @@ from sdf_at._core.file_names import (
     LAST_GOOD,
     METRICS,
     PAGE,
+    PARENT,
     RESULTS,
     SAMPLES,
     SCORES,
@@ -26,6 +27,7 @@ from sdf_at._core.locks import owning, owning_first
 from sdf_at._core.text import say
 from sdf_at.experiment.checkpoints import branch_checkpoint
 from sdf_at.experiment.config import TrainConfig
+from sdf_at.experiment.loggers import inherit_log
 from sdf_at.experiment.resume import Resumed
 
 PARTS = "closing"
@@ -72,6 +74,8 @@ def run_folder(
                 # First, so that at no moment does the folder look like a run with no weights yet.
                 branch_checkpoint(resumed, config, folder / LAST)
                 _keep_clean_checkpoint(folder, config, resumed)
+                inherit_log(resumed, folder / METRICS)
+                write_text(folder / PARENT, resumed.name)
             write_text(folder / CONFIG, config.text())
             if output not in (None, folder):
                 say(f"{output} holds another run, which is kept. To continue it, use --resume.")
@@ -85,7 +89,8 @@ def _holds_no_run(folder: Path) -> bool:
 
 
 def _check_replaces_nothing(folder: Path) -> None:
-    for name in (*FILES.keys() - {CONFIG}, SAMPLES, CLASSES, PARTS, WANDB_RUN, WANDB_PROJECT):
+    others = SAMPLES, CLASSES, PARTS, PARENT, WANDB_RUN, WANDB_PROJECT
+    for name in (*FILES.keys() - {CONFIG}, *others):
         if (folder / name).exists():
             raise InputError(f"The run would replace {folder / name}. Choose another --output.")
 

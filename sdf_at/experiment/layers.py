@@ -14,6 +14,7 @@ COMMAND_LINE = "On the command line"
 # A value of one of these is a name, even if it looks like a fraction.
 _TEXT_KEYS = (
     *("output", "root", "extra", "column", "finetune", "name", "project", "entity"),
+    "recipe",
     *("path", "dir", "folder"),
 )
 _EVERY_KEY = {"seed", "ema", "finetune", "trainer", "wandb", "callbacks"}

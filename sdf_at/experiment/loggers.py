@@ -10,11 +10,13 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from sdf_at._core.errors import InputError
+from sdf_at._core.file_names import METRICS
 from sdf_at._core.files import append_line, write_text
 from sdf_at.experiment.building import build_setting
 from sdf_at.experiment.config import TrainConfig
 from sdf_at.experiment.own_classes import RUN_FOLDER
-from sdf_at.report.run_files import PHASE, read_metrics
+from sdf_at.experiment.resume import Resumed
+from sdf_at.report.run_files import PHASE, parse_metrics, read_metrics
 
 
 class CsvLog(Logger):
@@ -59,11 +61,30 @@ class CsvLog(Logger):
         """Widen the header. This also drops half a line that a kill may have left."""
         rows = read_metrics(self._path)
         self._columns = list(dict.fromkeys([*(rows[0] if rows else ()), *new_columns]))
-        text = io.StringIO()
-        writer = csv.DictWriter(text, self._columns)
-        writer.writeheader()
-        writer.writerows(rows)
-        write_text(self._path, text.getvalue())
+        _write_rows(self._path, self._columns, rows)
+
+
+def inherit_log(resumed: Resumed, path: Path) -> None:
+    """A branch's log begins with its parent's training and validation, up to the checkpoint."""
+    logged = parse_metrics(resumed.log) if resumed.log else read_metrics(resumed.folder / METRICS)
+    filled = ({key: text for key, text in row.items() if text} for row in logged)
+    rows = [
+        row
+        for row in filled
+        if int(row.get("step", 0)) < resumed.steps
+        and not any(key.startswith(("test/", "before/")) for key in row)
+    ]
+    if rows:
+        _write_rows(path, list(dict.fromkeys(key for row in rows for key in row)), rows)
+    CsvLog(path).complete(resumed.last_row, resumed.steps - 1)
+
+
+def _write_rows(path: Path, columns: list[str], rows: list[dict[str, str]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns)
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
 
 
 def own_loggers(config: TrainConfig, folder: Path) -> list[Logger]:

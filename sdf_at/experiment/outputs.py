@@ -21,13 +21,14 @@ from sdf_at.experiment.loggers import CsvLog, own_loggers
 from sdf_at.experiment.resume import Resumed
 from sdf_at.experiment.stopping import stopping_on_sigterm
 from sdf_at.experiment.wandb_log import WandbLog, is_wanted
-from sdf_at.models import read_pickled, write_safetensors
+from sdf_at.models import CARD_KEY, Card, read_pickled, write_safetensors
 from sdf_at.report import (
     print_report,
     print_results,
     verdict_for_loggers,
     write_training_page,
 )
+from sdf_at.report.run_files import read_parent
 from sdf_at.training import AdversarialTraining
 from sdf_at.training.callbacks import MeasuringCallback
 from sdf_at.training.module import NEVER_ATTACKED
@@ -62,10 +63,24 @@ class Outputs:
                 log.complete(resumed.last_row, resumed.steps - 1)
             has_own_wandb = any(isinstance(logger, WandbLogger) for logger in self._loggers)
             if is_wanted(config.wandb) and not (has_own_wandb or config.dry_run):
-                self._tracker = WandbLog(config.wandb, folder, config.stored())
+                self._tracker = self._start_wandb()
         trainer.loggers = [log, *filter(None, [self._tracker]), *self._loggers]
         for logger in self._loggers:
             logger.log_hyperparams(config.stored())
+
+    def _start_wandb(self) -> WandbLog:
+        """`ran` holds what the config leaves to the machine, and a branch's parent."""
+        config, trainer, parent = self._config, self._trainer, read_parent(self._folder)
+        ran = {
+            "precision": trainer.precision,
+            "accelerator": trainer.strategy.root_device.type,
+            "processes": trainer.world_size,
+            "parent": parent,
+        }
+        tracker = WandbLog(config.wandb, self._folder, config.stored() | {"ran": ran})
+        if source := parent or config.finetune:
+            tracker.record_use(source)
+        return tracker
 
     def export_and_evaluate(self, data: LightningDataModule, notes: Sequence[str]) -> None:
         """The export, the table and the folder as a model all have the same weights."""
@@ -97,10 +112,18 @@ class Outputs:
         finally:
             if self._tracker is not None:
                 has_ended = self._notes is not None
-                model = (
-                    self._folder / EXPORT if has_ended and self._config.wandb.log_model else None
-                )
-                self._tracker.finish(has_ended and not self._guard.has_collapsed, model)
+                models = self._to_upload() if has_ended else {}
+                self._tracker.finish(has_ended and not self._guard.has_collapsed, models)
+
+    def _to_upload(self) -> dict[Path, Card]:
+        """A branch's clean.ckpt is its parent's."""
+        wanted, folder = self._config.wandb, self._folder
+        names = [f"{name}.ckpt" for name in wanted.log_checkpoints]
+        if CLEAN in names and read_parent(folder):
+            names.remove(CLEAN)
+        paths = [folder / name for name in names if (folder / name).exists()]
+        cards = {path: Card.from_stored(read_pickled(path)[CARD_KEY]["model"]) for path in paths}
+        return cards | ({folder / EXPORT: self._module.model.card} if wanted.log_model else {})
 
     def print_results(self) -> None:
         if self._results is not None:

@@ -15,6 +15,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch.optim import SGD, Adam, AdamW
 
+from sdf_at.attacks.steps.trail import Crossing
 from sdf_at.data import DataDescription, ImageData, TrainingBatches
 from sdf_at.evaluation import full_precision
 from sdf_at.experiment.callbacks import TuneKernels
@@ -23,6 +24,7 @@ from sdf_at.experiment.throughput import wait_for
 from sdf_at.models import without_test_time_augmentation
 from sdf_at.training import AdversarialTraining, CrossEntropy, Muon, OnePass
 from sdf_at.training.callbacks import MeasuringCallback
+from sdf_at.training.context import Attack, Context
 from sdf_at.training.monitors import callbacks_of
 
 # A small network needs a whole batch to reach its real speed; a large one has no time for that.
@@ -172,6 +174,9 @@ def time_passes(
         return _seconds_of(partial(work, images, labels), device) / size
 
     def update(loss_of: Any, images: torch.Tensor, labels: torch.Tensor) -> None:
+        ones = images.new_ones(len(images))
+        found = Attack(ones, ones < 0, partial(Crossing, ones, ones > 0, labels))
+        loss_of.context = Context(known_attack=found)
         model.zero_grad()
         with mixed():
             loss = loss_of(model, images, images, labels)[0]

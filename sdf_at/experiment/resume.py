@@ -48,6 +48,8 @@ class Resumed:
         config: Its newest settings. A checkpoint that a user's own Trainer wrote has none.
         trained_under: The settings that its checkpoint was written under, by their flags' keys.
         last_row: What its checkpoint's epoch logged of training.
+        log: The text of its metrics.csv when the checkpoint was written.
+        address: That of the W&B artifact that the checkpoint came from.
     """
 
     folder: Path
@@ -61,6 +63,8 @@ class Resumed:
     trained_under: dict[str, Any] = field(default_factory=dict)
     has_stopped_early: bool = False
     last_row: dict[str, float] = field(default_factory=dict)
+    log: str = field(default="", repr=False)
+    address: str | None = None
 
     @classmethod
     def find(cls, path: Path, given: Mapping[str, Any] | None = None) -> Self:
@@ -95,7 +99,13 @@ class Resumed:
             trained_under=flattened(config),
             has_stopped_early=bool(own.get("stopped_early")),
             last_row=own.get("last_row", {}),
+            log=own.get("log", ""),
         )
+
+    @property
+    def name(self) -> str:
+        """As a branch names its parent."""
+        return self.address or str((self.checkpoint or self.folder).resolve())
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""

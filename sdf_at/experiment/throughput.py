@@ -65,6 +65,7 @@ class LogThroughput(Callback):
             whole = sum(seconds.values())
             metrics = {f"speed/{part}_fraction": seconds[part] / whole for part in _PARTS}
             metrics["speed/images_per_second"] = self._images / training
+            metrics["speed/images"] = float(self._images)
             pl_module.log_dict(metrics, sync_dist=True)
             memory = peak_gigabytes(pl_module.device)
             pl_module.log("speed/peak_memory_gb", memory, reduce_fx="max", sync_dist=True)

@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -27,7 +27,9 @@ from sdf_at._core.files import write_text
 from sdf_at._core.records import digest_of
 from sdf_at._core.text import say, shell_command
 from sdf_at.evaluation.libraries import require
+from sdf_at.models import Card
 from sdf_at.report import format_duration
+from sdf_at.report.compare.settings import settings_of, shaping
 from sdf_at.report.dashboard import STEP, is_logged_in
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ _ADDRESS = re.compile(
     ARTIFACT_SCHEME + r"(?P<name>[^/:]+/[^/:]+/[^/:]+)(?P<alias>:[^/]+)?(/(?P<file>.+))?"
 )
 _PROJECT = re.compile(r"[^/\\#?%:]{1,128}")
+_LONGEST_TAG = 64
 _DELETED = re.compile("HTTP 409|previously created and deleted")
 _MODEL_SUFFIXES = (".safetensors", ".ckpt", ".pt", ".pth", ".bin")
 
@@ -56,6 +59,7 @@ class WandbSettings:
         entity: The W&B user or team.
         name: The run's name; by default its folder's.
         log_model: Upload the final model as an artifact.
+        log_checkpoints: Upload these checkpoints too, when the run has ended.
         log_examples: Upload a few images of your own data, with their examples.
         timeout: Seconds to wait for W&B at the start, and again at the end. A model's upload
             gets 10 more for each megabyte.
@@ -66,6 +70,7 @@ class WandbSettings:
     entity: str | None = None
     name: str | None = None
     log_model: bool = False
+    log_checkpoints: list[Literal["clean", "best", "last"]] = field(default_factory=list)
     log_examples: bool = False
     timeout: float = 30.0
 
@@ -99,6 +104,9 @@ class WandbLog(WandbLogger):
 
     def __init__(self, settings: WandbSettings, folder: Path, config: dict[str, Any]) -> None:
         run = _start(settings, folder, config)
+        threats = str(config.get("threat") or "").split(",")
+        tags = (tag[:_LONGEST_TAG] for tag in [config.get("recipe"), *threats] if tag)
+        run.tags = tuple(dict.fromkeys([*(run.tags or ()), *tags]))
         run.define_metric(STEP)
         run.define_metric("*", step_metric=STEP, step_sync=True)
         super().__init__(save_dir=folder, experiment=run)
@@ -116,17 +124,29 @@ class WandbLog(WandbLogger):
             pause = format_duration(_PAUSE_TO_STALL * seconds)
             warnings.warn(f"W&B is slow to answer, so it gets no tables for {pause}.", stacklevel=1)
 
-    def finish(self, succeeded: bool, model: Path | None) -> None:
+    def record_use(self, address: str) -> None:
+        """Of an artifact that the run starts from. Offline, only the config names it."""
+        parts = _ADDRESS.fullmatch(address)
+        if parts is None or self.experiment.offline:
+            return
+        try:
+            self.experiment.use_artifact(parts["name"] + (parts["alias"] or ":latest"))
+        except Exception as error:  # As above.
+            warnings.warn(f"W&B did not record the use of {address}: {error}", stacklevel=1)
+
+    def finish(self, succeeded: bool, models: Mapping[Path, Card]) -> None:
+        """Each of the `models` becomes an artifact, with its card as metadata."""
         import wandb
 
         run = self.experiment
-        name, sync = f"model-{run.id}", _sync_command(run)
-        try:
-            if model is not None:
-                self._upload(model, name)
-        except Exception as error:  # As above. `wandb sync` would leave the model out.
-            put = ["--type", "model", "--name", f"{run.entity}/{run.project}/{name}", model]
-            _warn_unfinished("The model", error, f"wandb artifact put {shell_command(put)}")
+        sync = _sync_command(run)
+        for model, card in models.items():
+            name = f"{model.stem}-{run.id}"
+            try:
+                self._upload(model, name, card)
+            except Exception as error:  # As above. `wandb sync` would leave the model out.
+                put = ["--type", "model", "--name", f"{run.entity}/{run.project}/{name}", model]
+                _warn_unfinished("The model", error, f"wandb artifact put {shell_command(put)}")
         try:
             run.finish(exit_code=0 if succeeded else 1)
         except Exception as error:  # As above.
@@ -135,8 +155,14 @@ class WandbLog(WandbLogger):
                 with suppress(Exception):
                     wandb.teardown()  # Left to the exit, it would print a traceback.
 
-    def _upload(self, model: Path, name: str) -> None:
-        artifact = self.experiment.log_artifact(model, name, "model")
+    def _upload(self, model: Path, name: str, card: Card) -> None:
+        import wandb
+
+        # The hashes of the held-out images are long, and tell a reader nothing.
+        data = card.data and replace(card.data, held_out={}, seen="")
+        artifact = wandb.Artifact(name, "model", metadata=replace(card, data=data).stored())
+        artifact.add_file(str(model))
+        artifact = self.experiment.log_artifact(artifact)
         if self.experiment.offline:
             return
         seconds = math.ceil(self._settings.timeout + model.stat().st_size / _SLOWEST_BYTES_A_SECOND)
@@ -158,6 +184,12 @@ def _sync_command(run: "wandb.Run") -> str:
     return f"wandb sync {option}{shell_command([Path(run.dir).parent])}"
 
 
+def _group(config: Mapping[str, Any]) -> str:
+    """The same for the runs that `compare` takes for seeds of one experiment."""
+    recipe = (config.get("recipe") or "run")[:_LONGEST_TAG]
+    return f"{recipe}-{digest_of(shaping(settings_of(config)))[:6]}"
+
+
 def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> "wandb.Run":
     """A folder's earlier online run goes on, in its own project unless another is named."""
     import wandb
@@ -172,7 +204,7 @@ def _start(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> "wa
             project=settings.project or os.environ.get("WANDB_PROJECT") or project or "sdf-at",
             entity=settings.entity or os.environ.get("WANDB_ENTITY") or entity or None,
             name=settings.name or os.environ.get("WANDB_NAME", folder.resolve().name),
-            group=os.environ.get("WANDB_RUN_GROUP", folder.resolve().name),
+            group=os.environ.get("WANDB_RUN_GROUP", _group(config)),
             dir=folder,
             config=config,
             settings=wandb.Settings(

@@ -7,6 +7,7 @@ from typing import Any
 from sdf_at.evaluation import Attacked, Results, accuracy_curve
 from sdf_at.evaluation.libraries import require
 from sdf_at.report.pictures import triple
+from sdf_at.report.run_files import PHASE
 from sdf_at.report.status import headlines
 
 STEP = "trainer/global_step"
@@ -24,7 +25,9 @@ def verdict_for_loggers(results: Results) -> dict[str, Any]:
     return logged
 
 
-def distance_media(prefix: str, attacked: Attacked, with_pictures: bool) -> dict[str, Any]:
+def distance_media(
+    prefix: str, attacked: Attacked, with_pictures: bool, class_names: Sequence[str]
+) -> dict[str, Any]:
     import wandb
 
     distance, shown = attacked.distance, attacked.shown
@@ -36,11 +39,17 @@ def distance_media(prefix: str, attacked: Attacked, with_pictures: bool) -> dict
     }
     if not (with_pictures and shown and shown.are_pictures):
         return media
-    table = wandb.Table(["clean", "perturbation", "adversarial", "label", "distance"])
+    names = dict(enumerate(class_names))
+    columns = ["clean", "perturbation", "adversarial", "answer", "adversarial answer", "distance"]
+    table = wandb.Table(list(columns))
+    # The attack moves only images that the model gets right, so their answer is their label.
+    moved = ((shown.distances > 0) & shown.distances.isfinite()).nonzero().flatten()
     try:
-        for row in range(min(len(shown.images), _EXAMPLES_IN_TABLE)):
+        for row in moved[:_EXAMPLES_IN_TABLE].tolist():
             pictures = map(wandb.Image, triple(shown.images[row], shown.examples[row]))
-            table.add_data(*pictures, int(shown.labels[row]), float(shown.distances[row]))
+            classes = int(shown.labels[row]), int(shown.answers[row])
+            answers = (names.get(one, str(one)) for one in classes)
+            table.add_data(*pictures, *answers, float(shown.distances[row]))
     except OSError as error:  # Pictures pass through a temporary folder, which may be full or gone.
         warnings.warn(f"W&B gets no pictures, and training goes on: {error}", stacklevel=1)
         return media
@@ -48,7 +57,10 @@ def distance_media(prefix: str, attacked: Attacked, with_pictures: bool) -> dict
 
 
 def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
-    """Each section's line plots, with the logged keys that each draws."""
+    """Each section's line plots, with the logged keys that each draws. The first alone is open.
+
+    W&B has no mark for a step, so the phase is a line that jumps from 0 to 1.
+    """
 
     def val(*names: str) -> list[str]:
         return [f"val/{norm}/{name}" for norm in norms for name in names]
@@ -56,16 +68,19 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     union = ["val/union/robust_accuracy"] * (len(norms) > 1)
     turns = {"Share of the batches": [f"adversary/{norm}/share" for norm in norms]}
     return {
+        "Health": {
+            "Validation accuracy": ["val/accuracy", *val("robust_accuracy"), *union, PHASE],
+            "Signs of hidden gradients": [*val("attack_gap", "failure_share"), PHASE],
+            "Distance to the boundary": val("median_distance"),
+            "Loss": ["train/loss", "val/loss", PHASE],
+        },
         "Robustness": {
-            "Robust accuracy": val("robust_accuracy", "sdf_accuracy") + union,
-            "Distance to the boundary": val("median_distance", "mean_distance"),
-            "Attack failures": val("failure_share"),
+            "Robust accuracy": val("robust_accuracy", "confirmed_accuracy", "sdf_accuracy") + union,
+            "Mean distance": val("mean_distance"),
         },
         "Training": {
-            "Loss": ["train/loss", "val/loss"],
-            "Accuracy": ["train/accuracy", "val/accuracy"],
+            "Accuracy": ["train/accuracy", "val/accuracy", PHASE],
             "Learning rate": ["train/learning_rate"],
-            "Adversarial phase": ["train/adversarial_phase"],
         },
         "Adversary": {
             "Fooling rate": ["adversary/fooling_rate"],
@@ -95,7 +110,7 @@ def build_workspace(entity: str, project: str, *norms: str) -> Any:
     from wandb_workspaces import workspaces
     from wandb_workspaces.reports.v2 import interface as panels
 
-    built = []
+    built: list[Any] = []
     for name, plots in sections(norms).items():
         shown: list[Any] = [
             panels.LinePlot(title=title, x=STEP, y=list(keys)) for title, keys in plots.items()
@@ -111,8 +126,11 @@ def build_workspace(entity: str, project: str, *norms: str) -> Any:
                 panels.WeavePanelSummaryTable(table_name=f"val/{norm}/examples"),
             ]
             shown[-2].chart_name = "wandb/line/v0"
-        built.append(workspaces.Section(name=name, panels=shown, is_open=True))
-    return workspaces.Workspace(entity=entity, project=project, name="sdf-at", sections=built)
+        built.append(workspaces.Section(name=name, panels=shown, is_open=not built))
+    # Every other key, such as those of a user's own method, gets a panel below these.
+    return workspaces.Workspace(
+        entity=entity, project=project, name="sdf-at", sections=built, auto_generate_panels=True
+    )
 
 
 def is_logged_in() -> bool:

@@ -16,7 +16,7 @@ from sdf_at.report.evaluation_charts import accuracy_charts, geometry_charts
 from sdf_at.report.formatting import format_distance
 from sdf_at.report.pictures import triple
 from sdf_at.report.recipe import describe_recipe
-from sdf_at.report.run_files import read_config, read_curves, validation_radius
+from sdf_at.report.run_files import read_config, read_curves, read_parent, validation_radius
 from sdf_at.report.training_charts import TrainingCharts
 
 
@@ -65,7 +65,7 @@ def write_training_page(
         results=results,
         notes=notes,
         charts=TrainingCharts(read_curves(log), validation_radius(config), suites or {}),
-        recipe=describe_recipe(config),
+        recipe=describe_recipe(config, read_parent(log.parent)),
     )
     write_text(path, page)
 

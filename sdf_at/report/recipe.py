@@ -31,7 +31,7 @@ def describe_normalisation(mean: Sequence[float] | None, std: Sequence[float] | 
     return f"mean {plain(mean)} and std {plain(std)}, inside the model"
 
 
-def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
+def describe_recipe(config: Mapping[str, Any], parent: str | None) -> dict[str, str]:
     """The main settings of a resolved config, by label. A user's subclass may lack any."""
     model, data = config["model"], config["data"]
     subclass = model.get("class_path")
@@ -41,6 +41,7 @@ def describe_recipe(config: Mapping[str, Any]) -> dict[str, str]:
         "Data": describe_class(data) if "class_path" in data else _data(data),
         "Threat model": config.get("threat"),
         "Starts from": config.get("finetune"),
+        "Branches from": parent,
         "Module": subclass,
         "Network": describe_class(model.get("network") or ""),
         "Normalisation": describe_normalisation(model.get("mean"), model.get("std")),

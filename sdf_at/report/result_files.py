@@ -77,7 +77,7 @@ def read_results(path: Path) -> Results:
     try:
         stored = json.loads(file.read_bytes())
         if stored["format"] != RESULTS_FORMAT:
-            stored = migrate_results(stored, _read_samples(file.with_name(SAMPLES)))
+            stored = migrate_results(stored, read_samples(file.parent))
         return TypeAdapter(Results).validate_python(stored)
     except ValidationError as error:
         first = error.errors()[0]
@@ -89,7 +89,7 @@ def read_results(path: Path) -> Results:
     raise InputError(f"{file} is no readable result of sdf-at evaluate: {cause}")
 
 
-def _read_samples(file: Path) -> list[dict[str, str]]:
+def read_samples(folder: Path) -> list[dict[str, str]]:
     with suppress(OSError, ValueError, csv.Error):
-        return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines()))
+        return list(csv.DictReader((folder / SAMPLES).read_text("utf-8-sig").splitlines()))
     return []

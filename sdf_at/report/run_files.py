@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from sdf_at._core.file_names import CONFIG
+from sdf_at._core.file_names import CONFIG, PARENT
 from sdf_at._core.norms import NORMS
 from sdf_at._core.threat import threat_models
 from sdf_at.evaluation import Radius
@@ -20,6 +20,7 @@ from sdf_at.migrations import migrate_config
 Curve = dict[float, float]  # From the epochs done, to the value then.
 
 PHASE = "train/adversarial_phase"
+_OUR_KEYS = {PHASE, "train/loss", "train/accuracy", "train/step_loss", "train/learning_rate"}
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -37,7 +38,10 @@ def validation_radius(config: Mapping[str, Any]) -> Radius:
 
 def read_metrics(path: Path) -> list[dict[str, str]]:
     """The log's whole rows. A kill can leave half of a last one."""
-    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    return parse_metrics(path.read_text(encoding="utf-8") if path.exists() else "")
+
+
+def parse_metrics(text: str) -> list[dict[str, str]]:
     return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
 
 
@@ -56,6 +60,16 @@ def read_curves(path: Path) -> dict[str, Curve]:
             if text and math.isfinite(value := _number(text)):
                 curves[key][done] = value
     return {key: dict(sorted(curve.items())) for key, curve in curves.items()}
+
+
+def method_curves(log: Mapping[str, Curve]) -> dict[str, Curve]:
+    """What an adversary or an objective has logged of its own."""
+    return {k: one for k, one in log.items() if k.startswith("train/") and k not in _OUR_KEYS}
+
+
+def read_parent(folder: Path) -> str | None:
+    """The checkpoint that a branch went on from."""
+    return (folder / PARENT).read_text("utf-8") if (folder / PARENT).exists() else None
 
 
 def _number(text: str) -> float:

@@ -1,18 +1,19 @@
-"""Whether two accuracies on the same images differ by more than chance."""
+"""Whether two accuracies or distances on the same images differ by more than chance."""
 
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 LEVEL = 0.05
-Outcomes = NDArray[np.bool_]  # A row for each seed, and a column for each image.
+Outcomes = NDArray[Any]  # A row for each seed, and a column for each image.
 
 
 def paired_p(first: Outcomes, second: Outcomes) -> float:
-    """McNemar's exact test for one seed each, or else a paired t-test of each image's mean."""
+    """The sign test (McNemar's) for one seed each, or else a paired t-test of each image's mean."""
     from scipy import stats
 
     gains = first.mean(0) - second.mean(0)
@@ -23,6 +24,14 @@ def paired_p(first: Outcomes, second: Outcomes) -> float:
     with warnings.catch_warnings(action="ignore"):  # Of values that are all alike.
         p = float(stats.ttest_rel(first.mean(0), second.mean(0)).pvalue)
     return max(2.0 ** (1 - changed), p)  # No exact test could give less for so few images.
+
+
+def shared_log_distances(first: Outcomes, second: Outcomes) -> tuple[Outcomes, Outcomes]:
+    """On the images that every seed of both gets right. A failure counts as the longest found."""
+    both = np.concatenate([first, second])
+    both = both[:, (both > 0).all(0)]
+    logs = np.log(both.clip(max=both[np.isfinite(both)].max(initial=np.finfo(float).tiny)))
+    return logs[: len(first)], logs[len(first) :]
 
 
 def over_seeds(first: Sequence[float], second: Sequence[float]) -> tuple[float, float, float]:

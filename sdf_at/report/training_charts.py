@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from sdf_at.evaluation import CURVATURE_LABELS, Radius, wilson_interval
 from sdf_at.report.charts import LEVELS, PERCENT, Chart, Series
-from sdf_at.report.run_files import PHASE, Curve
+from sdf_at.report.run_files import PHASE, Curve, method_curves
 
 _MOST_STEPPED_RATES = 8
 
@@ -26,6 +26,9 @@ class TrainingCharts:
             f"{subject} on validation images": self._robustness(),
             "Training": self._training(),
             "The adversary": self._adversary(),
+            "What the method logs": [
+                self._chart(key, {"": curve}) for key, curve in method_curves(self._log).items()
+            ],
             "Geometry on validation images": self._geometry(),
         }
         return {name: charts for name, charts in sections.items() if any(charts)}

@@ -3,7 +3,7 @@
 from sdf_at.training.adversaries import APGD, DDN, PGD, Adversary, NoisyFGSM, OnePass, SuperDeepFool
 from sdf_at.training.module import AdversarialTraining
 from sdf_at.training.muon import Muon
-from sdf_at.training.objectives import CrossEntropy, Hat, Mart, Objective, Trades
+from sdf_at.training.objectives import CrossEntropy, Hat, Mart, Mma, Objective, Trades
 from sdf_at.training.schedule import Phase
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "CrossEntropy",
     "Hat",
     "Mart",
+    "Mma",
     "Muon",
     "NoisyFGSM",
     "Objective",

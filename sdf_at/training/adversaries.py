@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
@@ -20,7 +21,8 @@ from sdf_at.attacks.pgd import falling_pgd, pgd_perturbation
 from sdf_at.attacks.running import check_given
 from sdf_at.attacks.steps.ascent import cross_entropy_slope, divergence_slope
 from sdf_at.attacks.steps.problem import Probe, Problem
-from sdf_at.training.context import Context
+from sdf_at.attacks.steps.trail import Crossing, Trail
+from sdf_at.training.context import Attack, Context
 from sdf_at.training.labels import classes_of
 
 # `auto` is a multiple of the threat model's radius. A number is used as it is.
@@ -35,13 +37,20 @@ class Radii(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """`norm` and `capped` are per image; the passes are means."""
+    """The passes are means over the images."""
 
     images: Tensor
-    norm: Tensor
-    capped: Tensor
+    attack: Attack
     forwards: float
     backwards: float
+
+    @property
+    def norm(self) -> Tensor:
+        return self.attack.length
+
+    @property
+    def capped(self) -> Tensor:
+        return self.attack.capped
 
 
 class Adversary(ABC):
@@ -78,11 +87,11 @@ class Adversary(ABC):
     def __call__(
         self, model: nn.Module, images: Tensor, labels: Tensor, context: Context | None = None
     ) -> Examples:
-        self.context = context or self.context
-        counted = CountedModel(model)
+        counted, classes, trail = CountedModel(model), classes_of(labels), Trail()
+        self.context = replace(context or self.context, trail=trail)
         with frozen(model), torch.enable_grad():
-            perturbation = self.perturb(counted, images, classes_of(labels))
-        perturbation = (1 + self.overshoot) * perturbation.detach().flatten(1)
+            found = self.perturb(counted, images, classes).detach().flatten(1)
+        perturbation = (1 + self.overshoot) * found
 
         norm, box = NORMS[self.norm].for_shape(images.shape[1:]), self.context.threat.domain
         if box.mask is not None:  # What may not change takes no part of the cap.
@@ -96,7 +105,12 @@ class Adversary(ABC):
         examples = examples.clamp_(0, 1) if box.is_pixels else box.clip(examples, images)
         lengths = distance_between(examples, images, self.norm)
         passes = counted.forwards / len(images), counted.backwards / len(images)
-        return Examples(examples, lengths, capped, *passes)
+
+        def find_crossing() -> Crossing:
+            return trail.crossing(classes, norm.length(found))
+
+        attack = Attack(lengths, capped, find_crossing if trail.covers(len(images)) else None)
+        return Examples(examples, attack, *passes)
 
     @property
     def norm(self) -> NormName:
@@ -163,6 +177,12 @@ class Adversary(ABC):
     def _problem(self, model: nn.Module, images: Tensor, labels: Tensor) -> Problem:
         return Problem.of(model, images, labels, self.norm, domain=self.context.threat.domain)
 
+    def _boundary_problem(self, model: nn.Module, images: Tensor, labels: Tensor) -> Problem:
+        """For a search that starts at the images, whose passes tell the objective of distances."""
+        if (trail := self.context.trail) is not None:
+            trail.passes.clear()
+        return replace(self._problem(model, images, labels), trail=trail)
+
 
 class SuperDeepFool(Adversary):
     """Moves each image across its nearest boundary. A misclassified image stays as it is.
@@ -196,7 +216,7 @@ class SuperDeepFool(Adversary):
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         solver = choose_solver(self.budget, self.iterations)
-        return solver.estimate(self._problem(model, images, labels), self.line_search)
+        return solver.estimate(self._boundary_problem(model, images, labels), self.line_search)
 
     def length_of(self, name: str) -> float | None:
         if self.cap == "auto" and self.norm != self.context.threat.norm:
@@ -245,11 +265,13 @@ class OnePass(Adversary):
         self.push = push
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        problem = self._problem(model, images, labels)
+        problem = self._boundary_problem(model, images, labels)
         probe = Probe(problem, torch.zeros_like(problem.origin))
         rivals = probe.logits.to(problem.origin).scatter(1, problem.classes[:, None], -torch.inf)
         normal = probe.normal(rivals.softmax(1))
         distance = problem.norm.length_to_gain(normal, -problem.margin(probe.logits), problem.room)
+        if problem.trail is not None:
+            problem.trail.expected = distance
         length = (distance + self._ramped("push")).clamp(min=0)
         return problem.norm.steepest_move(normal, length, problem.room)
 
@@ -420,7 +442,7 @@ class DDN(Adversary):
         self.steps = steps
 
     def perturb(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        return ddn_perturbation(self._problem(model, images, labels), self.steps)
+        return ddn_perturbation(self._boundary_problem(model, images, labels), self.steps)
 
     def check_norm(self) -> None:
         if isinstance(NORMS[self.norm], SparseNorm):

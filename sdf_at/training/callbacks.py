@@ -33,6 +33,7 @@ from sdf_at.evaluation import (
     measurement_named,
     monitoring,
 )
+from sdf_at.models import Classifier
 from sdf_at.report import distance_media
 from sdf_at.training.monitors import is_always_needed, mark_missing
 from sdf_at.training.samples import Samples
@@ -158,7 +159,8 @@ class MeasuringCallback(Callback):
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger) and summary.attacked:
                 prefix = self.measurement(threats_of(module)).key_prefix.rstrip("/")
-                media = distance_media(f"{stage}/{prefix}", summary.attacked, self.log_examples)
+                key, names = f"{stage}/{prefix}", _class_names(module)
+                media = distance_media(key, summary.attacked, self.log_examples, names)
                 logger.log_metrics(media, trainer.global_step)
 
     def _measure(self, trainer: Trainer, module: LightningModule, loaders: Any) -> Summary:
@@ -332,6 +334,11 @@ class NamedMeasurementCallback(MeasuringCallback):
 
 def _radius_in(norm: NormName, threats: Threats) -> float:
     return next((one.radius for one in threats if one.norm == norm), NORMS[norm].usual_radius)
+
+
+def _class_names(module: nn.Module) -> list[str]:
+    model = getattr(module, "model", None)
+    return (model.card.class_names or []) if isinstance(model, Classifier) else []
 
 
 def threats_of(module: nn.Module) -> Threats:

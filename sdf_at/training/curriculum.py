@@ -3,9 +3,10 @@
 Every process decides from counts that are summed over all, so they all decide alike.
 """
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -18,7 +19,8 @@ from sdf_at._core.threat import ThreatModel
 from sdf_at.attacks.pgd import is_fooled_within
 from sdf_at.attacks.steps.problem import Problem
 from sdf_at.evaluation import wilson_interval
-from sdf_at.training.adversaries import Adversary, Examples
+from sdf_at.training.adversaries import DDN, Adversary, Examples, OnePass, SuperDeepFool
+from sdf_at.training.context import Attack
 from sdf_at.training.streams import ends_the_epoch
 
 _STEPS_BETWEEN_CHECKS, _CHECKED_IMAGES, _LEAST_STRONGER_STEPS = 25, 96, 10
@@ -27,6 +29,7 @@ _MEMORY = 0.7  # Of earlier counts, at each update.
 # those, and not of all images, means the same on an easy task as on a hard one.
 _MOST_MISSED = 0.12
 _MISSED_IN_A_COLLAPSE = 0.35  # Of all images: catastrophic overfitting.
+_ROUNDING = 1.01
 _LEAST_ERROR = 0.02  # So that a threat model whose adversary fools nothing still gets turns.
 
 
@@ -114,8 +117,16 @@ class Curriculum:
         ]
         self._turns, self._turn = ThreatTurns.among(len(threats)), 0
         self._errors: Tensor | None = None  # Examples wrong and seen, by turn, in this process.
-        if most_steps:  # An adversary whose steps cannot change is refused now.
-            adversaries[0].with_steps(adversaries[0].first_steps)
+        # An adversary whose steps cannot change is refused now.
+        at_most = [copy.copy(one).with_steps(most_steps) for one in adversaries if most_steps]
+        seekers = SuperDeepFool | OnePass | DDN
+        self.seeks_boundaries = all(isinstance(one, seekers) for one in [*adversaries, *at_most])
+
+    def attack_of(self, examples: Examples) -> Attack:
+        """An objective that reads distances is refused at once, and not when the steps rise."""
+        if self.seeks_boundaries:
+            return examples.attack
+        return replace(examples.attack, find_crossing=None)
 
     def ramp_at(self, progress: float) -> float:
         return min(progress / self._ramp, 1.0) if self._ramp else 1.0
@@ -174,6 +185,11 @@ class Curriculum:
             problem = Problem.of(counted, images[own], classes[own], adversary.norm, domain=box)
             by_adversary = counted(examples.images[own]).argmax(1) != classes[own]
             by_stronger = is_fooled_within(problem, radius, steps)
+            # An example outside the ball, as N-FGSM's are, can fool a network that hides its
+            # gradients inside. There, as many steps of the stronger attack stand in for it.
+            if (outside := examples.norm[own] > _ROUNDING * radius).any():
+                by_as_many = is_fooled_within(problem, radius, track.adaptive.steps)
+                by_adversary &= by_as_many | ~outside
         counts = torch.stack([by_adversary, by_stronger, torch.ones_like(by_stronger)]).sum(1)
         self._adapt(trainer, model, *trainer.strategy.reduce(counts, reduce_op="sum").tolist())
         return examples._replace(

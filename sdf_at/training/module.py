@@ -27,7 +27,7 @@ from sdf_at.training import blocks, optimizers
 from sdf_at.training.adversaries import Adversary, Examples, SuperDeepFool
 from sdf_at.training.arguments import arguments_for, as_plain_values
 from sdf_at.training.callbacks import MinimumNormCallback
-from sdf_at.training.context import Context
+from sdf_at.training.context import NO_BOUNDARY, Context
 from sdf_at.training.curriculum import Curriculum
 from sdf_at.training.indices import indices_of, record_indices
 from sdf_at.training.labels import are_soft, check_labels, classes_of, smoothed
@@ -35,7 +35,7 @@ from sdf_at.training.metrics import CleanScores, log_epoch_means, on_device
 from sdf_at.training.modes import check_smallest_batch, frozen_parts, train_unless_frozen
 from sdf_at.training.monitors import callbacks_of, mark_missing
 from sdf_at.training.muon import Muon
-from sdf_at.training.objectives import CrossEntropy, Objective, perturb_weights
+from sdf_at.training.objectives import CrossEntropy, Mma, Objective, perturb_weights
 from sdf_at.training.optimizers import OptimizerFactory
 from sdf_at.training.schedule import (
     Interval,
@@ -72,7 +72,7 @@ class AdversarialTraining(LightningModule):
     Args:
         network: The classifier: any module, such as those in `sdf_at.models`. WRN-28-10 by default.
         adversary: Makes the examples: `SuperDeepFool` (the default), `PGD`, `DDN` or your own.
-        objective: Their loss: `CrossEntropy` (the default), `Trades`, `Mart`, `Hat` or your own.
+        objective: Their loss: `CrossEntropy` (the default), `Trades`, `Mart`, `Mma` or your own.
         clean: The first phase, on clean images.
         adversarial: The second phase.
         mean: Channel means, subtracted inside the model.
@@ -152,6 +152,8 @@ class AdversarialTraining(LightningModule):
         adversaries = adversaries_for(self.threats, adversary)
         self.curriculum = Curriculum(self.threats, adversaries, ramp, adaptive_steps)
         self.objective = objective or CrossEntropy()
+        if isinstance(objective, Mma) and not self.curriculum.seeks_boundaries:
+            raise InputError(NO_BOUNDARY)
         self.objective.attach(self.model)
         further = {f"adversary in {one.norm}": one for one in adversaries[1:]}
         methods = {"adversary": adversary, **further, "objective": self.objective}
@@ -202,6 +204,7 @@ class AdversarialTraining(LightningModule):
                 self.trainer, self.model, adversary, images, examples, classes
             )
         metrics |= self._adversary_metrics(examples, classes, batch_idx)
+        context = replace(context, known_attack=self.curriculum.attack_of(examples))
 
         def objective() -> tuple[Tensor, Tensor]:
             return self._objective(images, examples.images, labels, context)

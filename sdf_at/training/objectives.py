@@ -117,6 +117,33 @@ class Hat(Trades):
         return loss + self.gamma * functional.nll_loss(helpers, helper_labels), attacked
 
 
+class Mma(Objective):
+    """⅓ CE(x) + ⅔ CE(x on its nearest boundary), if that is within d_max (Ding et al., 2020).
+
+    Args:
+        max_distance: The d_max beyond which a margin is wide enough. By default, two radii.
+    """
+
+    def __init__(self, max_distance: float | None = None) -> None:
+        super().__init__()
+        check_sizes(max_distance=max_distance)
+        self.max_distance = max_distance
+
+    def forward(
+        self, model: nn.Module, images: Tensor, examples: Tensor, labels: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        attack, threat = self.context.attack, self.context.threat
+        widest = 2 * threat.radius if self.max_distance is None else self.max_distance
+        is_near = attack.distance < self.context.ramp * widest
+        self.context.log("within_max_distance", is_near)
+        # An example may lie beyond its boundary. A misclassified image is at distance 0.
+        fraction = ratio(attack.distance, attack.length).clamp(max=1)
+        on_boundary = images.lerp(examples, fraction.view(-1, *[1] * (images.ndim - 1)))
+        clean, attacked = log_probabilities(model, images), log_probabilities(model, on_boundary)
+        margin_loss = is_near * functional.cross_entropy(attacked, labels, reduction="none")
+        return cross_entropy_of(clean, labels) / 3 + 2 / 3 * margin_loss.mean(), attacked
+
+
 def perturb_weights(
     model: nn.Module, loss: Callable[[], Tensor], size: float
 ) -> Callable[[], None]:

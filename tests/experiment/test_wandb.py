@@ -87,6 +87,7 @@ def test_offline_run_holds_the_config_and_the_model(run):
 def test_each_panel_s_keys_are_logged(run):
     workspace, logged = build_workspace("lab", "project", "l2"), set().union(*history(run))
     assert [s.name for s in workspace.sections] == [
+        "Health",
         "Robustness",
         "Training",
         "Adversary",

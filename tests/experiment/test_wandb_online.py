@@ -4,10 +4,13 @@ import json
 import os
 import re
 import shlex
+import shutil
 import sys
 import threading
 import time
 import warnings
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from unittest import mock
 
@@ -21,10 +24,10 @@ from sdf_at import InputError
 from sdf_at.cli import main
 from sdf_at.experiment import wandb_log
 from sdf_at.experiment.wandb_log import fetch_artifact
-from sdf_at.models import load_model
+from sdf_at.models import Card, load_model
 from sdf_at.report import read_results
-from tests.experiment.wandb_server import ENTITY, SWEEP, TRIAL, logged_in
-from tests.helpers import ROOT, TINY_CONFIG, crash, resume, same_weights, series, train, weights_of
+from tests.experiment.wandb_server import ENTITY, SWEEP, logged_in
+from tests.helpers import ROOT, crash, resume, same_weights, series, train, weights_of
 
 SHORT = ["--model.clean.epochs=1", "--model.adversarial.epochs=1", "--data.train_samples=32"]
 
@@ -66,8 +69,7 @@ def test_the_config_arrives(server, run):
 
 
 def test_the_verdict_arrives(server, run):
-    last = {key: value for row in server.runs[run[1]].history for key, value in row.items()}
-    row = read_results(run[0]).robust_accuracy[0]
+    last, row = server.runs[run[1]].summary, read_results(run[0]).robust_accuracy[0]
     assert (last["verdict/l2/accuracy"], last["verdict/l2/status"]) == (row.accuracy, row.status)
 
 
@@ -80,7 +82,9 @@ def test_the_media_arrive(server, run):
     (name,) = {a["artifactCollectionName"] for a in server.artifacts if "vall2examples" in str(a)}
     files = server.files_of(name)
     (table,) = (json.loads(files[file]) for file in files if file.endswith(".table.json"))
-    assert len(table["data"]) == 7
+    assert table["columns"][3:] == ["answer", "adversarial answer", "distance"] and table["data"]
+    for *_, answer, other, distance in table["data"]:
+        assert answer != other and {answer, other} < set("0123456789") and distance > 0
     assert all(
         files[cell["path"]].startswith(b"\x89PNG") for row in table["data"] for cell in row[:3]
     )
@@ -94,9 +98,11 @@ def test_the_model_goes_up_and_comes_down_whole(server, run):
         assert fetched.read_bytes() == exported
 
 
-def test_finetuning_starts_from_an_artifact(run, tmp_path):
+def test_finetuning_starts_from_an_artifact(server, run, tmp_path):
     address = f"wandb://{ENTITY}/sdf-at/model-{run[1]}:latest"
-    start = load_model(train(tmp_path, *SHORT[1:], "--finetune", address) / "clean.ckpt")
+    flags = ["--finetune", address, "--wandb.mode=auto", "--wandb.timeout=120"]
+    start = load_model(train(tmp_path, *SHORT[1:], *flags) / "clean.ckpt")
+    assert server.runs[(tmp_path / "wandb-run-id").read_text()].used
     assert same_weights(start.network.state_dict(), weights_of(run[0]))
     assert yaml.safe_load((tmp_path / "config.yaml").read_text())["finetune"] == address
 
@@ -120,10 +126,11 @@ def test_the_workspace_is_saved_and_draws_only_keys_that_arrived(server, run, ca
     (view,) = server.views
     assert (view["entityName"], view["projectName"]) == (ENTITY, "sdf-at")
     sections = json.loads(view["spec"])["section"]["panelBankConfig"]["sections"]
-    assert [section["name"] for section in sections][:2] == ["Robustness", "Training"]
+    assert [section["name"] for section in sections][:2] == ["Health", "Robustness"]
+    assert [section["isOpen"] for section in sections] == [True] + [False] * 5
     drawn = {
         key
-        for section in sections[:3]  # This run measures no curvature.
+        for section in sections[:4]  # This run measures no curvature.
         for panel in section["panels"]
         for key in panel["config"].get("metrics", [])
     }
@@ -131,37 +138,62 @@ def test_the_workspace_is_saved_and_draws_only_keys_that_arrived(server, run, ca
     assert drawn <= set().union(*server.runs[run[1]].history)
 
 
-def test_a_trial_of_the_example_sweep(server, tmp_path, monkeypatch):
-    """W&B's agent starts a stand-in for train.py. Its command then runs here, on a tiny recipe."""
+def test_two_trials_of_the_example_sweep_branch_from_one_artifact(server, tmp_path, monkeypatch):
+    """W&B's own agent starts train.py for each."""
     monkeypatch.chdir(tmp_path)
-    Path("train.py").write_text(
-        "import json, os, sys; json.dump([sys.argv[1:], dict(os.environ)], open('call', 'w'))"
-    )
+    shutil.copy(ROOT / "train.py", tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setattr(Agent, "POLL_INTERVAL", 0.1)
-    sweep = yaml.safe_load((ROOT / "docs" / "examples" / "sweep.yaml").read_text())
-    server.trial = trial = {
-        key: options.get("min") or options["values"][-1]
-        for key, options in sweep["parameters"].items()
+    online = ["--wandb.mode=auto", "--wandb.timeout=120", "--wandb.log_checkpoints=[clean, best]"]
+    parent = train(tmp_path / "parent", *online, "--model.adversarial.epochs=0")
+    name = f"clean-{(parent / 'wandb-run-id').read_text()}"
+    assert server.files_of(name) == {"clean.ckpt": (parent / "clean.ckpt").read_bytes()}
+    card = server.metadata_of(name)
+    assert card["mean"] == [0.3] and card["architecture"]["init_args"]["depth"] == 10
+
+    address, text = (
+        f"wandb://{ENTITY}/sdf-at/{name}:v0",
+        (ROOT / "docs/examples/sweep.yaml").read_text(),
+    )
+    text = text.replace("wandb://ENTITY/PROJECT/clean-RUN_ID:v0", address)
+    sweep = yaml.safe_load(text.replace("epochs=20", "epochs=2"))
+    trials = {
+        f"trial{place}": {
+            key: options.get("min") or options["values"][place]
+            for key, options in sweep["parameters"].items()
+        }
+        for place in range(2)
     }
+    server.trials = dict(trials)
     wandb.teardown()  # Its service is named in the environment, which is put back below.
     with mock.patch.dict(os.environ):
-        wandb.agent(wandb.sweep(sweep, entity=ENTITY, project="search"), count=1)
+        wandb.agent(wandb.sweep(sweep, entity=ENTITY, project="search"), count=2)
         wandb.teardown()
-        arguments, environment = json.loads(Path("call").read_text())
-        os.environ.update({k: v for k, v in environment.items() if k != "WANDB_SERVICE"})
-        arguments[arguments.index("--config") + 1] = TINY_CONFIG
-        assert main(["train", *arguments, *SHORT, "--wandb.mode=auto", "--wandb.timeout=120"]) == 0
-        wandb.teardown()
-    arrived = server.runs[TRIAL]
-    assert (arrived.sweep, arrived.project, arrived.exit_codes) == (SWEEP, "search", [0])
-    assert any(sweep["metric"]["name"] in row for row in arrived.history)
-    for key, value in trial.items():
-        section, *path = key.split(".")
-        used = arrived.config[section]["value"]
-        for name in path:
-            used = used[name]
-        assert used == value
+
+    for id, trial in trials.items():
+        arrived = server.runs[id]
+        assert (arrived.sweep, arrived.project, arrived.exit_codes) == (SWEEP, "search", [0])
+        assert arrived.used == [server._newest(name)] and arrived.tags == ["tiny", "l2:0.5"]
+        assert arrived.config["ran"]["value"]["parent"] == address
+        assert min(row["epoch"] for row in arrived.history if "epoch" in row) == 2
+        key = "val/l2/confirmed_accuracy"
+        best = max(row[key] for row in arrived.history if key in row)
+        assert arrived.summary[sweep["metric"]["name"]] == best
+        assert server.files_of(f"best-{id}") and not server.files_of(f"clean-{id}")
+        for key, value in trial.items():
+            section, *path = key.split(".")
+            assert reduce(getitem, path, arrived.config[section]["value"]) == value
+    assert server.runs["trial0"].group != server.runs["trial1"].group
+
+
+def test_seeds_share_a_group_and_keep_the_user_s_tags(server, run, tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_TAGS", "mine")
+    wandb.teardown()
+    resume(run[0] / "clean.ckpt", "--seed=1", "--output", tmp_path)
+    wandb.teardown()
+    first, second = server.runs[run[1]], server.runs[(tmp_path / "wandb-run-id").read_text()]
+    assert first is not second and first.group == second.group and first.group.startswith("tiny-")
+    assert second.tags == ["mine", "tiny", "l2:0.5"]
 
 
 def start_to_log(folder, timeout):
@@ -183,7 +215,7 @@ def test_an_upload_may_take_longer_than_the_timeout(server, tmp_path, monkeypatc
     monkeypatch.setattr(wandb_log, "_SLOWEST_BYTES_A_SECOND", 1000)
     monkeypatch.setattr(server, "before_model_upload", lambda: time.sleep(1))
     with warnings.catch_warnings(action="ignore"):  # So short a timeout cuts off the run's end.
-        log.finish(True, model)
+        log.finish(True, {model: Card()})
     assert server.files_of(name) == {"model.safetensors": model.read_bytes()}
 
 
@@ -193,7 +225,7 @@ def test_an_upload_that_stalls_says_how_to_finish_it(server, tmp_path, monkeypat
     line_is_back = threading.Event()
     monkeypatch.setattr(server, "before_model_upload", lambda: line_is_back.wait(300))
     with pytest.warns(UserWarning, match="To finish") as warned:
-        log.finish(True, model)
+        log.finish(True, {model: Card()})
     wandb.teardown()
     line_is_back.set()
     assert not server.files_of(name)
@@ -210,7 +242,7 @@ def test_tables_do_not_stall_training_again_and_again(server, tmp_path, monkeypa
     with pytest.warns(UserWarning, match="gets no tables"):
         for step in range(2):
             log.log_metrics({"loss": 1.0, "table": wandb.Table(["step"], [[step]])}, step)
-    log.finish(True, None)
+    log.finish(True, {})
     history = server.runs[log.experiment.id].history
     assert [(row["loss"], "table" in row) for row in history] == [(1, True), (1, False)]
 
@@ -219,7 +251,7 @@ def log_once(folder, timeout=120):
     log = wandb_log.WandbLog(wandb_log.WandbSettings(timeout=timeout), folder, {})
     run = log.experiment
     found = run.offline, run.entity, run.project, run.id
-    log.finish(True, None)
+    log.finish(True, {})
     wandb.teardown()
     return found
 

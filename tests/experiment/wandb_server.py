@@ -16,7 +16,7 @@ import wandb
 
 from tests.helpers import serving
 
-KEY, ENTITY, SWEEP, TRIAL = "0" * 40, "lab", "sweep1", "trial1"
+KEY, ENTITY, SWEEP = "0" * 40, "lab", "sweep1"
 MANIFEST = "wandb_manifest.json"
 
 
@@ -27,6 +27,10 @@ class StoredRun:
     sweep: str | None = None
     config: dict = field(default_factory=dict)
     lines: dict = field(default_factory=dict)  # Of its history, by offset: a repeat overwrites.
+    group: str | None = None
+    tags: list = field(default_factory=list)
+    summary: dict = field(default_factory=dict)
+    used: list = field(default_factory=list)  # Artifacts' ids.
     exit_codes: list = field(default_factory=list)
 
     @property
@@ -40,7 +44,7 @@ class WandbServer:
     def __init__(self):
         self.address, self.runs, self.files = "", defaultdict(StoredRun), {}
         self.artifacts, self.committed, self.views, self.sweep = [], set(), [], None
-        self.trial = None  # The parameters that the sweep hands to its next agent.
+        self.trials = {}  # By their runs' ids: the parameters that the sweep has yet to hand out.
         self.deleted = set()  # Runs' ids, which W&B refuses for good.
         self.before_model_upload = lambda: None
         self._lock = threading.Lock()
@@ -73,6 +77,8 @@ class WandbServer:
     def _stream(self, run, sent):
         history = sent.get("files", {}).get("wandb-history.jsonl", {"offset": 0, "content": []})
         run.lines.update(enumerate(history["content"], history["offset"]))
+        for line in sent.get("files", {}).get("wandb-summary.json", {}).get("content", []):
+            run.summary = json.loads(line)
         if sent.get("complete"):
             run.exit_codes.append(sent["exitcode"])
 
@@ -93,6 +99,7 @@ class WandbServer:
         run = self.runs[name]
         run.entity = entity or run.entity or ENTITY
         run.project, run.sweep = project or run.project, sweep or run.sweep
+        run.group, run.tags = rest.get("groupName") or run.group, rest.get("tags") or run.tags
         run.config.update(json.loads(config or "{}"))
         bucket = {"id": name, "name": name, "displayName": name, "project": _project(run.project)}
         bucket["project"]["entity"]["name"] = run.entity
@@ -139,6 +146,15 @@ class WandbServer:
     def CommitArtifact(self, artifactID):
         self.committed.add(artifactID)
         return {"commitArtifact": {"artifact": {"id": artifactID, "digest": ""}}}
+
+    def UseArtifact(self, **given):
+        given = given.get("input", given)
+        self.runs[given["runName"]].used.append(given["artifactID"])
+        return {"useArtifact": self.ArtifactByID(given["artifactID"])}
+
+    def metadata_of(self, collection):
+        (sent,) = (one for one in self.artifacts if one["artifactCollectionName"] == collection)
+        return json.loads(sent["metadata"])
 
     def files_of(self, collection):
         """The files of the newest committed version, by name."""
@@ -201,11 +217,13 @@ class WandbServer:
     def CreateAgent(self, **rest):
         return {"createAgent": {"agent": {"id": "a"}}}
 
-    def Heartbeat(self, **rest):
-        trial, self.trial = self.trial, None
-        values = {key: {"value": value} for key, value in (trial or {}).items()}
-        command = {"type": "run", "run_id": TRIAL, "program": "train.py", "args": values}
-        return {"agentHeartbeat": {"commands": json.dumps([command] if trial else [])}}
+    def Heartbeat(self, runState="{}", **rest):
+        commands = []
+        if self.trials and not any(json.loads(runState).values()):
+            id, trial = self.trials.popitem()
+            values = {key: {"value": value} for key, value in trial.items()}
+            commands.append({"type": "run", "run_id": id, "program": "train.py", "args": values})
+        return {"agentHeartbeat": {"commands": json.dumps(commands)}}
 
 
 def _project(name):

@@ -269,3 +269,27 @@ def test_results_with_no_labels_have_no_clean_accuracy(tmp_path, paper):
     folder = paper(tmp_path / "a")
     assert "Clean" not in (folder / "all-metrics.md").read_text()
     assert [float(row["mean"]) for row in rows_of(folder / "radius-linf.csv")] == [1, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("factor", "lost", "verdict"),
+    [(1.2, 0, "real"), (1.0001, 0, "may be chance"), (0.95, 100, "not on shared images")],
+)
+def test_distances_are_paired_by_image(factor, lost, verdict, seeds, paper):
+    """A model that loses its nearest images has a larger median, and is no more robust."""
+    usual, runs = np.linspace(0.1, 1, IMAGES), seeds("a", [200] * 3) + seeds("b", [200] * 3, awp=1)
+    for place, folder in enumerate(runs):
+        distances = usual * (1 + 0.01 * (place % 3))
+        if place >= 3:
+            distances = factor * distances * (np.arange(IMAGES) >= lost)
+        distances[-1] = np.inf
+        stored = json.loads((folder / "results.json").read_text())
+        stored["minimum_norm"][0] |= {
+            "samples": IMAGES,
+            "median": np.median(distances[distances > 0]),
+        }
+        (folder / "results.json").write_text(json.dumps(stored))
+        (folder / "samples.csv").write_text("\n".join(["l2/sdf-3", *map(str, distances)]))
+    folder = paper(*runs, "--columns", "median")
+    assert verdicts(folder, "Median l2 (sdf-3)") == [verdict]
+    assert bool(winners(folder)) == (verdict == "real")

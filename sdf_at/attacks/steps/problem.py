@@ -11,6 +11,7 @@ from sdf_at._core.domain import PIXELS, Bound, Domain
 from sdf_at._core.model_access import Model, input_gradient, logits_of
 from sdf_at._core.norms import NORMS, Norm, NormName
 from sdf_at._core.room import Room
+from sdf_at.attacks.steps.trail import Trail
 
 # Logits differ by about 1e-6 of their size from one batch size to another.
 _FLOAT32_SLACK = 3e-5
@@ -58,6 +59,7 @@ class Problem:
     positions: Tensor  # where these rows stand in the whole batch
     rows_to_compare: int  # most rows whose candidates are compared at once; at least half
     allows_for_rounding: bool = True  # or else float32's allowance holds in any precision
+    trail: Trail | None = None  # where every pass is noted, if anywhere
 
     @classmethod
     def of(
@@ -144,7 +146,11 @@ class Problem:
     def logits_at(self, point: Tensor) -> Tensor:
         """One forward pass."""
         self.counter.forwards.append(self.positions)
-        return logits_of(self.model, point.view(-1, *self.shape))
+        logits = logits_of(self.model, point.view(-1, *self.shape))
+        if self.trail is not None:
+            length = self.norm.length(point.detach() - self.origin)
+            self.trail.passes.append((self.positions, length, logits.detach()))
+        return logits
 
     def margin_at(self, perturbation: Tensor) -> Tensor:
         return self.margin(self.logits_at(self.point(perturbation)))

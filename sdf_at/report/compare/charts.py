@@ -142,15 +142,16 @@ def against_cost(experiments: Sequence[Experiment]) -> tuple[list[NamedChart], l
 
 def _costs(log: Mapping[str, Curve], config: Mapping[str, Any]) -> dict[str, Points]:
     """The passes and the seconds after 0, 1, 2... epochs, as far as the log tells them."""
-    epochs, batch = list(log.get(PHASE, ())), config["data"].get("batch_size")
-    if not (batch and epochs) or epochs != list(range(1, len(epochs) + 1)):
+    epochs, batch = list(log.get(PHASE, ())), config["data"].get("batch_size", np.nan)
+    if not epochs or epochs != list(range(1, len(epochs) + 1)):
         return {}
 
     def each_epoch(key: str, otherwise: float) -> Points:
         return np.array([log.get(key, {}).get(epoch, otherwise) for epoch in epochs])
 
     steps = np.diff(each_epoch("step", np.nan), prepend=-1)
-    images = steps * batch * config["trainer"]["accumulate_grad_batches"]
+    counted = each_epoch("speed/images", np.nan)
+    images = np.where(np.isnan(counted), steps * batch, counted)
     attack = each_epoch("adversary/forwards", 0) + each_epoch("adversary/backwards", 0)
     costs = {
         "passes": images * (_PASSES_A_STEP + attack),

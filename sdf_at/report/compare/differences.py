@@ -1,11 +1,21 @@
-"""Each two experiments' difference in each leading accuracy, and whether it is real."""
+"""Each two experiments' difference in each accuracy and median distance, and whether it is real."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sdf_at.report.compare.experiments import Experiment, having, mismatch
-from sdf_at.report.significance import LEVEL, holm, joint_p, over_seeds, paired_p
+import numpy as np
+
+from sdf_at.evaluation import Kind
+from sdf_at.report.compare.experiments import Experiment, having, mismatch, of_kind
+from sdf_at.report.significance import (
+    LEVEL,
+    holm,
+    joint_p,
+    over_seeds,
+    paired_p,
+    shared_log_distances,
+)
 
 
 @dataclass
@@ -36,7 +46,8 @@ class Difference:
 
 def differences_of(experiments: Sequence[Experiment], labels: Sequence[str]) -> list[Difference]:
     found = []
-    for label in labels:
+    tested = (Kind.CLEAN_ACCURACY, Kind.ROBUST_ACCURACY, Kind.MEDIAN_DISTANCE)
+    for label in (one for kind in tested for one in of_kind(kind, labels, experiments)):
         ranked = sorted(having(label, experiments), key=lambda one: -one.mean(label))
         found += [_difference(label, *pair) for pair in itertools.combinations(ranked, 2)]
     adjusted = iter(holm([one.p for one in found if one.p is not None]))
@@ -61,10 +72,19 @@ def _difference(label: str, higher: Experiment, lower: Experiment) -> Difference
     values = higher.values(label), lower.values(label)
     if not lacks_seeds and max(map(len, values)) > 1:
         found.interval = over_seeds(*values)[:2]
-    first, second = higher.outcomes(label), lower.outcomes(label)
+    is_accuracy = higher.is_share(label)
+    by_image = Experiment.outcomes if is_accuracy else Experiment.distances
+    first, second = by_image(higher, label), by_image(lower, label)
     if first is None or second is None:
         found.obstacle = "no outcomes by image"
         return found
+    if not is_accuracy:
+        first, second = shared_log_distances(first, second)
+        # A median also rises when a model loses the images that lie nearest to its boundary.
+        gains = first.mean(0) - second.mean(0)
+        if not (gains.size and gains.mean() > 0 and np.median(gains) > 0):
+            found.obstacle = "not on shared images"
+            return found
     found.p_over_images, found.p = paired_p(first, second), joint_p(first, second)
     if higher.is_in_doubt(label):
         found.obstacle = "figure in doubt"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdf_at.evaluation import Kind, Status, wilson_interval
+from sdf_at.evaluation import Kind, Radius, Status, wilson_interval
 from sdf_at.report.compare.cells import CLEAN, Cell, radius_text
 from sdf_at.report.compare.folders import ResultFolder
 from sdf_at.report.compare.names import name_of, shared_name, telling_keys
@@ -62,6 +62,13 @@ class Experiment:
             return None
         return np.array([list(text) for text in texts]) == "1"
 
+    def distances(self, label: str) -> Outcomes | None:
+        rows = [one.distances(label) for one in self.seeds if label in one.cells]
+        return np.array(rows) if all(rows) and len(set(map(len, rows))) == 1 else None
+
+    def is_share(self, label: str) -> bool:
+        return self.cells(label)[0].metric.is_share
+
     def count(self, label: str) -> int | None:
         """Of the images, where it is known."""
         metric = self.cells(label)[0].metric
@@ -69,7 +76,7 @@ class Experiment:
 
     def interval(self, label: str) -> tuple[float, float] | None:
         """Of an accuracy, over the images."""
-        count = self.count(label)
+        count = self.count(label) if self.is_share(label) else None
         return wilson_interval(round(self.mean(label) * count), count) if count else None
 
     def status(self, label: str) -> Status | None:
@@ -123,6 +130,11 @@ def having(label: str, experiments: Sequence[Experiment]) -> list[Experiment]:
     return [one for one in experiments if one.cells(label)]
 
 
+def of_kind(kind: Kind, labels: Sequence[str], experiments: Sequence[Experiment]) -> list[str]:
+    kinds = {k: cell.metric.kind for one in seeds_of(experiments) for k, cell in one.cells.items()}
+    return [label for label in labels if kinds[label] is kind]
+
+
 def weakest(statuses: Iterable[Status | None]) -> Status | None:
     return min(statuses, key=_strength, default=None)
 
@@ -131,15 +143,17 @@ def _strength(status: Status | None) -> int:
     return [None, *Status].index(status)
 
 
-def leading_labels(experiments: Sequence[Experiment]) -> list[str]:
-    """Clean accuracy, and the strongest evidence at each one's own threat models."""
+def leading_labels(experiments: Sequence[Experiment], radii: Sequence[Radius] = ()) -> list[str]:
+    """Clean accuracy, and the strongest evidence at the radii, or else at the threat models."""
     seeds = seeds_of(experiments)
-    rivals: dict[str, dict[str, Cell]] = {str(at): {} for one in seeds for at in one.threats}
+    wanted = radii or [at for one in seeds for at in one.threats]
+    rivals: dict[str, dict[str, Cell]] = {str(at): {} for at in wanted}
     for seed in seeds:
         for label, cell in seed.cells.items():
             metric = cell.metric
             is_robust = metric.kind is Kind.ROBUST_ACCURACY and math.isfinite(metric.value)
-            if is_robust and cell.is_needed and (metric.is_union or radius_text(metric) in rivals):
+            is_wanted = radius_text(metric) in rivals or (metric.is_union and not radii)
+            if is_robust and cell.is_needed and is_wanted:
                 rivals.setdefault(radius_text(metric), {})[label] = cell
     labels = [CLEAN] if having(CLEAN, experiments) else []
     for cells in rivals.values():
@@ -175,9 +189,9 @@ def mismatch(label: str, one: Experiment, other: Experiment) -> str:
     return "other attacks" if len(attacks) > 1 else ""
 
 
-def cautions(experiments: Sequence[Experiment]) -> dict[str, str]:
+def cautions(experiments: Sequence[Experiment], labels: Sequence[str]) -> dict[str, str]:
     """What a reader must be told: a few words, which fit on a chart, and the details of each."""
-    labels, found = leading_labels(experiments), dict[str, str]()
+    found = dict[str, str]()
     for label in labels:
         for one, other in itertools.combinations(having(label, experiments), 2):
             if cause := mismatch(label, one, other):
@@ -194,7 +208,7 @@ def cautions(experiments: Sequence[Experiment]) -> dict[str, str]:
         found["The threat models differ"] = "; ".join(each)
 
     suites: dict[str, dict[str, set[str]]] = {}  # By radius, and then by experiment.
-    for label in (label for label in labels if label != CLEAN):
+    for label in of_kind(Kind.ROBUST_ACCURACY, labels, experiments):
         for one in having(label, experiments):
             radius = radius_text(one.cells(label)[0].metric)
             suites.setdefault(radius, {}).setdefault(one.name, set()).add(label)

@@ -1,9 +1,8 @@
 """What was named to `compare`: a record of results, and the run that trained its model."""
 
 import json
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -14,23 +13,22 @@ from pydantic import TypeAdapter
 from sdf_at._core.errors import InputError
 from sdf_at._core.file_names import BEST, CONFIG, LAST, METRICS, RESULTS, SCORES
 from sdf_at._core.records import digest_of
-from sdf_at.evaluation import Radius, Results
+from sdf_at.evaluation import Kind, Metric, Radius, Results
 from sdf_at.report.compare.cells import Cell, cells_of
+from sdf_at.report.compare.settings import settings_of, shaping
+from sdf_at.report.compare.validation import validation_results
 from sdf_at.report.migration import results_of_scores, scores_of_log
-from sdf_at.report.result_files import read_results
-from sdf_at.report.run_files import read_config, read_metrics, validation_radius
+from sdf_at.report.result_files import read_results, read_samples
+from sdf_at.report.run_files import (
+    method_curves,
+    read_config,
+    read_curves,
+    read_metrics,
+    validation_radius,
+)
 from sdf_at.report.status import leading_rows
 
 NO_RESULTS = "It has no results. Finish it with --resume, or measure it with sdf-at evaluate."
-# Settings that cannot change the weights, so that the seeds of one experiment may differ in them.
-_INCIDENTAL = (
-    *("seed", "output", "wandb", "trust_card", "workers", "logger", "profiler", "detect_anomaly"),
-    *("enable_progress_bar", "enable_model_summary", "enable_autolog_hparams", "model_registry"),
-    *("log_every_n_steps", "limit_test_batches", "limit_predict_batches", "inference_mode"),
-    *("dry_run", "num_sanity_val_steps"),
-)
-_MEASURING = ("callbacks", "measure", "trainer.check_val", "trainer.val_check", "trainer.limit_val")
-_VALIDATING = ("callbacks.minimum_norm", "trainer.")
 _INCIDENTAL_OPTIONS = ("model", "model_dir", "root", "seed", "save_examples", "threat")
 # Of reading a file that is missing, was edited, or is another program's.
 _UNREADABLE = (OSError, yaml.YAMLError, LookupError, TypeError, AttributeError, ValueError)
@@ -66,11 +64,24 @@ class ResultFolder:
                 cause = f"its {CONFIG} or its figures are lost or changed ({error})"
                 raise InputError(f"{folder} is no readable run: {cause}.") from error
         results = read_results(path)
+        path = path if path.is_dir() else path.parent
         with suppress(*_UNREADABLE):
             if (source := Path(results.model.source)).exists():
                 file = source / LAST if source.is_dir() else source
                 return cls(path, results, file.parent, _run_s_config(file.parent), file.name)
         return cls(path, results, None, {})
+
+    def on_validation(self) -> Self:
+        """A run's last validation in place of its results. An evaluation must be one already."""
+        if self.run == self.path:
+            failures = self.results.failures if self.results else []
+            return replace(self, results=validation_results(self.path, self.config, failures))
+        if self.results and self.results.data.split != "validation":
+            raise InputError(
+                f"{self.path} is not of validation images. Give its run's folder, or evaluate "
+                "with --data.split validation."
+            )
+        return self
 
     @property
     def name(self) -> str:
@@ -95,11 +106,7 @@ class ResultFolder:
         """By the keys of their flags. A class's arguments follow its own key."""
         if self.run is None:
             return self._options | {"evaluate.model": self.name}
-        settings = dict(_flattened(self.config))
-        if settings.get("model.adversarial.epochs") == 0:  # It never meets its adversary.
-            unused = ("model.adversary", "model.objective")
-            settings = {k: value for k, value in settings.items() if not k.startswith(unused)}
-            settings["model.adversary"] = "No adversary"
+        settings = settings_of(self.config)
         if self.weights:
             settings["evaluate.weights"] = self.weights
         return settings | self._options
@@ -109,18 +116,11 @@ class ResultFolder:
         """Results with the same `experiment` and `images` differ only in their seed."""
         if self.results is None:
             return str(self.path)
-        # Validation chooses best.ckpt, and a scheduler or a callback may act on it.
-        acts = any(map(self.settings.get, ["model.scheduler", "trainer.callbacks"]))
-        kept = _VALIDATING if self.weights == BEST or acts else ()
-        shaping = {
-            key: value
-            for key, value in self.settings.items()
-            if key.startswith(kept) or not key.startswith(_MEASURING)
-        }
+        kept = shaping(self.settings, self.weights == BEST)
         model = self.results.model
         if self.run is None:
-            shaping["evaluate.model"] = model.fingerprint or model.sha256
-        return digest_of([shaping, self._options and [model.architecture, model.mean]])
+            kept["evaluate.model"] = model.fingerprint or model.sha256
+        return digest_of([kept, self._options and [model.architecture, model.mean]])
 
     @property
     def data(self) -> str:
@@ -146,7 +146,23 @@ class ResultFolder:
 
     @cached_property
     def cells(self) -> dict[str, Cell]:
-        return cells_of(self.results) if self.results else {}
+        """With the last value of whatever its run's method has logged."""
+        if self.results is None:
+            return {}
+        log = read_curves(self.run / METRICS) if self.run else {}
+        logged = {key: one[max(one)] for key, one in method_curves(log).items()}
+        return cells_of(self.results) | {k: Cell(Metric(k, k, v)) for k, v in logged.items()}
+
+    def distances(self, label: str) -> list[float]:
+        """Each image's, behind a median. A run's validation keeps none."""
+        metric = self.cells[label].metric
+        if metric.kind is not Kind.MEDIAN_DISTANCE or not self.knows_its_images:
+            return []
+        key = f"{(metric.norm or '').partition(' ')[0]}/{metric.attack}"
+        rows = read_samples(self.path)[: metric.samples]
+        with suppress(KeyError, TypeError, ValueError):  # The user may have edited that table.
+            return [float(row[key]) for row in rows]
+        return []
 
     @property
     def has_failed(self) -> bool:
@@ -203,11 +219,3 @@ def _last_test_figures(log: Path) -> tuple[dict[str, float], bool]:
         logged |= {key.removeprefix("test/"): float(text) for key, text in tested.items()}
         trained_since = not tested and (trained_since or bool(row.get("train/loss")))
     return logged, bool(logged) and trained_since
-
-
-def _flattened(section: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
-    for key, value in section.items():
-        own = path if key in ("class_path", "init_args") else (*path, str(key))
-        if key in _INCIDENTAL and len(path) < 2:
-            continue
-        yield from _flattened(value, own) if isinstance(value, dict) else [(".".join(own), value)]

@@ -10,7 +10,14 @@ from sdf_at.report.recipe import plain
 Settings = Mapping[str, Any]
 
 # What a reader asks first. A value of one of these speaks for itself.
-_LEADING = ("evaluate.model", "model.adversary", "model.objective", "model.network", "threat")
+_LEADING = (
+    "evaluate.model",
+    "effort",
+    "model.adversary",
+    "model.objective",
+    "model.network",
+    "threat",
+)
 _SECTIONS = ("model", "data", "finetune", "ema", "evaluate", "trainer", "callbacks")
 _UNSPOKEN = ("model", "data", "evaluate", "trainer", "callbacks")
 

@@ -11,11 +11,10 @@ from typing import Any
 from sdf_at._core.errors import InputError
 from sdf_at._core.files import write_bytes, write_text
 from sdf_at._core.locks import owning
-from sdf_at.evaluation import Status
+from sdf_at.evaluation import Kind, Status
 from sdf_at.report.compare import charts, tables
-from sdf_at.report.compare.cells import CLEAN
 from sdf_at.report.compare.differences import differences_of
-from sdf_at.report.compare.experiments import Experiment, cautions, leading_labels, own_warnings
+from sdf_at.report.compare.experiments import Experiment, cautions, of_kind, own_warnings
 from sdf_at.report.pages import render_page
 from sdf_at.report.table import Table, csv_text, latex_text
 
@@ -26,8 +25,8 @@ _LIST, _LIST_FORMAT = "comparison.json", 1
 class Paper:
     """Whatever limits the comparison is in each file, so that it goes wherever that is pasted."""
 
-    def __init__(self, experiments: Sequence[Experiment]) -> None:
-        labels, limits = leading_labels(experiments), cautions(experiments)
+    def __init__(self, experiments: Sequence[Experiment], labels: Sequence[str]) -> None:
+        limits = cautions(experiments, labels)
         differences = differences_of(experiments, labels)
         self.cautions = [f"{short}: {why}." for short, why in limits.items()]
         self.tables = {
@@ -38,7 +37,8 @@ class Paper:
         }
         self.tables = {name: table for name, table in self.tables.items() if table.rows}
         of_training, left_out = charts.against_cost(experiments)
-        robust = (charts.clean_against_robust(experiments, one) for one in labels if one != CLEAN)
+        accuracies = of_kind(Kind.ROBUST_ACCURACY, labels, experiments)
+        robust = (charts.clean_against_robust(experiments, one) for one in accuracies)
         self.charts = {
             _file_name(name): replace(chart, cautions=[*dict.fromkeys([*limits, *chart.cautions])])
             for name, chart in [*charts.against_radius(experiments), *robust, *of_training]

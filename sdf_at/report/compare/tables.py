@@ -18,11 +18,13 @@ from sdf_at.report.compare.experiments import (
 from sdf_at.report.compare.names import differing, telling_keys
 from sdf_at.report.formatting import format_interval, format_number, format_value
 from sdf_at.report.recipe import plain
+from sdf_at.report.run_files import read_parent
 from sdf_at.report.table import Table
 
 _MOST_SETTINGS_TO_NAME = 4
 _TESTS = (
-    "The test over images is paired: McNemar's for one seed each, or else a t-test. The interval "
+    "The test over images is paired: McNemar's for one seed each, or else a t-test. Distances "
+    "are paired likewise, by their logarithms on the images that both get right. The interval "
     "over seeds is Welch's. The overall p-value counts both kinds of chance, and has Holm's "
     "correction for this table's tests. A difference is real if it is below 0.05."
 )
@@ -107,7 +109,7 @@ def results_table(
     """A row for each experiment."""
     rows, bold, records = [], set(), []
     for row, one in enumerate(experiments):
-        rows.append([one.name, str(len(one.seeds)), *(_accuracy(one, label) for label in labels)])
+        rows.append([one.name, str(len(one.seeds)), *(_figure(one, label) for label in labels)])
         for column, label in enumerate(labels, 2):
             if is_winner := winner_of(label, differences) is one:
                 bold.add((row, column))
@@ -128,26 +130,46 @@ def results_table(
     images, statuses = ["Images", ""], ["Weakest status", ""]
     for label in labels:
         counts = {one.count(label) for one in having(label, experiments)}
-        images.append(" or ".join(sorted(f"{one:,}" if one else "unknown" for one in counts)))
+        texts = sorted(f"{one:,}" if one else "unknown" for one in counts)
+        images.append(" or ".join(texts) if any(counts) else "")
         statuses.append(weakest(one.status(label) for one in having(label, experiments)) or "")
     title = (
-        "Accuracy (%), as the mean ± standard deviation over seeds, or for one seed with its 95% "
-        "interval. Bold marks a figure that is really above all others in its column."
+        "Accuracies are in percent. A figure is the mean ± standard deviation over seeds, or for "
+        "one seed has its 95% interval. Bold marks one that is really above the rest of its column."
     )
-    header, notes = ["", "Seeds", *labels], _unnamed_differences(experiments)
-    return Table(title, header, [*rows, images, statuses], 1, frozenset(bold), notes, records)
+    if {one.results.data.split for one in seeds_of(experiments) if one.results} == {"validation"}:
+        title = f"On validation images. {title}"
+    header = ["", "Seeds", *labels]
+    notes = _unnamed_differences(experiments) + _shared_parents(experiments)
+    rows += [images, statuses] if any(statuses[2:]) else [images]
+    return Table(title, header, rows, 1, frozenset(bold), notes, records)
 
 
-def _accuracy(experiment: Experiment, label: str) -> str:
+def _figure(experiment: Experiment, label: str) -> str:
     if not (cells := experiment.cells(label)):
         return ""
-    text = f"{100 * experiment.mean(label):.1f}"
+    is_share = experiment.is_share(label)
+    text = _number(experiment.mean(label), is_share)
     if len(cells) > 1:
-        text += f" ± {100 * experiment.deviation(label):.1f}"
+        text += f" ± {_number(experiment.deviation(label), is_share, digits=2)}"
     elif interval := experiment.interval(label):
         text += f" ({format_interval(interval)})"
     text += _of_fewer_seeds(experiment, label)
     return text + IN_DOUBT if experiment.is_in_doubt(label) else text
+
+
+def _number(value: float, is_share: bool, digits: int = 3) -> str:
+    if is_share:
+        return f"{100 * value:.1f}"
+    return "n/a" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _shared_parents(experiments: Sequence[Experiment]) -> list[str]:
+    for one in experiments:
+        parents = {read_parent(seed.run) if seed.run else None for seed in one.seeds}
+        if len(one.seeds) > 1 and len(parents) == 1 and None not in parents:
+            return ["Seeds branch from one checkpoint, so their deviation leaves out its luck."]
+    return []
 
 
 def _unnamed_differences(experiments: Sequence[Experiment]) -> list[str]:
@@ -168,11 +190,13 @@ def differences_table(differences: Sequence[Difference]) -> Table:
         numbers = {"difference": one.gain, "low": low, "high": high}
         p_values = {"p_over_images": one.p_over_images, "p_overall": one.p}
         records.append({**names, **numbers, **p_values, "verdict": one.verdict})
-        interval = format_interval(one.interval).replace("-", "−") if one.interval else ""
-        texts = [f"{100 * one.gain:.1f}", interval, *map(_p_value, p_values.values())]
+        is_share = one.higher.is_share(one.label)
+        interval = " to ".join(_number(end, is_share) for end in one.interval or ())
+        texts = [_number(one.gain, is_share), interval.replace("-", "−")]
+        texts += map(_p_value, p_values.values())
         rows.append([*names.values(), *texts, one.verdict])
     header = ["", "Higher", "Lower", "By", "95% over seeds", "p over images", "p overall"]
-    title = "Differences in accuracy, in percentage points."
+    title = "Differences. Those in accuracy are in percentage points."
     return Table(title, [*header, "Verdict"], rows, labels=3, notes=[_TESTS], records=records)
 
 
