@@ -357,6 +357,14 @@ class ImageData(LightningDataModule):
         for note in change_notes(then, self.fingerprint()[0], self._class_names):
             rank_zero_warn(note)
 
+    def most_repeats(self) -> float:
+        """How often an epoch shows each image of the rarest class."""
+        if not self.balance:
+            return 1.0
+        train = self._sets["train"]
+        sizes = train.labels[train.rows].unique(return_counts=True)[1].float()
+        return float(sizes.mean() / sizes.min())
+
     def batch_size_for(self, parts: int) -> int:
         """The batch size, or less for a set that is smaller than one batch."""
         images = len(self._sets["train"])

@@ -23,7 +23,7 @@ from sdf_at.experiment.layers import Layer, above_recipes, flattened, merged
 from sdf_at.experiment.resume import Resumed
 from sdf_at.training import AdversarialTraining
 
-_OUR_NETWORK = "sdf_at.models.SpeedNet"
+_OUR_NETWORK, _OUR_ADVERSARY = "sdf_at.models.SpeedNet", "sdf_at.training.OnePass"
 _SAMPLE_VALUES, _MOST_SAMPLES = 50_000_000, 2000
 _WIDTHS, _BLOCKS, _GREY_BLOCKS = (32, 64, 128, 256), (0, 1, 1, 0), (0, 1, 0, 0)
 _LAST_STAGE_SIDE, _LEAST_SIDE = 3, 4
@@ -35,7 +35,7 @@ _LAMB_RATE = 0.01
 _WIDTH_STEP = 16  # Channels come in multiples of this, which the hardware prefers.
 _BATCH_SETTINGS = ("batch_size", "crop_padding", "flip", "rand_augment")
 _LEAST_FOR_BATCH_NORM = 64  # Images on each device.
-_MOST_MAGNITUDE = 12  # Of RandAugment.
+_MOST_MAGNITUDE = 16  # Of RandAugment.
 _THUMBNAIL_SIDE = 32
 _MOST_BACKGROUND_IN_A_PHOTO = 0.4
 # Where mirror images belong to the data, each is further from its class half of the time.
@@ -137,7 +137,8 @@ def _training(
         _lower_rates(choices, config, longer)
     else:
         _optimiser(choices, config, source)
-    if not suits_sdf and not choices.is_asked("model.adversary"):
+    is_one_pass = (config.model["adversary"] or {}).get("class_path") == _OUR_ADVERSARY
+    if is_one_pass and not suits_sdf and not choices.is_asked("model.adversary"):
         choices.choose("model.adversary", "sdf_at.training.NoisyFGSM")
     epochs = _schedule(choices, config, data, known, source, longer)
     if isinstance(data, ImageData):
@@ -254,8 +255,10 @@ def _augmentation(
         padding = side // 12
     said = f"shifts of up to {padding} pixel(s)" if padding else ""
     choices.choose("data.crop_padding", padding, said)
-    # Its changes of colour and contrast suit photos alone.
-    if not is_drawn and (magnitude := min(round(2 * math.log2(effort)), _MOST_MAGNITUDE)) > 0:
+    # A rare class that is drawn again and again would be learnt by heart, and gain nothing.
+    magnitude = round(2 * math.log2(effort) + 5 * math.log2(data.most_repeats()))
+    magnitude = min(magnitude, _MOST_MAGNITUDE)
+    if magnitude > 0 and not is_drawn:  # Its changes of colour and contrast suit photos alone.
         choices.choose("data.rand_augment", magnitude, f"RandAugment of magnitude {magnitude}")
 
 

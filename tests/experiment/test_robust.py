@@ -1,6 +1,7 @@
 """The recipe that chooses from the data, the ramp, adaptive steps, and a ruined model."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,11 +18,14 @@ from sdf_at.cli import main
 from sdf_at.experiment.autoconfig import are_drawn, keep_their_class_when_flipped, radius_warnings
 from sdf_at.models import Classifier, Timm, load_model, read_pickled, write_safetensors
 from sdf_at.report import read_results
-from sdf_at.training import OnePass, SuperDeepFool
-from sdf_at.training.curriculum import AdaptiveSteps
+from sdf_at.training import NoisyFGSM, OnePass, SuperDeepFool
+from sdf_at.training.adversaries import Examples
+from sdf_at.training.context import Attack
+from sdf_at.training.curriculum import AdaptiveSteps, Curriculum
 from tests.experiment.collapsing import ONE_STEP, PARTS
 from tests.helpers import (
     CrashError,
+    Function,
     classify,
     linear,
     resume,
@@ -272,6 +276,81 @@ def test_a_whole_run_that_never_becomes_robust_fails(tmp_path):
     assert main(["train", "--resume", str(tmp_path / "whole")]) == 3
     short = ["--model.adversarial.epochs=1", "--model.clean.epochs=1"]
     assert main(["train", *flags, *short, f"--output={tmp_path / 'short'}"]) == 0
+
+
+@pytest.fixture
+def chosen(monkeypatch):
+    """The config that a run would train under, and its data."""
+
+    def stop(config, asked, data, *rest):
+        raise CrashError(config, data)
+
+    def choose(*flags):
+        with pytest.raises(CrashError) as stopped:
+            main(["train", "--wandb.mode=disabled", *flags])
+        return stopped.value.args
+
+    monkeypatch.setattr("sdf_at.experiment.train.build_model", stop)
+    return choose
+
+
+def test_effort_is_split_between_width_and_epochs(chosen, tmp_path):
+    flags = ["--config=robust", noise(tmp_path, 8, 400), "--threat=l2:0.5"]
+    usual, more = (chosen(*flags, f"--effort={effort}")[0] for effort in (1, 16))
+    widths = [one.model["network"]["init_args"]["widths"] for one in (usual, more)]
+    assert widths == [[32, 64], [64, 128]] and more.epochs == 4 * usual.epochs
+    assert (usual.data["rand_augment"], more.data["rand_augment"]) == (False, 8)
+    narrow, data = chosen(*flags, "--effort=16", "--model.network.widths=[8, 8]")
+    assert narrow.epochs == 16 * usual.epochs and data.rand_augment == 8
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--config=quickstart", "--effort=4"],
+        ["--config=robust", "--effort=0"],
+        ["--config=robust", "--effort=4", "--model.adversarial.epochs=3"],
+    ],
+)
+def test_an_effort_that_cannot_be_used_is_refused(flags, fails):
+    usual = ["--data.dataset=digits", "--threat=l2:0.5", "--wandb.mode=disabled"]
+    assert "effort" in fails("train", *flags, *usual)
+
+
+def test_a_rare_class_that_is_drawn_often_gets_augmentation(chosen, tmp_path):
+    flags = ["--config=robust", noise(tmp_path, 8, 400), "--threat=l2:0.5", "--data.balance=true"]
+    assert not chosen(*flags)[1].rand_augment
+    arrays = dict(np.load(tmp_path / "noise.npz"))
+    np.savez(tmp_path / "noise.npz", **arrays | {"y_train": (np.arange(400) % 20 == 0).astype(int)})
+    assert chosen(*flags)[1].rand_augment == 16
+
+
+def test_a_recipe_that_builds_on_robust_keeps_its_adversary(chosen, tmp_path):
+    network = Timm("resnet10t")
+    write_safetensors(Classifier(network, network.usual_card()), tmp_path / "source")
+    flags = [noise(tmp_path, 32), f"--finetune={tmp_path / 'source'}"]
+    config = chosen("--config=finetune-timm", *flags)[0]
+    assert config.model["adversary"]["class_path"].endswith("APGD")
+    assert config.model["optimizer"]["class_path"].endswith("Lamb")
+
+
+def test_examples_outside_the_ball_do_not_excuse_one_step():
+    """Any point outside fools this model. Inside, one long step overshoots the narrow valley."""
+
+    def logits(images):
+        offset = (images - 0.5).abs().flatten(1).amax(1)
+        lead = (0.01 - (offset - 0.05).abs()).where(offset < 0.101, offset)
+        return torch.stack([0 * lead, lead], 1)
+
+    model, threat = Function(logits), ThreatModel("linf", 0.1)
+    images, labels = torch.full((96, 1), 0.5), torch.zeros(96).long()
+    curriculum = Curriculum([threat], [NoisyFGSM(norm="linf", epsilon=0.1)], 0, 12)
+    trainer = mock.Mock(world_size=1, accumulate_grad_batches=1)
+    trainer.strategy.reduce = lambda counts, **_: counts
+    adversary = curriculum.take_turn(trainer, 0)[1]
+    outside = Examples(images + 0.2, Attack(torch.full((96,), 0.2), labels.bool()), 1, 1)
+    curriculum.check_adversary(trainer, model, adversary, images, outside, labels)
+    assert curriculum.tracks[0].adaptive.steps == 3
 
 
 @pytest.mark.parametrize(("batch_size", "is_synced"), [(126, True), (128, False)])
