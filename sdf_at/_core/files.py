@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 from sdf_at._core.errors import InputError
@@ -47,6 +48,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             if _is_file(partial, ours):
                 partial.unlink()
             raise
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[Path]:
+    """Give a folder to fill, which takes `path`'s name only once it is whole."""
+    with TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
+        (whole := Path(scratch, path.name)).mkdir()
+        yield whole
+        whole.rename(path)
 
 
 def _is_file(path: Path, wanted: os.stat_result) -> bool:

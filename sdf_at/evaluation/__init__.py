@@ -17,6 +17,7 @@ from sdf_at.evaluation.conditions import (
     PRECISION as PRECISION,
     count_classes as count_classes,
     full_precision as full_precision,
+    is_out_of_memory as is_out_of_memory,
     measuring as measuring,
     monitoring as monitoring,
     predict as predict,

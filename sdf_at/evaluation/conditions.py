@@ -105,13 +105,18 @@ def uncompiled() -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """cuDNN, cuBLAS and the CPU raise plain errors for it."""
+    return bool(_OUT_OF_MEMORY.search(repr(error)))
+
+
 def within_memory(work: Callable[[int], Result], batch_size: int) -> Result:
     """Call `work` with the batch size, and with half as much each time that memory runs out."""
     while True:
         try:
             return work(batch_size)
         except (RuntimeError, InputError) as error:
-            if not _OUT_OF_MEMORY.search(repr(error)):
+            if not is_out_of_memory(error):
                 raise
             if batch_size == 1:
                 raise InputError(

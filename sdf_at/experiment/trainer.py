@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, cast
 
-import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -17,7 +16,7 @@ from sdf_at._core.checks import check_counts
 from sdf_at._core.errors import InputError
 from sdf_at._core.hardware import MIXED_PRECISIONS, native_half_precision
 from sdf_at.data import DataDescription, ImageData
-from sdf_at.evaluation import tf32
+from sdf_at.evaluation import is_out_of_memory, tf32
 from sdf_at.experiment.building import built_arguments
 from sdf_at.experiment.callbacks import (
     AverageWeights,
@@ -92,9 +91,9 @@ def fit(
         # torch gives TF32 to a GPU's convolutions by default, but not to its matrix products.
         with tf32(True) if trainer.strategy.root_device.type == "cuda" else nullcontext():
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
-    except torch.OutOfMemoryError as error:
-        raise InputError(_out_of_memory(trainer, data)) from error
     except (MisconfigurationException, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise InputError(_out_of_memory(trainer, data)) from error
         # Lightning finds a monitored key missing only now. EarlyStopping has no error class.
         if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
             raise

@@ -5,14 +5,13 @@ import logging
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdf_at._core.errors import InputError, NotStatedError
-from sdf_at._core.files import naming_failed_writes, write_bytes
+from sdf_at._core.files import naming_failed_writes, new_folder, write_bytes
 from sdf_at._core.model_access import logits_of
 from sdf_at.data import input_channels
 from sdf_at.data.readers.standard_sets import DOWNLOADS
@@ -104,11 +103,9 @@ def write_timm(model: Classifier, shape: Shape, folder: Path) -> None:
     }
     options = zoo.init_args["options"] or {}
     arguments = {"in_chans": shape[0], "num_classes": network.num_classes, **options}
-    with naming_failed_writes(folder), TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
-        whole = Path(scratch, "model")
+    with naming_failed_writes(folder), new_folder(folder) as whole:
         save_for_hf(network, whole, {"label_names": card.class_names}, arguments, True)
         _check(model, shape, _opened_by_timm(whole))
-        whole.rename(folder)
 
 
 def _opened_by_timm(folder: Path) -> Callable[[Tensor], Tensor]:

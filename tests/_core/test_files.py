@@ -48,9 +48,6 @@ def unguarded_writes(source):
 
 def test_the_source_writes_only_through_the_one_writer():
     files = set((ROOT / "sdf_at").rglob("*.py")) - {ROOT / "sdf_at" / "_core" / "files.py"}
-    # These fill a scratch folder, and rename it only once it is whole.
-    files.remove(ROOT / "sdf_at" / "runs" / "export.py")
-    files.remove(ROOT / "sdf_at" / "data" / "readers" / "cifar_hub.py")
     found = {str(file): unguarded_writes(file.read_text(encoding="utf-8")) for file in files}
     assert len(found) > 100 and {file: calls for file, calls in found.items() if calls} == {}
 

@@ -54,11 +54,12 @@ def test_finetuning_a_timm_model_on_photos(tmp_path, monkeypatch):
         timm, "create_model", lambda name, **rest: create(name, **rest | {"pretrained": False})
     )
     flags = [f"--data.root={tmp_path}/photos", "--data.validation=2", "--data.batch_size=3"]
+    flags += ["--model.adaptive_steps=0", "--finetune_clean_epochs=1"]
     flags += ["--data.image_size=48", "--finetune=timm:resnet10t", f"--output={tmp_path}/run"]
-    assert main(["train", "--config", "finetune-timm", *QUICK, *flags, "--ema=null"]) == 0
-    assert series(tmp_path / "run", "adversary/backwards")[0][1] == 3
+    assert main(["train", "--config", "finetune-timm", *QUICK, *flags]) == 0
+    assert series(tmp_path / "run", "adversary/backwards")[0][1] == 2
     assert [phase for _, phase in series(tmp_path / "run", "train/adversarial_phase")] == [0, 1]
-    assert checkpoint(tmp_path / "run")["sdf_at"]["optimizer"]["class"] == "AdamW"
+    assert checkpoint(tmp_path / "run")["sdf_at"]["optimizer"]["class"] == "Lamb"
     monkeypatch.undo()
     assert has_moved(tmp_path / "run") and load_model(tmp_path / "run").card.mean[0] == 0.485
 

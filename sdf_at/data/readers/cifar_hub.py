@@ -1,11 +1,12 @@
 """CIFAR-10 from the Hugging Face Hub, which is far quicker than its own site."""
 
 import hashlib
-import tempfile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 
+from sdf_at._core.files import new_folder, write_bytes, write_text
 from sdf_at.data.layout import Layout
 from sdf_at.data.readers.parquet import find_parquet
 from sdf_at.data.readers.shards import gather
@@ -30,8 +31,7 @@ def download_cifar10(root: Path) -> None:
     """Rebuild the official batches in `root`. The Hub's copy has them in another order."""
     from huggingface_hub import hf_hub_download
 
-    with tempfile.TemporaryDirectory(dir=root, prefix=".") as name:
-        (batches := Path(name, FOLDER)).mkdir()
+    with new_folder(root / FOLDER) as batches, TemporaryDirectory(prefix=".", dir=root) as name:
         for split in ("test", "train"):
             file = f"plain_text/{split}-00000-of-00001.parquet"
             hf_hub_download(REPOSITORY, file, repo_type="dataset", local_dir=name)
@@ -41,8 +41,7 @@ def download_cifar10(root: Path) -> None:
                 pixels, labels = images.stored(indices)
                 rows = torch.cat([labels[:, None].byte(), pixels.flatten(1)], 1).numpy()
                 if batch := BATCHES.get(hashlib.sha256(rows.data).hexdigest()[:32]):
-                    rows.tofile(batches / batch)
+                    write_bytes(batches / batch, rows.tobytes())
         if len(list(batches.iterdir())) < len(BATCHES):
             raise ValueError("the Hub's copy does not have the known checksums")
-        (batches / "batches.meta.txt").write_text(_CLASSES.replace(" ", "\n"))
-        batches.rename(root / FOLDER)
+        write_text(batches / "batches.meta.txt", _CLASSES.replace(" ", "\n"))
