@@ -5,18 +5,25 @@ import re
 import shlex
 import shutil
 import socket
+import subprocess
 import sys
 
 import numpy as np
 import pytest
+import timm
 import torch
 from PIL import Image
 
+from sdf_at import ThreatModel
 from sdf_at.cli import main
 from sdf_at.models import Card, Classifier, WideResNet, write_safetensors
-from tests.helpers import ROOT
+from sdf_at.report.charts import Chart
+from sdf_at.training import Mma, SuperDeepFool
+from sdf_at.training.context import Context
+from tests.helpers import ROOT, linear
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = ROOT / "docs" / "tutorials"
 # A command with one of these needs a download, an account, several devices or hours.
 TOO_BIG = re.compile(
     r"devices|train --dry_run|wandb|dashboard|--protocol|speedrun|DATA|MNIST|paper-"
@@ -129,6 +136,8 @@ def check_command(line, monkeypatch):
         )  # These have tests of their own.
         return
     words = [name for word in words for name in (glob.glob(word) if "*" in word else 0) or [word]]  # noqa: PTH207
+    if "--resume" in words and "wandb://" in line:  # It has a test of its own, with a server.
+        return
     if TOO_BIG.search(line):
         if words[0] != "train":
             return check_flags(lambda: main(words), monkeypatch)
@@ -158,12 +167,85 @@ def test_commands_run_or_at_least_parse(
         sys.modules.pop("mine", None)
 
 
+def commands_of(script):
+    """Each command's words, with bash's variables and loops worked out."""
+    stand_ins = r"""sdf-at() { printf '%s\t' "$@"; echo; }; python() { sdf-at train "${@:2}"; }"""
+    command = ["bash", "-ec", f"{stand_ins}\n{script}"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return [line.split("\t")[:-1] for line in printed.splitlines()]
+
+
+def follow(page):
+    """Every step of a tutorial, for a few batches. Returns what its Python has defined."""
+    names = {"__name__": "example"}
+    for language, code in re.findall("```(bash|python)\n(.*?)```", page.read_text("utf-8"), re.S):
+        if language == "python":
+            exec(code, names)
+            continue
+        # A later loop's glob needs the folders that an earlier one makes.
+        for part in re.split(r"(?m)^(?=sdf-at|for run in checkpoints/\*)", code):
+            for words in commands_of(part):
+                assert main([*words, *shortening(words)]) == 0, words
+    return names
+
+
+def shortening(words):
+    if words[0] != "train":
+        return ["--samples=4", "--batch_size=4"] * (words[0] == "evaluate")
+    if "--trainer.devices" in words:
+        return ["--print_config"]
+    if "--resume" in words:
+        return ["--model.adversarial.epochs=1"]
+    flags = [*SHORT_RUN[1:], "--model.clean.epochs=1"]
+    return [*flags, SHORT_RUN[0]] if "robust" in words else [*flags, "--data.validation=8"]
+
+
+def test_the_tutorials_of_the_paper_and_of_a_method(
+    readers_files, tmp_path, monkeypatch, short_autoattack
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Chart, "render", lambda *_: b"")
+    shutil.copytree(readers_files / "DIR", "DATA")
+    follow(TUTORIALS / "paper.md")
+    shown = follow(TUTORIALS / "own-method.md")["MaxMargin"]()
+    assert re.search(r"\nMma & 3 & .*\nImages", (tmp_path / "table/results.tex").read_text(), re.S)
+
+    model, images, labels = linear(16, 3), torch.rand(32, 1, 4, 4), torch.arange(32) % 3
+    made, ours = SuperDeepFool(overshoot=0.5)(model, images, labels), Mma()
+    shown.context = ours.context = Context(ThreatModel("l2", 0.1), known_attack=made.attack)
+    losses = [one(model, images, made.images, labels)[0] for one in (shown, ours)]
+    torch.testing.assert_close(*losses)
+
+
+def test_the_tutorial_of_one_s_own_model(readers_files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for split in ("train", "test"):
+        for file in (readers_files / "DIR" / split).glob("[01]/*"):
+            for copy in range(4):  # Each differs, as copies of training images are not scored.
+                (folder := tmp_path / "DIR" / file.parent.name).mkdir(parents=True, exist_ok=True)
+                Image.open(file).rotate(90 * copy).save(folder / f"{split}{copy}{file.name}")
+    create = timm.create_model  # With no download.
+    monkeypatch.setattr(
+        timm, "create_model", lambda name, **rest: create(name, **rest | {"pretrained": False})
+    )
+    assert follow(TUTORIALS / "own-model.md")["logits"].shape == (1, 2)
+
+
 def anchors_of(page):
     headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "checkpoints/README.md"], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        *PAGES,
+        *sorted(TUTORIALS.glob("*.md")),
+        ROOT / "checkpoints/README.md",
+        *sorted(ROOT.glob("C*.md")),
+    ],
+    ids=lambda p: p.name,
+)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
     for file, anchor in links:

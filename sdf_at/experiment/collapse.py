@@ -35,7 +35,8 @@ _MORE_STEPS = (
 )
 _EASE_IN = (
     "The usual cause is a radius that is too large to learn at once: use --config robust, or add "
-    "--model.ramp 0.3 --model.adaptive_steps 12. Otherwise lower the radius or the learning rate."
+    "--model.ramp 0.3 --model.adaptive_steps 12. Otherwise lower the radius or the learning rate. "
+    "With uneven classes, add --data.balance true."
 )
 _TRAIN_MORE = (
     "Check the radius, which is for pixels in [0, 1]. Then give more --model.adversarial.epochs, a "
