@@ -3,7 +3,7 @@
 CONFIG = "config.yaml"
 METRICS = "metrics.csv"
 PAGE = "report.html"
-PARENT = "parent.txt"
+PARENT = "parent.json"
 WANDB_RUN = "wandb-run-id"
 WANDB_PROJECT = "wandb-project"
 

@@ -126,12 +126,7 @@ def _training(
         )
     suits_sdf = all(threat.geometry.trains_on_sdf for threat in config.threats)
     is_ours = config.finetune is None and config.model["network"]["class_path"] == _OUR_NETWORK
-    # Compute goes with the epochs and the square of the width, and effort is split evenly.
-    can_widen = is_ours and "model.network.widths" not in choices.asked
-    wider = config.effort**0.25 if can_widen else 1.0
-    longer = config.effort / wider**2
-    if config.effort != 1 and "model.adversarial.epochs" in choices.asked:
-        raise InputError("effort chooses the epochs. Give either it or model.adversarial.epochs.")
+    wider, longer = _split_effort(config.effort, choices, is_ours)
     if is_ours:
         _network(choices, known, suits_sdf, wider)
         _lower_rates(choices, config, longer)
@@ -143,6 +138,16 @@ def _training(
     epochs = _schedule(choices, config, data, known, source, longer)
     if isinstance(data, ImageData):
         _augmentation(choices, data, known, epochs, config.effort)
+
+
+def _split_effort(effort: float, choices: Choices, is_ours: bool) -> tuple[float, float]:
+    """The factors of the width and of the epochs. Compute goes with the width's square."""
+    can_widen = is_ours and "model.network.widths" not in choices.asked
+    can_lengthen = "model.adversarial.epochs" not in choices.asked
+    if effort != 1 and not (can_widen or can_lengthen):
+        raise InputError("effort has nothing to scale, as the network and the epochs are given.")
+    wider = effort**0.25 if can_widen else 1.0
+    return wider, effort / wider**2 if can_lengthen else 1.0
 
 
 def _network(choices: Choices, known: DataDescription, suits_sdf: bool, wider: float) -> None:

@@ -1,5 +1,6 @@
 """Which folder a run writes to. It replaces no file there that it did not write."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -75,7 +76,7 @@ def run_folder(
                 branch_checkpoint(resumed, config, folder / LAST)
                 _keep_clean_checkpoint(folder, config, resumed)
                 inherit_log(resumed, folder / METRICS)
-                write_text(folder / PARENT, resumed.name)
+                write_text(folder / PARENT, json.dumps(resumed.as_parent()._asdict()))
             write_text(folder / CONFIG, config.text())
             if output not in (None, folder):
                 say(f"{output} holds another run, which is kept. To continue it, use --resume.")

@@ -70,7 +70,8 @@ class Outputs:
 
     def _start_wandb(self) -> WandbLog:
         """`ran` holds what the config leaves to the machine, and a branch's parent."""
-        config, trainer, parent = self._config, self._trainer, read_parent(self._folder)
+        config, trainer, found = self._config, self._trainer, read_parent(self._folder)
+        parent = found.checkpoint if found else None
         ran = {
             "precision": trainer.precision,
             "accelerator": trainer.strategy.root_device.type,

@@ -28,6 +28,7 @@ from sdf_at.models import (
     newest_good_checkpoint,
     read_pickled,
 )
+from sdf_at.report.run_files import Parent
 
 _MODEL_CHECKPOINTS = ("metrics", "version_0", "checkpoints")  # Where Lightning puts a user's.
 _CODE_PATH = re.compile(r"(?P<package>[^\W\d]\w*)([.:]\w+)+")
@@ -102,10 +103,8 @@ class Resumed:
             log=own.get("log", ""),
         )
 
-    @property
-    def name(self) -> str:
-        """As a branch names its parent."""
-        return self.address or str((self.checkpoint or self.folder).resolve())
+    def as_parent(self) -> Parent:
+        return Parent(self.address or str((self.checkpoint or self.folder).resolve()), self.epochs)
 
     def continues_in_place(self, output: Path | None) -> bool:
         """Going back to an earlier checkpoint, or to a copied one, starts a new folder."""

@@ -58,14 +58,15 @@ def write_training_page(
 
     A run that has ended has `notes`, which are shown if it has no results.
     """
-    config = read_config(log.parent)
+    config, parent = read_config(log.parent), read_parent(log.parent)
+    inherited = parent.epochs if parent else 0
     page = render_page(
         "training.html",
         folder=path.parent,
         results=results,
         notes=notes,
-        charts=TrainingCharts(read_curves(log), validation_radius(config), suites or {}),
-        recipe=describe_recipe(config, read_parent(log.parent)),
+        charts=TrainingCharts(read_curves(log), validation_radius(config), suites or {}, inherited),
+        recipe=describe_recipe(config, parent.checkpoint if parent else None),
     )
     write_text(path, page)
 

@@ -2,12 +2,13 @@
 
 import csv
 import io
+import json
 import math
 from collections import defaultdict
 from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -67,9 +68,16 @@ def method_curves(log: Mapping[str, Curve]) -> dict[str, Curve]:
     return {k: one for k, one in log.items() if k.startswith("train/") and k not in _OUR_KEYS}
 
 
-def read_parent(folder: Path) -> str | None:
-    """The checkpoint that a branch went on from."""
-    return (folder / PARENT).read_text("utf-8") if (folder / PARENT).exists() else None
+class Parent(NamedTuple):
+    """The checkpoint that a branch went on from, and how many epochs that had behind it."""
+
+    checkpoint: str
+    epochs: int
+
+
+def read_parent(folder: Path) -> Parent | None:
+    path = folder / PARENT
+    return Parent(**json.loads(path.read_bytes())) if path.exists() else None
 
 
 def _number(text: str) -> float:

@@ -11,14 +11,23 @@ _MOST_STEPPED_RATES = 8
 
 
 class TrainingCharts:
-    """`threat` is what the run was validated at. `suites` labels the keys of further accuracies."""
+    """`threat` is what the run was validated at. `suites` labels the keys of further accuracies.
 
-    def __init__(self, log: Mapping[str, Curve], threat: Radius, suites: Mapping[str, str]) -> None:
+    A branch has `inherited` its first epochs, and keeps none of those as its best.
+    """
+
+    def __init__(
+        self,
+        log: Mapping[str, Curve],
+        threat: Radius,
+        suites: Mapping[str, str],
+        inherited: int = 0,
+    ) -> None:
         self._log: dict[str, Curve] = defaultdict(dict, log)
         self._threat, self._suites = threat, suites
         self.attacked_epochs = [epoch for epoch, is_on in self._log[PHASE].items() if is_on]
         self.last_epoch = max(self._log[PHASE], default=0)
-        self.best_epoch = self._best_epoch()
+        self.best_epoch = self._best_epoch(inherited)
 
     def sections(self) -> dict[str, list[Chart]]:
         subject = "Robustness" if self._validated("robust_accuracy") else "Accuracy"
@@ -36,7 +45,7 @@ class TrainingCharts:
     def _validated(self, name: str) -> Curve:
         return self._log[f"val/{self._threat.norm}/{name}"]
 
-    def _best_epoch(self) -> float | None:
+    def _best_epoch(self, inherited: int) -> float | None:
         """The one in best.ckpt: failures count against a model, and the later of equals wins."""
         confirmed, estimated = (
             self._log[f"val/union/{name}"] or self._validated(name)
@@ -45,7 +54,8 @@ class TrainingCharts:
         failures = self._validated("failure_share")
         estimated = {epoch: value - failures.get(epoch, 0) for epoch, value in estimated.items()}
         scores = confirmed or estimated or self._log["val/accuracy"]
-        return max(scores, key=lambda epoch: (scores[epoch], epoch), default=None)
+        own = (epoch for epoch in scores if epoch > inherited)
+        return max(own, key=lambda epoch: (scores[epoch], epoch), default=None)
 
     def _chart(
         self,

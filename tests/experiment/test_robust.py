@@ -302,6 +302,11 @@ def test_effort_is_split_between_width_and_epochs(chosen, tmp_path):
     assert (usual.data["rand_augment"], more.data["rand_augment"]) == (False, 8)
     narrow, data = chosen(*flags, "--effort=16", "--model.network.widths=[8, 8]")
     assert narrow.epochs == 16 * usual.epochs and data.rand_augment == 8
+    short = chosen(*flags, "--effort=16", "--model.adversarial.epochs=1")[0].model
+    assert (short["adversarial"]["epochs"], short["network"]["init_args"]["widths"]) == (
+        1,
+        [64, 128],
+    )
 
 
 @pytest.mark.parametrize(
@@ -309,7 +314,7 @@ def test_effort_is_split_between_width_and_epochs(chosen, tmp_path):
     [
         ["--config=quickstart", "--effort=4"],
         ["--config=robust", "--effort=0"],
-        ["--config=robust", "--effort=4", "--model.adversarial.epochs=3"],
+        ["--config=robust", "--effort=4", "--model.adversarial.epochs=3", "--model.network=LeNet"],
     ],
 )
 def test_an_effort_that_cannot_be_used_is_refused(flags, fails):

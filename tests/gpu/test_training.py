@@ -94,6 +94,7 @@ def fast(machine, tmp_path_factory):
     pixels = numpy.random.default_rng(0).integers(0, 256, (40, 8, 8), numpy.uint8)
     numpy.savez(extra, image=pixels, label=numpy.arange(40) % 10)
     flags = [f"--data.extra={extra}", "--data.cutmix=true", "--data.workers=0", "--ema=0.9"]
+    flags += ["--model.objective=Mma"]
     return folder, machine.run(train, folder, "fast", 10, *MEASURED, *flags)
 
 

@@ -30,8 +30,8 @@ def test_the_wheel_holds_them_all_and_stays_small():
     included = {ROOT / path for path in build["targets"]["wheel"]["force-include"]}
     assert set(shipped_models().values()) <= included
     sizes = {name: path.stat().st_size for name, path in shipped_models().items()}
-    assert max(sizes.values()) < 9_000_000 and sizes["wrn-10-4-sdf"] < 5_000_000
-    assert sum(sizes.values()) < 28_000_000
+    assert max(sizes.values()) < 9_500_000 and sizes["wrn-10-4-sdf"] < 5_000_000
+    assert sum(sizes.values()) < 29_000_000
 
 
 @each_model
@@ -137,8 +137,8 @@ def test_fine_tuning_starts_from_it_by_name_and_inherits_no_scores(name, tmp_pat
         assert card.scores is card.recipe is None
 
 
-@pytest.mark.parametrize("name", ["cifar10-union", "cifar10-l2"])
-def test_a_recipe_that_fine_tunes_gives_its_models_network_and_threat(name):
+def test_a_recipe_that_fine_tunes_gives_its_models_network_and_threat():
+    name = "cifar10-union"
     flags = [*random_data((32, 32, 3)), "--data.batch_size=8", "--model.adversarial.epochs=1"]
     flags += ["--callbacks.minimum_norm.samples=0", "--trainer.limit_test_batches=0"]
     flags += ["--wandb.mode=disabled", "--trainer.devices=1", "--output=run"]

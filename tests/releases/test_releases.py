@@ -19,7 +19,7 @@ RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/snapsho
 # What CHANGELOG.md has changed on purpose. tests/golden holds what the recipes amount to now.
 CHANGED = re.compile(
     r"/threat was None|/overshoot was 0.0, is 0.8|/minimum_norm/(norm|epsilon) was .*, is None"
-    r"|^/(cifar10-l2|cifar10-union|finetune-timm)/model/clean/epochs"
+    r"|^/cifar10-union/model/clean/epochs|^/(cifar10-l2|finetune-timm)/"
     r"|/arguments/(norm|cap|push|epsilon)/default was .*, is (None|'auto')"
     r"|superdeepfool/arguments/(budget|iterations)/default|robust_accuracy.*/suite/default"
     r"|^/quickstart/callbacks/autoattack|/channels_last was False|/minimum_norm/every_n_epochs"

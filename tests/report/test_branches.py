@@ -1,6 +1,7 @@
 """From one clean checkpoint to a table: branches, a choice on validation images, and columns."""
 
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from sdf_at.cli import main
 from sdf_at.report import read_results
 from sdf_at.report.charts import Chart
-from tests.helpers import resume, series, train
+from tests.helpers import checkpoint, resume, series, train
 
 MMA = ["--model.objective=Mma", "--model.adversarial.learning_rate=0.02"]
 
@@ -46,7 +47,10 @@ def paper(tmp_path, monkeypatch):
 
 
 def test_a_branch_knows_its_parent_and_begins_with_its_curves(runs, paper):
-    assert (runs / "ce/parent.txt").read_text() == str(runs / "alone.ckpt")
+    parent = json.loads((runs / "ce/parent.json").read_text())
+    assert parent == {"checkpoint": str(runs / "alone.ckpt"), "epochs": 2}
+    best = checkpoint(runs / "ce", "best")["epoch"] + 1
+    assert f"epoch {best} of 4 was the best" in (runs / "ce/report.html").read_text()
     assert "alone.ckpt" in (runs / "ce/report.html").read_text()
     for key in ("train/loss", "val/accuracy"):
         assert series(runs / "ce", key)[:2] == series(runs / "parent", key)
