@@ -20,6 +20,9 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             merge_init_into_class: true
             separate_signature: true
+            members: false
+            show_root_heading: true
+            show_root_full_path: false
             show_source: false
             heading_level: 3
 nav:

@@ -231,6 +231,13 @@ def test_the_tutorial_of_one_s_own_model(readers_files, tmp_path, monkeypatch):
     assert follow(TUTORIALS / "own-model.md")["logits"].shape == (1, 2)
 
 
+def test_the_api_page_has_the_public_names_and_no_others():
+    listed = re.findall(r"(?m)^::: (.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    modules = {name.rpartition(".")[0] for name in listed}
+    public = {f"{one}.{name}" for one in modules for name in importlib.import_module(one).__all__}
+    assert len(modules) == 8 and set(listed) == public - {"sdf_at.__version__"}
+
+
 def anchors_of(page):
     headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

@@ -19,7 +19,6 @@ recipes (paper is the default; start with quickstart):
 {recipes}
 and those of the shipped models, which `sdf-at models` describes:
   {shipped}
-
   --data.root DIR       your images; or your own class: --data mine.MyDataModule
   --threat NORM:RADIUS  what to be robust against, as in linf:8/255 or l2:0.5
   --finetune MODEL      start from a file, timm:NAME, hf:NAME or wandb://...

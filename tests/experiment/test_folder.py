@@ -103,7 +103,7 @@ def test_a_branch_that_dies_at_once_keeps_its_checkpoint(tiny_run, tmp_path, mon
         patch.setenv("SABOTAGE", "crash 8")
         resume(tiny_run / "clean.ckpt", SABOTAGE, "--output", tmp_path)
     resume(tmp_path)
-    assert [phase for _, phase in series(tmp_path, "train/adversarial_phase")] == [1, 1]
+    assert [phase for _, phase in series(tmp_path, "train/adversarial_phase")] == [0, 0, 1, 1]
     assert same_weights(weights_of(tmp_path), weights_of(tiny_run))
 
 
