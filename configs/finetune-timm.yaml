@@ -8,3 +8,6 @@ model:
   adversary:
     class_path: sdf_at.training.APGD
     init_args: {steps: 2}
+callbacks:
+  autoattack_l2: {samples: 0}
+  autoattack_linf: {samples: 1000, epsilons: [4/255], suite: auto}

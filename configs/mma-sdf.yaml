@@ -1,4 +1,4 @@
-# MMA (Ding et al., 2020), with the margins from budgeted SDF.
+# MMA (Ding et al., 2020), on margins from budgeted SDF.
 base: fast
 threat: l2:0.5
 model:

@@ -9,7 +9,6 @@ import pytest
 
 from sdf_at.cli import main
 from sdf_at.report import read_results
-from sdf_at.report.charts import Chart
 from tests.helpers import checkpoint, resume, series, train
 
 MMA = ["--model.objective=Mma", "--model.adversarial.learning_rate=0.02"]
@@ -33,17 +32,6 @@ def runs(tmp_path_factory):
     }.items():
         resume(root / "alone.ckpt", "--model.adversarial.epochs=2", "--output", root / name, *flags)
     return root
-
-
-@pytest.fixture
-def paper(tmp_path, monkeypatch):
-    monkeypatch.setattr(Chart, "render", lambda *_: b"")
-
-    def write(*arguments):
-        assert main(["compare", *map(str, arguments), "--output", str(tmp_path / "paper")]) == 0
-        return tmp_path / "paper"
-
-    return write
 
 
 def test_a_branch_knows_its_parent_and_begins_with_its_curves(runs, paper):

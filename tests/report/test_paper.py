@@ -13,7 +13,6 @@ from sdf_at import evaluate
 from sdf_at.cli import main
 from sdf_at.evaluation import Accuracy
 from sdf_at.report import read_metrics
-from sdf_at.report.charts import Chart
 from tests.helpers import ROOT, Function
 
 ROBUST, IMAGES = "Robust, l2 0.5 (sdf-3+pgd)", 400
@@ -58,18 +57,6 @@ def seeds(run):
         return [run(f"{name}{seed}", seed, count, **options) for seed, count in enumerate(counts)]
 
     return make
-
-
-@pytest.fixture
-def paper(tmp_path, monkeypatch):
-    """The folder that `compare` wrote. Drawing is slow, so only one test does it."""
-    monkeypatch.setattr(Chart, "render", lambda *_: b"")
-
-    def write(*arguments):
-        assert main(["compare", *map(str, arguments), "--output", str(tmp_path / "paper")]) == 0
-        return tmp_path / "paper"
-
-    return write
 
 
 def verdicts(folder, metric=ROBUST):
