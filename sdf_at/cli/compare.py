@@ -77,9 +77,10 @@ def run(arguments: list[str]) -> None:
     if is_choosing:
         experiments = columns.ranked(experiments)
     radii = columns.chosen_radii(options.radii, experiments)
-    labels = columns.usual_labels(experiments, radii)
     if options.columns:
         labels = columns.chosen_labels(options.columns, experiments, radii)
+    else:
+        labels = columns.usual_labels(experiments, radii)
 
     files: dict[str, Path] = {}
     warnings = own_warnings(experiments)

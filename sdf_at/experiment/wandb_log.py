@@ -130,7 +130,7 @@ class WandbLog(WandbLogger):
         if parts is None or self.experiment.offline:
             return
         try:
-            self.experiment.use_artifact(parts["name"] + (parts["alias"] or ":latest"))
+            self.experiment.use_artifact(_artifact_name(parts))
         except Exception as error:  # As above.
             warnings.warn(f"W&B did not record the use of {address}: {error}", stacklevel=1)
 
@@ -254,7 +254,7 @@ def fetch_artifact(address: str) -> Path:
     import wandb
 
     try:
-        artifact = wandb.Api().artifact(parts["name"] + (parts["alias"] or ":latest"))
+        artifact = wandb.Api().artifact(_artifact_name(parts))
         files = list(artifact.manifest.entries)
     except Exception as error:  # The client raises many kinds.
         raise InputError(f"W&B did not give {address}: {error}") from error
@@ -268,6 +268,11 @@ def fetch_artifact(address: str) -> Path:
         raise OSError(f"The download of {address} from W&B failed: {error}") from error
     say(f"Fetched {name} of {artifact.source_qualified_name} from W&B")
     return folder / name
+
+
+def _artifact_name(parts: re.Match[str]) -> str:
+    """As W&B takes it, from the parts of an address."""
+    return parts["name"] + (parts["alias"] or ":latest")
 
 
 def _choose_file(address: str, files: Collection[str], wanted: str | None) -> str:

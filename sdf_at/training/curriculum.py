@@ -29,7 +29,7 @@ _MEMORY = 0.7  # Of earlier counts, at each update.
 # those, and not of all images, means the same on an easy task as on a hard one.
 _MOST_MISSED = 0.12
 _MISSED_IN_A_COLLAPSE = 0.35  # Of all images: catastrophic overfitting.
-_ROUNDING = 1.01
+_ROUNDING = 1.01  # An example within this multiple of the radius is inside the ball.
 _LEAST_ERROR = 0.02  # So that a threat model whose adversary fools nothing still gets turns.
 
 

@@ -76,6 +76,16 @@ def test_an_evaluation_of_test_images_cannot_choose(runs, tmp_path, fails):
     assert "--data.split validation" in fails("compare", tmp_path, "--split=validation")
 
 
+def test_results_files_under_other_names_stay_apart(runs, tmp_path, capsys):
+    flags = ["--samples=4", "--measure=robust_accuracy", "--suite=sdf", f"--output={tmp_path}"]
+    assert main(["evaluate", str(runs / "ce"), *flags]) == 0
+    files = [str(shutil.copy(tmp_path / "results.json", tmp_path / f"{n}.json")) for n in "ab"]
+    capsys.readouterr()
+    assert main(["compare", *files, "--format=markdown"]) == 0
+    header = capsys.readouterr().out.splitlines()[0]
+    assert "a.json" in header and "b.json" in header
+
+
 def test_the_user_picks_the_columns(runs, paper, fails):
     folders = [runs / name for name in ("ce", "mma0", "mma1")]
     names = ["median", "robust", "train/within_max_distance"]

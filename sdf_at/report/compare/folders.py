@@ -64,12 +64,11 @@ class ResultFolder:
                 cause = f"its {CONFIG} or its figures are lost or changed ({error})"
                 raise InputError(f"{folder} is no readable run: {cause}.") from error
         results = read_results(path)
-        path = path if path.is_dir() else path.parent
         with suppress(*_UNREADABLE):
             if (source := Path(results.model.source)).exists():
                 file = source / LAST if source.is_dir() else source
-                return cls(path, results, file.parent, _run_s_config(file.parent), file.name)
-        return cls(path, results, None, {})
+                return cls(folder, results, file.parent, _run_s_config(file.parent), file.name)
+        return cls(folder, results, None, {})
 
     def on_validation(self) -> Self:
         """A run's last validation in place of its results. An evaluation must be one already."""
@@ -153,13 +152,17 @@ class ResultFolder:
         logged = {key: one[max(one)] for key, one in method_curves(log).items()}
         return cells_of(self.results) | {k: Cell(Metric(k, k, v)) for k, v in logged.items()}
 
+    @cached_property
+    def _samples(self) -> list[dict[str, str]]:
+        return read_samples(self.path)
+
     def distances(self, label: str) -> list[float]:
         """Each image's, behind a median. A run's validation keeps none."""
         metric = self.cells[label].metric
         if metric.kind is not Kind.MEDIAN_DISTANCE or not self.knows_its_images:
             return []
         key = f"{(metric.norm or '').partition(' ')[0]}/{metric.attack}"
-        rows = read_samples(self.path)[: metric.samples]
+        rows = self._samples[: metric.samples]
         with suppress(KeyError, TypeError, ValueError):  # The user may have edited that table.
             return [float(row[key]) for row in rows]
         return []
