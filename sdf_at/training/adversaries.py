@@ -66,6 +66,7 @@ class Adversary(ABC):
     """
 
     context = Context()
+    seeks_boundaries = False  # Whether its passes give an objective each image's distance.
     auto_lengths: ClassVar[Mapping[str, Radii]] = {"cap": Radii(1, 1), "epsilon": Radii(1, 1)}
 
     def __init__(
@@ -199,6 +200,7 @@ class SuperDeepFool(Adversary):
     """
 
     auto_lengths: ClassVar = {"cap": Radii(5.2, 1.25)}
+    seeks_boundaries = True
 
     def __init__(
         self,
@@ -254,6 +256,7 @@ class OnePass(Adversary):
     """
 
     auto_lengths: ClassVar = {"push": Radii(0.4, 0.32), "cap": Radii(1.4, 1.2)}
+    seeks_boundaries = True
     fixed_shapes = True
 
     def __init__(
@@ -431,6 +434,7 @@ class DDN(Adversary):
     """
 
     auto_lengths: ClassVar = {"cap": Radii(2, 1)}
+    seeks_boundaries = True
     fixed_shapes = True
 
     def __init__(

@@ -19,7 +19,7 @@ from sdf_at._core.threat import ThreatModel
 from sdf_at.attacks.pgd import is_fooled_within
 from sdf_at.attacks.steps.problem import Problem
 from sdf_at.evaluation import wilson_interval
-from sdf_at.training.adversaries import DDN, Adversary, Examples, OnePass, SuperDeepFool
+from sdf_at.training.adversaries import Adversary, Examples
 from sdf_at.training.context import Attack
 from sdf_at.training.streams import ends_the_epoch
 
@@ -119,8 +119,7 @@ class Curriculum:
         self._errors: Tensor | None = None  # Examples wrong and seen, by turn, in this process.
         # An adversary whose steps cannot change is refused now.
         at_most = [copy.copy(one).with_steps(most_steps) for one in adversaries if most_steps]
-        seekers = SuperDeepFool | OnePass | DDN
-        self.seeks_boundaries = all(isinstance(one, seekers) for one in [*adversaries, *at_most])
+        self.seeks_boundaries = all(one.seeks_boundaries for one in [*adversaries, *at_most])
 
     def attack_of(self, examples: Examples) -> Attack:
         """An objective that reads distances is refused at once, and not when the steps rise."""

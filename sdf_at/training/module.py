@@ -35,7 +35,7 @@ from sdf_at.training.metrics import CleanScores, log_epoch_means, on_device
 from sdf_at.training.modes import check_smallest_batch, frozen_parts, train_unless_frozen
 from sdf_at.training.monitors import callbacks_of, mark_missing
 from sdf_at.training.muon import Muon
-from sdf_at.training.objectives import CrossEntropy, Mma, Objective, perturb_weights
+from sdf_at.training.objectives import CrossEntropy, Objective, perturb_weights
 from sdf_at.training.optimizers import OptimizerFactory
 from sdf_at.training.schedule import (
     Interval,
@@ -152,7 +152,7 @@ class AdversarialTraining(LightningModule):
         adversaries = adversaries_for(self.threats, adversary)
         self.curriculum = Curriculum(self.threats, adversaries, ramp, adaptive_steps)
         self.objective = objective or CrossEntropy()
-        if isinstance(objective, Mma) and not self.curriculum.seeks_boundaries:
+        if self.objective.needs_boundaries and not self.curriculum.seeks_boundaries:
             raise InputError(NO_BOUNDARY)
         self.objective.attach(self.model)
         further = {f"adversary in {one.norm}": one for one in adversaries[1:]}

@@ -20,9 +20,15 @@ _LOSS_SCALE = 256.0
 
 class Objective(nn.Module, ABC):
     """Subclass this and write `forward`. Its buffers, submodules and attributes are kept in
-    checkpoints, and `self.context` tells it of the step."""
+    checkpoints, and `self.context` tells it of the step.
+
+    Attributes:
+        needs_boundaries: Set it if `forward` reads `context.attack.distance`. An adversary that
+            gives none is then refused before the clean phase, and not after it.
+    """
 
     context = Context()
+    needs_boundaries = False
 
     def attach(self, model: nn.Module) -> None:
         """Called once, when the LightningModule is made."""
@@ -123,6 +129,8 @@ class Mma(Objective):
     Args:
         max_distance: The d_max beyond which a margin is wide enough. By default, two radii.
     """
+
+    needs_boundaries = True
 
     def __init__(self, max_distance: float | None = None) -> None:
         super().__init__()

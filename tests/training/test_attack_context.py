@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from sdf_at import InputError, ThreatModel
-from sdf_at.training import DDN, PGD, Mma, OnePass, SuperDeepFool
+from sdf_at.training import DDN, PGD, AdversarialTraining, CrossEntropy, Mma, OnePass, SuperDeepFool
 from sdf_at.training.context import Context
 from tests.helpers import TINY_CONFIG, classify, closed_form, linear, series, train
 
@@ -83,3 +83,12 @@ def test_mma_is_refused_at_once_if_the_adversary_may_turn_to_pgd(tmp_path, fails
     flags = ["--model.objective=Mma", "--model.adversary=OnePass", "--model.adaptive_steps=12"]
     assert "adaptive_steps" in fails("train", "--config", TINY_CONFIG, "--output", tmp_path, *flags)
     assert not list(tmp_path.glob("*.ckpt"))
+
+
+def test_so_is_an_objective_of_your_own_that_needs_boundaries():
+    class Mine(CrossEntropy):
+        needs_boundaries = True
+
+    AdversarialTraining(linear(36, 3), DDN(), Mine())
+    with pytest.raises(InputError, match="SuperDeepFool"):
+        AdversarialTraining(linear(36, 3), PGD(), Mine())
