@@ -74,6 +74,9 @@ def inherit_log(resumed: Resumed, path: Path) -> None:
         if int(row.get("step", 0)) < resumed.steps
         and not any(key.startswith(("test/", "before/")) for key in row)
     ]
+    if batch_size := resumed.trained_under.get("data.batch_size"):
+        for row in (row for row in rows if PHASE in row):  # The branch may take other batches.
+            row.setdefault("speed/images", str(batch_size * resumed.steps / resumed.epochs))
     if rows:
         _write_rows(path, list(dict.fromkeys(key for row in rows for key in row)), rows)
     CsvLog(path).complete(resumed.last_row, resumed.steps - 1)

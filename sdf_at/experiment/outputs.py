@@ -117,10 +117,11 @@ class Outputs:
                 self._tracker.finish(has_ended and not self._guard.has_collapsed, models)
 
     def _to_upload(self) -> dict[Path, Card]:
-        """A branch's clean.ckpt is its parent's."""
+        """A branch's clean.ckpt is its parent's, unless it began inside the clean phase."""
         wanted, folder = self._config.wandb, self._folder
         names = [f"{name}.ckpt" for name in wanted.log_checkpoints]
-        if CLEAN in names and read_parent(folder):
+        parent = read_parent(folder)
+        if CLEAN in names and parent and parent.epochs >= self._module.clean.epochs:
             names.remove(CLEAN)
         paths = [folder / name for name in names if (folder / name).exists()]
         cards = {path: Card.from_stored(read_pickled(path)[CARD_KEY]["model"]) for path in paths}

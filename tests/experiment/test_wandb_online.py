@@ -186,6 +186,16 @@ def test_two_trials_of_the_example_sweep_branch_from_one_artifact(server, tmp_pa
     assert server.runs["trial0"].group != server.runs["trial1"].group
 
 
+def test_a_branch_from_inside_the_clean_phase_uploads_its_own_clean_checkpoint(
+    server, run, tmp_path
+):
+    flags = ["--model.clean.epochs=3", "--wandb.log_checkpoints=[clean]"]
+    resume(run[0] / "clean.ckpt", *flags, "--output", tmp_path)
+    uploaded = server.files_of(f"clean-{(tmp_path / 'wandb-run-id').read_text()}")
+    assert uploaded == {"clean.ckpt": (tmp_path / "clean.ckpt").read_bytes()}
+    assert uploaded["clean.ckpt"] != (run[0] / "clean.ckpt").read_bytes()
+
+
 def test_seeds_share_a_group_and_keep_the_user_s_tags(server, run, tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_TAGS", "mine")
     wandb.teardown()

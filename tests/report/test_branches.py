@@ -9,7 +9,7 @@ import pytest
 
 from sdf_at.cli import main
 from sdf_at.report import read_results
-from tests.helpers import checkpoint, resume, series, train
+from tests.helpers import ROOT, checkpoint, resume, series, train
 
 MMA = ["--model.objective=Mma", "--model.adversarial.learning_rate=0.02"]
 
@@ -45,6 +45,14 @@ def test_a_branch_knows_its_parent_and_begins_with_its_curves(runs, paper):
     assert len(series(runs / "ce", "test/accuracy")) == 1
     passes = [float(row["passes"]) for row in rows_of(paper(runs / "ce") / "passes-clean.csv")]
     assert passes == [256, 512, 512 + 128 * 6, 512 + 256 * 6]  # Budget 2 takes four an image.
+
+
+def test_a_released_parent_s_cost_is_counted_at_its_own_batch_size(paper, tmp_path):
+    """Its log does not count its images: two epochs of 128, in batches of 32."""
+    parent = ROOT / "tests/releases/c3b03c1/run-ema/clean.ckpt"
+    resume(parent, "--data.batch_size=64", "--output", tmp_path / "branch")
+    rows = rows_of(paper(tmp_path / "branch") / "passes-clean.csv")
+    assert [float(row["passes"]) for row in rows[:2]] == [256, 512]
 
 
 def test_validation_ranks_runs_and_shows_no_test_figure(runs, paper, capsys):
