@@ -164,8 +164,9 @@ def _classify(model: Model, images: Tensor) -> tuple[Model, Tensor, Tensor]:
     """The model, adapted by the model check; its logits; and each image's forward passes."""
     is_new, count = traits_of(model) is None, len(images)
     adapted, logits, extra = clean_pass(model, images)
-    for note in adapted.traits.notes if is_new else ():
-        warnings.warn(note, stacklevel=_USERS_FRAME)
+    if is_new:
+        for note in adapted.traits.notes:
+            warnings.warn(note, stacklevel=_USERS_FRAME)
     places = torch.arange(count, device=images.device)
     return adapted, logits, 1 + extra // count + (places < extra % count)
 

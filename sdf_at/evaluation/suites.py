@@ -208,8 +208,9 @@ class _Sweep:
         for view in target.views:
             view.forwards = view.backwards = 0
         self._larger = survivors = Survivors(target, epsilon, self._larger, afresh)
+        steps = self._steps if epsilon else []  # Within a radius of 0, nothing can be attacked.
         with library_warnings() as said:
-            for step in self._steps if epsilon else ():
+            for step in steps:
                 if isinstance(step, OwnAttack):
                     said += survivors.run_own(step)
                 else:

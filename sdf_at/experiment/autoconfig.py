@@ -297,7 +297,8 @@ def _plain_examples(data: ImageData, known: DataDescription) -> tuple[Tensor, Te
 def _extended(values: Collection[int], length: int) -> list[int]:
     """The first `length` values, with the first one repeated in front if there are too few."""
     listed = list(values)
-    return listed[:1] * (length - len(listed)) + listed[:length]
+    missing = max(length - len(listed), 0)
+    return listed[:1] * missing + listed[:length]
 
 
 def are_drawn(images: Tensor) -> bool:

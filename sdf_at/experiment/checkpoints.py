@@ -114,10 +114,10 @@ class KeepCheckpoints(Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         names = []
         score, last = self._take_score(trainer), self.folder / LAST
-        if self._guard.ruined_epochs == 1 and trainer.is_global_zero and last.exists():
+        if self._guard.collapsed_epochs == 1 and trainer.is_global_zero and last.exists():
             copy_file(last, self.folder / LAST_GOOD)  # The last epoch's is still there.
         # A constant answer is perfectly robust on its class, so it would beat a natural model.
-        if score >= self._best and not self._guard.ruined_epochs:
+        if score >= self._best and not self._guard.collapsed_epochs:
             self._best, self._best_figures = score, self._figures(trainer)
             names.append(BEST)
         for logger in trainer.loggers:  # W&B's summary has each key's last value.

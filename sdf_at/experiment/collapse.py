@@ -1,7 +1,7 @@
 """Notice when training harms the model, in either of the two ways that it can.
 
 In catastrophic overfitting (Wong et al., 2020), the network learns to beat its own adversary and
-no other. In ruin, the examples are too hard, and it gives up: it falls to chance, or to one answer.
+no other. Where the examples are too hard, its clean accuracy collapses to chance or to one answer.
 """
 
 import math
@@ -23,12 +23,12 @@ _MOST_KEPT_IN_A_COLLAPSE = 0.5  # of the best robust accuracy
 _LEAST_TRAINING_ACCURACY_KEPT = 0.9
 # For a model that never was robust: examples this near to ε should teach this much of their score.
 _NEARLY_EPSILON, _LEAST_ROBUST_OVER_TRAINING, _LEAST_CLEAN_OVER_TRAINING = 0.75, 0.2, 0.5
-_STANDARD_ERRORS_IN_A_SLIDE = 2.5
-_MOST_LEAD_KEPT_IN_RUIN = 0.25  # of the best clean accuracy's lead over a constant answer
+_STANDARD_ERRORS_IN_OVERFITTING = 2.5
+_MOST_LEAD_KEPT = 0.25  # of the best clean accuracy's lead over a constant answer
 _NEARLY_CONSTANT = 0.9  # of the way from the commonest label's fraction to 1
 _LEAST_IMAGES_TO_TELL_CHANCE = 100
 _NEXT_TO_NONE = 0.1  # Robust accuracy below this, and below half of a constant answer's.
-_LEAST_RUINED_EPOCHS, _RUINED_FRACTION_OF_PHASE = 3, 0.1  # Until then it may recover.
+_LEAST_COLLAPSED_EPOCHS, _COLLAPSED_FRACTION_OF_PHASE = 3, 0.1  # Until then it may recover.
 _MORE_STEPS = (
     "Give the adversary more passes (--model.adaptive_steps 12, or its budget or steps), or a "
     "smaller cap or epsilon."
@@ -64,8 +64,8 @@ class CollapseGuard(Callback):
 
     Attributes:
         note: What is wrong with the robustness of the newest measured epoch, if anything.
-        ruin: What is wrong with the newest epoch's clean answers, if anything.
-        ruined_epochs: For how many epochs in a row the model has been ruined, after it was good.
+        clean_failure: What is wrong with the newest epoch's clean answers, if anything.
+        collapsed_epochs: For how many epochs in a row a good model's clean answers have failed.
         has_stopped: Whether one of the two ended the training.
     """
 
@@ -83,19 +83,19 @@ class CollapseGuard(Callback):
         self._best_clean = (0, 0.0)  # The epoch, and its balanced accuracy.
         self._last_read: dict[str, object] = {}
         self.note: str | None = None
-        self.ruin: str | None = None
-        self.ruined_epochs, self.has_stopped = 0, False
+        self.clean_failure: str | None = None
+        self.collapsed_epochs, self.has_stopped = 0, False
         self._expects_robustness, self._is_not_robust = expects_robustness, False
 
     @property
     def has_collapsed(self) -> bool:
         """In either way, by the newest measurement, or without ever becoming robust."""
-        return self._is_not_robust or self.ruined_epochs > 0
+        return self._is_not_robust or self.collapsed_epochs > 0
 
     @property
     def result(self) -> str | None:
         """The checkpoint that the run goes back to if it ends now, in place of its last weights."""
-        if self.ruined_epochs and self._stops:
+        if self.collapsed_epochs and self._stops:
             return LAST_GOOD
         return BEST if self.has_stopped else None
 
@@ -108,14 +108,16 @@ class CollapseGuard(Callback):
         said = []
         if self._is_new(trainer, "val/commonest_answer"):
             self._judge_clean(trainer, _LOWER_THE_RATE if name == "clean" else _EASE_IN)
-            said.append(self.ruin if self.ruined_epochs else None)
-        patience = max(_LEAST_RUINED_EPOCHS, _RUINED_FRACTION_OF_PHASE * phase.epochs)
-        has_fallen = self.ruined_epochs >= patience
-        if (now := self._read(trainer)) is not None and name != "clean" and not self.ruined_epochs:
+            said.append(self.clean_failure if self.collapsed_epochs else None)
+        patience = max(_LEAST_COLLAPSED_EPOCHS, _COLLAPSED_FRACTION_OF_PHASE * phase.epochs)
+        has_fallen = self.collapsed_epochs >= patience
+        now = self._read(trainer)
+        if now is not None and name != "clean" and not self.collapsed_epochs:
             if self._best is None or now.robust >= self._best.robust:
                 self._best = now
-            fall = self._fall(self._best, now)
-            self.note = fall or self._gap(now, trainer, module) or self._slide(self._best, now)
+            fall = self._catastrophic_overfitting(self._best, now)
+            gap = self._gap(now, trainer, module)
+            self.note = fall or gap or self._robust_overfitting(self._best, now)
             has_fallen = self._is_not_robust = fall is not None
             is_last = done + 1 == phase.epochs
             if self._expects_robustness and is_last and not has_fallen:
@@ -124,8 +126,9 @@ class CollapseGuard(Callback):
             said.append(self.note)
         if has_fallen and self._stops:
             trainer.should_stop = self.has_stopped = True
-        for text in filter(None, said if trainer.is_global_zero else ()):
-            warnings.warn(text, stacklevel=1)
+        if trainer.is_global_zero:
+            for text in filter(None, said):
+                warnings.warn(text, stacklevel=1)
 
     def _is_new(self, trainer: Trainer, key: str) -> bool:
         """Lightning keeps an older epoch's tensor until the key is logged again."""
@@ -144,24 +147,24 @@ class CollapseGuard(Callback):
         low, high = wilson_interval(round(accuracy * count), round(count))
         best_low = wilson_interval(round(best * count), round(count))[0]
         is_constant = answer > label + _NEARLY_CONSTANT * (1 - label)
-        has_lost_lead = high - chance < _MOST_LEAD_KEPT_IN_RUIN * (best_low - chance)
+        has_lost_lead = high - chance < _MOST_LEAD_KEPT * (best_low - chance)
         state = (
             f"clean accuracy on validation images is {accuracy:.1%} as a mean over the classes, "
             f"where a constant answer scores {chance:.1%}. The model gives its commonest answer "
             f"for {answer:.0%} of them."
         )
         if best_low > chance and (has_lost_lead or (is_constant and high < best_low)):
-            self.ruined_epochs += 1
-            self.ruin = (
+            self.collapsed_epochs += 1
+            self.clean_failure = (
                 f"Training failed: it has ruined the model, which had {best:.1%} in epoch "
                 f"{best_number}. In epoch {number}, {state} {remedy}"
             )
             return
         has_not_learnt = low <= chance < 1 and count >= _LEAST_IMAGES_TO_TELL_CHANCE
-        self.ruin = (
+        self.clean_failure = (
             f"Training failed: after epoch {number}, {state} {remedy}" if has_not_learnt else None
         )
-        self.ruined_epochs = 0
+        self.collapsed_epochs = 0
         self._best_clean = (number, accuracy) if accuracy > best else self._best_clean
 
     def _read(self, trainer: Trainer) -> _Epoch | None:
@@ -172,7 +175,7 @@ class CollapseGuard(Callback):
         robust = float(metrics[f"{group}/robust_accuracy"])
         return _Epoch(trainer.current_epoch + 1, training, robust, samples)
 
-    def _fall(self, best: _Epoch, now: _Epoch) -> str | None:
+    def _catastrophic_overfitting(self, best: _Epoch, now: _Epoch) -> str | None:
         has_fallen = now.interval[1] < _MOST_KEPT_IN_A_COLLAPSE * best.interval[0]
         if not has_fallen or now.training < _LEAST_TRAINING_ACCURACY_KEPT * best.training:
             return None
@@ -185,16 +188,16 @@ class CollapseGuard(Callback):
 
     def _never_robust(self, now: _Epoch, trainer: Trainer) -> str | None:
         constant = float(trainer.callback_metrics.get("val/commonest_label", 1))
-        if self.ruin is None and now.robust >= min(_NEXT_TO_NONE, constant / 2):
+        if self.clean_failure is None and now.robust >= min(_NEXT_TO_NONE, constant / 2):
             return None
-        return self.ruin or (
+        return self.clean_failure or (
             f"Training failed: it ends with {now.robust:.1%} robust accuracy at {self._at} on "
             f"validation images, where a constant answer has {constant:.1%}. {_TRAIN_MORE}"
         )
 
-    def _slide(self, best: _Epoch, now: _Epoch) -> str | None:
+    def _robust_overfitting(self, best: _Epoch, now: _Epoch) -> str | None:
         variance = sum(one.robust * (1 - one.robust) / one.samples for one in (best, now))
-        least_drop = _STANDARD_ERRORS_IN_A_SLIDE * math.sqrt(variance + 1 / now.samples**2)
+        least_drop = _STANDARD_ERRORS_IN_OVERFITTING * math.sqrt(variance + 1 / now.samples**2)
         if best.robust - now.robust <= least_drop:
             return None
         return (
@@ -226,15 +229,20 @@ class CollapseGuard(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "best": self._best and asdict(self._best), "note": self.note, "ruin": self.ruin,
-            "best_clean": self._best_clean, "ruined_epochs": self.ruined_epochs,
-            "has_stopped": self.has_stopped, "has_overfitted": self._is_not_robust,
-        }  # fmt: skip
+            "best": self._best and asdict(self._best),
+            "note": self.note,
+            "ruin": self.clean_failure,
+            "best_clean": self._best_clean,
+            "ruined_epochs": self.collapsed_epochs,
+            "has_stopped": self.has_stopped,
+            "has_overfitted": self._is_not_robust,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._best = state_dict["best"] and _Epoch(**state_dict["best"])
         self.note, self.has_stopped = state_dict["note"], state_dict["has_stopped"] and self._stops
-        self.ruin, self.ruined_epochs = state_dict.get("ruin"), state_dict.get("ruined_epochs", 0)
+        self.clean_failure = state_dict.get("ruin")
+        self.collapsed_epochs = state_dict.get("ruined_epochs", 0)
         self._best_clean = state_dict.get("best_clean", self._best_clean)
-        was_stopped_by_it = state_dict["has_stopped"] and not self.ruined_epochs
+        was_stopped_by_it = state_dict["has_stopped"] and not self.collapsed_epochs
         self._is_not_robust = state_dict.get("has_overfitted", was_stopped_by_it)

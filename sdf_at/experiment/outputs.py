@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
-import torch
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from sdf_at._core.file_names import CLEAN, EXPORT, LAST_GOOD, METRICS, PAGE, RESULTS, SCORES
 from sdf_at.evaluation import Results
+from sdf_at.evaluation.conditions import uncompiled
 from sdf_at.experiment.checkpoints import KeepCheckpoints
 from sdf_at.experiment.collapse import CollapseGuard
 from sdf_at.experiment.config import TrainConfig
@@ -86,7 +86,7 @@ class Outputs:
     def export_and_evaluate(self, data: LightningDataModule, notes: Sequence[str]) -> None:
         """The export, the table and the folder as a model all have the same weights."""
         trainer, module = self._trainer, self._module
-        with stopping_on_sigterm(trainer), torch.compiler.set_stance("force_eager"):
+        with stopping_on_sigterm(trainer), uncompiled():
             failures = list(filter(None, [self._go_back_after_a_collapse()]))
             if trainer.is_global_zero:
                 write_safetensors(module.model, self._folder / EXPORT)
@@ -140,13 +140,15 @@ class Outputs:
     def _go_back_after_a_collapse(self) -> str | None:
         """Returns what went wrong. Only the first process loads weights, and hands them on."""
         guard, folder = self._guard, self._folder
-        if guard.result is None and guard.ruined_epochs:
-            return f"{guard.ruin} Its last good weights are in {folder / LAST_GOOD}."
-        if guard.result is None and guard.ruin:
-            return f"{guard.ruin} The weights before the adversarial phase are in {CLEAN}."
+        if guard.result is None and guard.collapsed_epochs:
+            return f"{guard.clean_failure} Its last good weights are in {folder / LAST_GOOD}."
+        if guard.result is None and guard.clean_failure:
+            return f"{guard.clean_failure} The weights before the adversarial phase are in {CLEAN}."
         if guard.result is None:
             return guard.note if guard.has_collapsed else None
-        cause = guard.ruin if guard.ruined_epochs else f"{guard.note} The run stopped there."
+        cause = guard.clean_failure
+        if not guard.collapsed_epochs:
+            cause = f"{guard.note} The run stopped there."
         if not (self._trainer.is_global_zero and (folder / guard.result).exists()):
             return f"{cause} It has no {guard.result}, so these are the fallen weights."
         good = read_pickled(folder / guard.result)

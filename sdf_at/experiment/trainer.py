@@ -170,7 +170,9 @@ def _check_optimizer(module: AdversarialTraining, trainer: Trainer) -> None:
 
 
 def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _fastest_precision(on_cpu: bool) -> str:

@@ -65,7 +65,7 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     def val(*names: str) -> list[str]:
         return [f"val/{norm}/{name}" for norm in norms for name in names]
 
-    union = ["val/union/robust_accuracy"] * (len(norms) > 1)
+    union = ["val/union/robust_accuracy"] if len(norms) > 1 else []
     turns = {"Share of the batches": [f"adversary/{norm}/share" for norm in norms]}
     return {
         "Health": {
@@ -105,6 +105,19 @@ def sections(norms: Sequence[str]) -> dict[str, dict[str, list[str]]]:
     }
 
 
+def _example_panels(norm: str) -> list[Any]:
+    from wandb_workspaces.reports.v2 import interface as panels
+
+    distances = panels.LinePlot(title=f"Distances in {norm}", x=STEP, y=[f"val/{norm}/distances"])
+    curve = panels.CustomChart.from_table(
+        f"val/{norm}/curve_table",
+        chart_fields={"x": "epsilon", "y": "accuracy"},
+        chart_strings={"title": f"Robust accuracy against epsilon, in {norm}"},
+    )
+    curve.chart_name = "wandb/line/v0"
+    return [distances, curve, panels.WeavePanelSummaryTable(table_name=f"val/{norm}/examples")]
+
+
 def build_workspace(entity: str, project: str, *norms: str) -> Any:
     """A `wandb_workspaces` Workspace. Nothing is sent until its `save`."""
     from wandb_workspaces import workspaces
@@ -115,17 +128,8 @@ def build_workspace(entity: str, project: str, *norms: str) -> Any:
         shown: list[Any] = [
             panels.LinePlot(title=title, x=STEP, y=list(keys)) for title, keys in plots.items()
         ]
-        for norm in norms if name == "Robustness" else ():
-            shown += [
-                panels.LinePlot(title=f"Distances in {norm}", x=STEP, y=[f"val/{norm}/distances"]),
-                panels.CustomChart.from_table(
-                    f"val/{norm}/curve_table",
-                    chart_fields={"x": "epsilon", "y": "accuracy"},
-                    chart_strings={"title": f"Robust accuracy against epsilon, in {norm}"},
-                ),
-                panels.WeavePanelSummaryTable(table_name=f"val/{norm}/examples"),
-            ]
-            shown[-2].chart_name = "wandb/line/v0"
+        if name == "Robustness":
+            shown += [panel for norm in norms for panel in _example_panels(norm)]
         built.append(workspaces.Section(name=name, panels=shown, is_open=not built))
     # Every other key, such as those of a user's own method, gets a panel below these.
     return workspaces.Workspace(

@@ -65,7 +65,7 @@ def _data(data: Mapping[str, Any]) -> str:
 def _phase(phase: Mapping[str, Any] | None) -> str | None:
     if not phase or not phase["epochs"]:
         return None
-    text = f"{phase['epochs']} epoch{'s' * (phase['epochs'] > 1)}"
+    text = f"{phase['epochs']} epochs" if phase["epochs"] > 1 else "1 epoch"
     text += f" at a learning rate of {plain(phase['learning_rate'])}"
     if phase["schedule"] != "steps":
         return f"{text}, on a {phase['schedule']} schedule"

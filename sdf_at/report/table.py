@@ -47,7 +47,7 @@ class Table:
             *columns, title=title, title_justify="left", box=box.SIMPLE_HEAD, collapse_padding=True
         )
         for row, cells in enumerate(self.rows):
-            styles = ("bold" * ((row, at) in self.bold) for at in range(len(cells)))
+            styles = ("bold" if (row, at) in self.bold else "" for at in range(len(cells)))
             table.add_row(*map(Text, map(printable, cells), styles))
         return table
 

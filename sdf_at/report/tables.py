@@ -64,8 +64,9 @@ def _details(results: Results) -> dict[str, str]:
 
 
 def accuracy_table(results: Results) -> Table:
-    clean = results.clean
-    rows = [["none", "clean", "", *_accuracy_cells(clean), "", ""]] * results.data.is_labelled
+    clean, rows = results.clean, []
+    if results.data.is_labelled:
+        rows.append(["none", "clean", "", *_accuracy_cells(clean), "", ""])
     norms = [row.norm for row in results.robust_accuracy]
     for row in sorted(results.robust_accuracy, key=lambda r: (norms.index(r.norm), r.epsilon)):
         passes = f"{row.forwards:.0f}/{row.backwards:.0f}"

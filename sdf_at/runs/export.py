@@ -22,6 +22,7 @@ Shape = tuple[int, int, int]
 
 _TOLERANCE = 1e-3  # In the logits.
 _CHECKED_BATCHES = (1, 5)
+_COLOUR_CHANNELS = 3
 _ON_THE_CARD = ("class_names", "crop_share", "interpolation", "fit", "exif_rotation", "scale")
 
 
@@ -31,7 +32,8 @@ def input_shape(model: Classifier, image_size: int | None) -> Shape:
     trained = card.data.shape if card.data else []
     if not trained and card.dataset in DOWNLOADS:
         trained = list(DOWNLOADS[card.dataset].shape)
-    channels = trained[0] if trained else input_channels(model) or len(card.mean or "RGB")
+    normalised = len(card.mean) if card.mean else _COLOUR_CHANNELS
+    channels = trained[0] if trained else input_channels(model) or normalised
     if side := image_size or card.image_size:
         return channels, side, side
     if not trained:

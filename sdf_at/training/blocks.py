@@ -81,9 +81,9 @@ def _weights_named(network: nn.Module, name: str) -> list[nn.Parameter]:
     matches = [path for path in named if fnmatchcase(f".{path}", f"*.{name}")]
     least = min((path.count(".") for path in matches), default=0)
     parts = [named[path] for path in matches if path.count(".") == least]
-    found = [
-        w for one in parts for w in (one.parameters() if isinstance(one, nn.Module) else [one])
-    ]
+    found: list[nn.Parameter] = []
+    for part in parts:
+        found += part.parameters() if isinstance(part, nn.Module) else [part]
     if found:
         return found
     if name == "stem":

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
@@ -33,6 +32,7 @@ from sdf_at.evaluation import (
     measurement_named,
     monitoring,
 )
+from sdf_at.evaluation.conditions import uncompiled
 from sdf_at.models import Classifier
 from sdf_at.report import distance_media
 from sdf_at.training.monitors import is_always_needed, mark_missing
@@ -173,7 +173,7 @@ class MeasuringCallback(Callback):
             found = []
             if own:  # A process may get no image at all.
                 batch = Batch(*samples.batch(own), is_first=own[0] == 0)
-                with torch.compiler.set_stance("force_eager"):
+                with uncompiled():
                     found = measurement.run_within_memory(module, batch)
             # Meeting after each batch, no process waits longer than another needs for one.
             outcomes += [one for pieces in from_every_process(found) for one in pieces]

@@ -19,6 +19,7 @@ from sdf_at._core.threat import ThreatModel
 from sdf_at.attacks.pgd import is_fooled_within
 from sdf_at.attacks.steps.problem import Problem
 from sdf_at.evaluation import wilson_interval
+from sdf_at.evaluation.conditions import uncompiled
 from sdf_at.training.adversaries import Adversary, Examples
 from sdf_at.training.context import Attack
 from sdf_at.training.streams import ends_the_epoch
@@ -179,7 +180,7 @@ class Curriculum:
         counted = CountedModel(model)
         radius = adversary.context.ramp * adversary.reach
         steps = max(_LEAST_STRONGER_STEPS, 2 * track.adaptive.steps)
-        with frozen(model), torch.compiler.set_stance("force_eager"):
+        with frozen(model), uncompiled():
             box = track.threat.domain
             problem = Problem.of(counted, images[own], classes[own], adversary.norm, domain=box)
             by_adversary = counted(examples.images[own]).argmax(1) != classes[own]

@@ -21,6 +21,7 @@ from sdf_at._core.model_access import frozen, logits_of, modes_of, remember, set
 from sdf_at._core.model_check import clean_pass
 from sdf_at._core.threat import PAPER_THREAT, ThreatModel
 from sdf_at.data import as_sequence
+from sdf_at.evaluation.conditions import uncompiled
 from sdf_at.migrations import CHECKPOINT_FORMAT, migrate_checkpoint
 from sdf_at.models import CARD_KEY, Card, Classifier, WideResNet, without_test_time_augmentation
 from sdf_at.training import blocks, optimizers
@@ -523,7 +524,7 @@ class AdversarialTraining(LightningModule):
 
     def _uncompiled(self) -> AbstractContextManager[Any]:
         """For passes that are rare or vary in size: each would compile the network again."""
-        return torch.compiler.set_stance("force_eager") if self.wants_compile else nullcontext()
+        return uncompiled() if self.wants_compile else nullcontext()
 
     def _count_classes(self, images: Tensor) -> int:
         """The model is checked here, unless a command has done so. That draws no random number."""

@@ -78,7 +78,9 @@ class PictureIndex:
         return None
 
     def _closest(self, found: tuple[int, ...], parts: list[str], depth: int) -> tuple[int, ...]:
-        for spelling in (str, stem_of) if len(found) < _MOST_ALIKE else ():
+        if len(found) >= _MOST_ALIKE:
+            return found
+        for spelling in (str, stem_of):
             wanted = _spelt(spelling, parts, depth)
             if same := tuple(n for n in found if _spelt(spelling, self._parts(n), depth) == wanted):
                 return same

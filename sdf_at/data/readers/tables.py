@@ -166,7 +166,9 @@ def _picture_column(rows: Sequence[Row], find: Find) -> tuple[int, int, Row]:
     """
     found: dict[int, dict[str, int]] = {}
     for number, row in enumerate(rows):
-        for column, cell in enumerate(row if len(row) > 1 else ()):
+        if len(row) < 2:  # A title, or an empty row.
+            continue
+        for column, cell in enumerate(row):
             if is_picture(cell.strip()) or (cell and find(cell) is not None):
                 found.setdefault(column, {}).setdefault(cell.strip(), number)
     if not found:

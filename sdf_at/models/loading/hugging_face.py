@@ -142,7 +142,8 @@ def _read_description(name: str) -> tuple[dict[str, Any], dict[str, Any], list[s
         stored = library.PretrainedConfig.get_config_dict(place := _place(name))[0]
         if not stored:
             raise InputError(f"there is no config.json in {name}.")
-        kind = _config_class(stored.get("model_type", "timm_wrapper" * ("architecture" in stored)))
+        implied = "timm_wrapper" if "architecture" in stored else ""  # timm names no type.
+        kind = _config_class(stored.get("model_type", implied))
         if stored.get("quantization_config"):
             raise InputError("its weights are quantised, and give no gradient. Name the original.")
         config = kind.from_dict(_plain(stored) | {"id2label": stored.get("id2label")})

@@ -56,7 +56,7 @@ def telling_keys(settings: Sequence[Settings]) -> list[list[str]]:
         for places in _by_value(settings, key).values():
             further = telling_keys([settings[place] for place in places])
             for place, keys in zip(places, further, strict=True):
-                found[place] = [key] * (key in settings[place]) + keys
+                found[place] = [key, *keys] if key in settings[place] else keys
     return found
 
 

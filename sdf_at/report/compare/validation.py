@@ -32,7 +32,11 @@ def validation_results(folder: Path, config: Mapping[str, Any], failures: list[s
     """Only the last epoch counts, as its weights are those that the run ends with."""
     log = read_curves(folder / METRICS)
     last = max(log.get(PHASE, ()), default=0)
-    logged = {key[4:]: one[last] for key, one in log.items() if key[:4] == "val/" and last in one}
+    logged = {
+        key.removeprefix("val/"): curve[last]
+        for key, curve in log.items()
+        if key.startswith("val/") and last in curve
+    }
     if "accuracy" not in logged:
         raise InputError(
             f"{folder} did not validate its last epoch. Finish it with --resume, or measure it "

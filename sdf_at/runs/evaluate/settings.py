@@ -123,7 +123,9 @@ class Settings:
         )
         named = [*(threat.norm for threat in typed), *self.radii]
         if not typed:
-            named += [threat.norm for threat in own] + [*EVALUATION_DEFAULTS.norms] * is_papers
+            named += [threat.norm for threat in own]
+            if is_papers:
+                named += EVALUATION_DEFAULTS.norms
         self._check_attacks(named)
         radii, leads, domain = {}, list[ThreatModel](), domain_of(typed or own)
         for norm in dict.fromkeys(named):
@@ -144,14 +146,16 @@ class Settings:
         threats, domain = threat_models(self.threat), self.domain
         found: list[Measurement[Any]] = [CleanAccuracy(classes, threats[0])]
         wanted, shared = self.measure, (self.save_examples, self.seed)
+        attacks = list(dict.fromkeys(self.attacks)) if "minimum_norm" in wanted else []
+        suites = list(self.suite_plans.values()) if "robust_accuracy" in wanted else []
         for norm, radii in self.radii.items():
             geometry = "geometry" in wanted and norm == L2.name  # Angles are those of l2.
-            for attack in dict.fromkeys(self.attacks if "minimum_norm" in wanted else ()):
+            for attack in attacks:
                 if supports(attack, norm):
                     function = self.functions.get(attack)
                     found.append(MinimumNorm(attack, norm, geometry, *shared, function, domain))
             headlines = [threat.radius for threat in threats if threat.norm == norm]
-            for suite in self.suite_plans.values() if "robust_accuracy" in wanted else ():
+            for suite in suites:
                 found.append(SuiteAccuracy(suite, norm, radii, *shared, headlines, domain))
         if "curvature" in wanted:  # A second derivative takes about thrice the memory of a first.
             found.append(LossCurvature(max(1, self.batch_size // 3), domain))
