@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdf_at._core.norms import NORMS
+from sdf_at._core.norms import NORMS, distance_between
 from sdf_at.evaluation.autoattack import APGD_CE, APGD_T, FAB_T, SQUARE, Member
 from sdf_at.evaluation.survivors import Survivors
 from sdf_at.evaluation.target import AttackTarget, NearestExamples
@@ -25,9 +25,10 @@ class Reach(NamedTuple):
     unsettled: float
 
 
-_EVERY_IMAGE, _FAILURES_ONLY = Reach(math.inf, math.inf), Reach(1, 1)
+_EVERY_IMAGE = Reach(math.inf, math.inf)
 # The reaches were chosen on training images. The smallest budget only clears away the easy ones.
 _SDF_BUDGETS = {4: _EVERY_IMAGE, 20: _EVERY_IMAGE, 100: Reach(1.25, 2)}
+# Each member gets the nearest unsettled images, as any one may be the only one that beats SDF.
 _MEMBERS = {
     # Where a network is flat, SDF can end many times too far out. A random start gets past that.
     Member("apgd-t", steps=20): Reach(1, math.inf),
@@ -35,7 +36,7 @@ _MEMBERS = {
     SQUARE: Reach(1, 1.05),
     APGD_CE: Reach(1.02, 1.05),
     APGD_T: Reach(1.01, 1.05),
-    FAB_T: _FAILURES_ONLY,
+    FAB_T: Reach(1, 1.05),
 }
 # Once a member has gained some fraction on SDF, the next images may be out by this many times that.
 _CAUTION = 2
@@ -103,8 +104,11 @@ class Auto:
             for member in self._target.applicable([wanted]):
                 close = self._within(reach, survivors.epsilon)
                 survivors.run(member, close & ~survivors.had(member.label))
-        distance = self._nearest.distance[before & ~survivors.pending]
-        gains = distance[distance.isfinite()] / survivors.epsilon - 1
+        distance = self._nearest.distance
+        broken = before & ~survivors.pending & distance.isfinite()
+        # FAB's examples can lie well inside ε, and then show that SDF was further out.
+        found = survivors.examples[broken], self._target.images[broken]
+        gains = distance[broken] / distance_between(*found, self._target.norm) - 1
         return 1 + _CAUTION * max(gains.tolist(), default=0)
 
     def _check_finds_more(self, survivors: Survivors) -> bool:

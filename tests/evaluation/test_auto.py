@@ -63,6 +63,27 @@ def test_in_l1_apgd_gets_the_images_that_sdf_puts_too_far_out(monkeypatch):
     assert "fab-t" not in verdict.attacked
 
 
+def test_what_fab_alone_finds_widens_the_search(monkeypatch):
+    """SDF is half as far out again on every image, and no other member finds anything."""
+
+    def sdf(target, rows, budget):
+        result = exact_sdf(target, rows, budget)
+        images, settled = target.images[rows], result.settled & False
+        return replace(result, adversarial=images, distance=1.5 * result.distance, settled=settled)
+
+    def member(target, member, view, rows, epsilon):
+        return exact_sdf(target, rows, 20).adversarial if member == FAB_T else target.images[rows]
+
+    exact_sdf, model = AttackTarget.sdf, linear(64, 4)
+    exact = closed_form(model, IMAGES, "l2")
+    images, exact = IMAGES[exact > exact.median()], exact[exact > exact.median()]
+    epsilon = 1.5 * float(exact.min()) / 1.001
+    monkeypatch.setattr(AttackTarget, "sdf", sdf)
+    monkeypatch.setattr(AttackTarget, "member", member)
+    verdict = robust_accuracy(model, images, epsilon=epsilon, suite="auto")
+    assert (exact < epsilon).sum() > 3 and torch.equal(verdict.robust, exact > epsilon)
+
+
 def misleading(inner):
     """Its gradient is that of another model, so SDF crosses the boundary only far away."""
     weight = inner[1].weight.detach()
