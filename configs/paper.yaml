@@ -1,4 +1,4 @@
-# SDF-AT as published: WRN-28-10 on CIFAR-10, 260 epochs.
+# The default: SDF-AT as published, a WRN-28-10 on CIFAR-10.
 # Where the paper is silent, the settings are those of DDN's recipe (Rony et al., 2019).
 threat: l2:0.5
 data:

@@ -1,4 +1,4 @@
-# A two-minute tour on 8 x 8 digits, with no download.
+# Start here: a short tour on 8 x 8 digits, with no download.
 threat: l2:0.5
 data: {dataset: digits, batch_size: 64, crop_padding: 0, flip: false}
 model:

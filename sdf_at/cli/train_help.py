@@ -14,8 +14,7 @@ _WIDTH = 80
 _SECTIONS = ("data", "model", "callbacks", "trainer", "wandb")
 _OVERVIEW = """\
 usage: sdf-at train [--config RECIPE_OR_FILE]... [--KEY VALUE]...
-Train on clean images, then on adversarial ones. Flags override configs.
-recipes (paper is the default; start with quickstart):
+Train on clean images, then on adversarial ones. Flags override these recipes:
 {recipes}
 and those of the shipped models, which `sdf-at models` describes:
   {shipped}
