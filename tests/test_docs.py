@@ -84,7 +84,7 @@ def readers_files(tiny_run, tmp_path_factory):
     write_safetensors(Classifier(network, Card()), root / "MODEL")
     classes = [code for code in code_in(ROOT / "docs/extending.md", "python") if "\nclass " in code]
     (root / "mine.py").write_text("\n".join([*classes, REST_OF_MINE]))
-    for name in ("tour", "paper", "sdf-seed0", "pgd-seed0"):
+    for name in ("tour", "paper-sdf", "sdf-seed0", "pgd-seed0"):
         shutil.copytree(tiny_run, root / "checkpoints" / name)
     for name, release in (("a", "03b34e4"), ("b", "fd3364a")):
         shutil.copytree(ROOT / "tests/releases" / release / "results", root / "results" / name)
